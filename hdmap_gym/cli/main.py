@@ -1,0 +1,65 @@
+"""`hdmap-gym`: gathers the commands, and turns a user's mistake into one line."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+import typer
+
+from hdmap_gym.cli.console import note
+from hdmap_gym.core.checks import explain
+from hdmap_gym.core.extras import MissingExtraError
+
+# Each is a function of that name, in a module of that name.
+COMMANDS = (
+    *("scenarios", "solve", "evaluate", "train", "benchmark"),
+    *("report", "sweep", "reproduce", "fit", "replay"),
+)
+USER_MISTAKE = 2
+INTERRUPTED = 130
+
+
+def _app(arguments: Sequence[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+    @app.callback()
+    def about() -> None:
+        """Decide which passing vehicles to pay for map data; score learners against the optimum.
+
+        Example: hdmap-gym solve --problem default
+        """
+
+    # Only the command that runs is imported, which keeps `solve` quick to start.
+    for name in [arguments[0]] if arguments[0] in COMMANDS else COMMANDS:
+        app.command(name)(getattr(import_module(f"hdmap_gym.cli.{name}"), name))
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit code."""
+    arguments = list(arguments) or ["--help"]
+    try:
+        code = _app(arguments)(arguments, prog_name="hdmap-gym", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, MissingExtraError) as error:
+        note(f"error: {explain(error)}")
+        return USER_MISTAKE
+    except Exception as error:
+        # Typer's usage errors have no public base class in every version that we support.
+        if not hasattr(error, "format_message"):
+            raise
+        note(f"error: {' '.join(error.format_message().split())}")
+        return USER_MISTAKE
+    return code or 0
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Plain validated values: problems, policies, scenarios, and their files."""

@@ -1,0 +1,17 @@
+"""Optional dependencies, and the line that installs them."""
+
+from importlib.util import find_spec
+
+_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard"), "cluster": ("distributed",)}
+
+
+class MissingExtraError(ImportError):
+    """A feature was asked for whose optional dependencies are not installed."""
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    if not all(find_spec(module) for module in _MODULES[extra]):
+        raise MissingExtraError(
+            f"{purpose} needs the `{extra}` extra. In a clone of hdmap-gym, run: "
+            f'pip install ".[{extra}]"'
+        )

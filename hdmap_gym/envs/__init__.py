@@ -1,0 +1,1 @@
+"""The environment, its vector form, wrappers and rendering."""

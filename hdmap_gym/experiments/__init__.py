@@ -1,0 +1,1 @@
+"""One run, many runs, their statistics, sweeps and the paper's results."""

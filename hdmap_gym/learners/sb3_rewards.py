@@ -1,0 +1,44 @@
+"""Rewards in the problem's own units, learned from the rewards and ages that the agent sees."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+_WARM_UP_UPDATES = 1_000
+_MEMORY = 20_000  # env steps over which the mean reward is taken
+
+
+class CentredRewards(VecNormalize):
+    """Subtracts the mean reward, and divides by `unit` times what one update of the map costs.
+
+    Centring changes no policy's rank, but removes from all values the constant mean / (1 - gamma)
+    that would otherwise swamp their differences as gamma nears 1. The cost of an update is about
+    the size of those differences on any problem. As a `VecNormalize`, it is also applied afresh
+    to whatever DQN replays.
+    """
+
+    def __init__(self, venv: VecEnv, unit: float) -> None:
+        super().__init__(venv, norm_obs=False)
+        self._unit = unit
+        self._mean = self._spent = 0.0
+        self._steps = self._updates = 0
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self.old_obs, self.old_reward = observations, rewards  # type: ignore[assignment]
+        self._steps += len(rewards)
+        weight = min(1.0, len(rewards) / min(self._steps, _MEMORY))
+        self._mean += weight * (float(rewards.mean()) - self._mean)
+        if self._updates < _WARM_UP_UPDATES:
+            self._spent -= float(rewards.sum())
+            self._updates += sum(info["age"] == 1 for info in infos)
+        return observations, self.normalize_reward(rewards), dones, infos
+
+    def normalize_reward(self, reward: Any) -> Any:
+        scale = self._unit * self._spent / max(self._updates, 1) or 1.0
+        return ((reward - self._mean) / scale).astype(np.float32)
+
+    def normalize_obs(self, obs: Any) -> Any:
+        return obs

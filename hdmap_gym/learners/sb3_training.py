@@ -1,0 +1,127 @@
+"""Runs a Stable-Baselines3 algorithm on a task: our DQN and PPO, or a class of the user's."""
+
+import inspect
+import io
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, configure
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+
+from hdmap_gym.core.checks import explain, whole_number
+from hdmap_gym.core.files import write_file
+from hdmap_gym.learners.sb3_env import make_vec_env
+from hdmap_gym.learners.sb3_networks import AgeExtractor
+from hdmap_gym.learners.sb3_rewards import CentredRewards
+from hdmap_gym.learners.task import Task, checkpoints
+
+# Settings of ours, with the values that leave SB3 as it comes. All others go to the algorithm.
+OWN_SETTINGS: dict[str, Any] = {
+    "n_envs": 1,
+    "net_arch": None,
+    "age_bins": 0,  # thermometer features of the age; 0 for the raw observation
+    "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
+    "final_learning_rate": None,  # reached linearly; None for a constant rate
+}
+_SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_model"}
+
+
+def setting_names(algorithm: type) -> set[str]:
+    return (set(inspect.signature(algorithm).parameters) | set(OWN_SETTINGS)) - _SET_BY_THE_RUN
+
+
+def train_sb3(algorithm: type, task: Task) -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # faster for networks this small, and the same on any machine size
+    try:
+        _train(algorithm, task)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _train(algorithm: type, task: Task) -> None:
+    try:
+        model, env = _build(algorithm, task)
+    except (AssertionError, TypeError) as error:  # SB3's ways of refusing a hyperparameter
+        raise ValueError(f"settings: {algorithm.__name__} refuses them: {explain(error)}") from error
+    logger = Logger(None, [])
+    if task.folder:
+        logger = configure(str(task.folder / "tensorboard"), ["tensorboard"])
+    model.set_logger(logger)
+
+    def keep() -> None:
+        task.record(model, env, sampled=isinstance(model, OnPolicyAlgorithm))
+        if task.folder:
+            saved = io.BytesIO()
+            model.save(saved)
+            write_file(task.folder / "model.zip", saved.getvalue(), overwrite=True)
+
+    budget = task.steps - task.steps % env.num_envs
+    try:
+        model.learn(budget, callback=_Checkpoints(task, env, budget))
+    except KeyboardInterrupt:
+        keep()
+        raise
+    else:
+        keep()
+    finally:
+        logger.close()
+
+
+def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
+    arguments = OWN_SETTINGS | task.settings
+    own = {name: arguments.pop(name) for name in OWN_SETTINGS}
+    _check_ranges(arguments)
+    env = make_vec_env(task, min(whole_number("n_envs", own["n_envs"], 1), task.steps))
+    if own["reward_unit"]:
+        if not own["reward_unit"] > 0:
+            raise ValueError(f"reward_unit: must be 0 or more, not {own['reward_unit']}")
+        env = CentredRewards(env, own["reward_unit"])
+    network = dict(arguments.pop("policy_kwargs", None) or {})
+    if own["net_arch"] is not None:
+        network["net_arch"] = own["net_arch"]
+    if bins := whole_number("age_bins", own["age_bins"]):
+        network["features_extractor_class"] = AgeExtractor
+        network["features_extractor_kwargs"] = {"bins": bins, "states": task.states}
+    if network:
+        arguments["policy_kwargs"] = network
+    accepted = inspect.signature(algorithm).parameters
+    if own["final_learning_rate"] is not None:
+        first = arguments.get("learning_rate") or accepted["learning_rate"].default
+        arguments["learning_rate"] = LinearSchedule(first, own["final_learning_rate"], 1.0)
+    if "device" in accepted:
+        arguments.setdefault("device", "cpu")
+    return algorithm(arguments.pop("policy", "MlpPolicy"), env, seed=task.seed, **arguments), env
+
+
+def _check_ranges(arguments: dict[str, Any]) -> None:
+    """SB3 would take these values without a word, and learn nothing."""
+    for name, value in arguments.items():
+        if name in ("gamma", "gae_lambda", "tau") or name.endswith("_eps"):
+            if not (isinstance(value, int | float) and 0 <= value <= 1):
+                raise ValueError(f"{name}: must be a number from 0 to 1, not {value!r}")
+        elif name in ("batch_size", "buffer_size", "n_epochs", "n_steps", "target_update_interval"):
+            arguments[name] = whole_number(name, value, 1)
+        elif name == "learning_rate" and not (isinstance(value, int | float) and value > 0):
+            raise ValueError(f"{name}: must be a number above 0, not {value!r}")
+
+
+class _Checkpoints(BaseCallback):
+    """Records the learning curve, and holds the algorithm to its budget."""
+
+    def __init__(self, task: Task, env: Any, budget: int) -> None:
+        super().__init__()
+        self._task, self._env, self._budget = task, env, budget
+        self._due = checkpoints(budget)[:-1]
+
+    def _on_step(self) -> bool:
+        if self._due and self.num_timesteps >= self._due[0]:
+            self._due = [steps for steps in self._due if steps > self.num_timesteps]
+            self._task.record(self.model, self._env)
+        if self.num_timesteps < self._budget:
+            return True
+        # SB3 would finish its rollout past the budget. One that ends right here may be used.
+        rollout = getattr(self.model, "n_steps", 1) if hasattr(self.model, "rollout_buffer") else 0
+        return bool(rollout) and self.n_calls % rollout == 0

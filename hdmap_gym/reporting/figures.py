@@ -1,0 +1,62 @@
+"""What all figures share: one style, no global state, and users' text drawn as text."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from hdmap_gym.core.files import PathLike, write_file
+
+COLUMN_WIDTH = 3.5  # inches, of a two-column paper
+PAGE_WIDTH = 7.2
+
+# For lines that are not actions. Colours are Paul Tol's; dashes tell them apart in grey too.
+_SERIES_COLOURS = ("#004488", "#BB5566", "#997700", "#000000", "#6699CC", "#AA4499", "#777777")
+_SERIES_DASHES = ("-", "--", "-.", ":")
+
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.linewidth": 1.4,
+    "text.parse_math": False,  # a "$" in a name is a dollar sign; log axes need plain formatters
+    "text.usetex": False,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+
+
+@contextmanager
+def new_figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure in the product's style. Draw and save it inside the block."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """Colour and dashes of the index-th policy or algorithm."""
+    return {
+        "color": _SERIES_COLOURS[index % len(_SERIES_COLOURS)],
+        "linestyle": _SERIES_DASHES[index % len(_SERIES_DASHES)],
+    }
+
+
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """The figure as "png", "pdf" or "svg"."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else None)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write the figure in the format that the path's ending names."""
+    write_file(path, figure_bytes(figure, Path(path).suffix[1:].lower()), overwrite=overwrite)

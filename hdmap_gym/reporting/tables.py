@@ -1,0 +1,55 @@
+"""Tables as CSV, Markdown and LaTeX, in which users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+
+Rows = Iterable[Sequence[object]]
+
+_LATEX = str.maketrans(
+    {letter: "\\" + letter for letter in "&%$#_{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", '"': "{\\ttfamily\\char34}", "`": "\\textasciigrave{}"}
+    | {"\\": "\\textbackslash{}", "~": "\\textasciitilde{}", "^": "\\textasciicircum{}"}
+    | {"<": "\\textless{}", ">": "\\textgreater{}", "|": "\\textbar{}"}
+)
+
+
+def csv_text(header: Sequence[str], rows: Rows) -> str:
+    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in (header, *rows):
+        writer.writerow([_inert(cell) if isinstance(cell, str) else cell for cell in row])
+    return buffer.getvalue()
+
+
+def markdown_text(header: Sequence[str], rows: Rows) -> str:
+    lines = [[_markdown(cell) for cell in row] for row in (header, *rows)]
+    lines.insert(1, ["---"] * len(header))
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def latex_text(header: Sequence[str], rows: Rows) -> str:
+    """A `tabular` that needs no package."""
+    head, *body = (
+        " & ".join(_one_line(cell).translate(_LATEX) for cell in row) + " \\\\\n"
+        for row in (header, *rows)
+    )
+    return (
+        f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n\\hline\n"
+        f"{head}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
+    )
+
+
+def _inert(text: str) -> str:
+    text = text.replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _one_line(cell: object) -> str:
+    return " ".join(str(cell).split())
+
+
+def _markdown(cell: object) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", _one_line(cell))

@@ -1,0 +1,1 @@
+"""Exact methods: the hull, the renewal solver, the RVI family and scoring."""

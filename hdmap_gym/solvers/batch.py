@@ -1,0 +1,173 @@
+"""`solve_many`: arrays of steady problems, on all cores."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hdmap_gym.core.checks import whole_number
+from hdmap_gym.core.limits import MIN_BETA, check_listable
+from hdmap_gym.core.markov import Floats
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.solvers import renewal
+from hdmap_gym.solvers.hull import fleet_hull
+from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.solve import OUT_OF_RANGE
+
+_CHUNK = 4096  # rows to a task: enough to hide the call, few enough to share out evenly
+
+
+@dataclass(frozen=True, eq=False)
+class BatchSolution:
+    """The optima of n problems.
+
+    Attributes:
+        average_cost: Shape (n,), as are `mean_age` and `mean_payment`.
+        cost_bounds: Shape (n, 2): a certified lower and upper bound.
+        thresholds: Shape (n, steps): the first age of each step of the rule, padded with 0.
+        actions: Shape (n, steps): the action of each step, padded with -1.
+    """
+
+    average_cost: Floats
+    cost_bounds: Floats
+    mean_age: Floats
+    mean_payment: Floats
+    thresholds: NDArray[np.int32]
+    actions: NDArray[np.int16]
+
+    def __len__(self) -> int:
+        return len(self.average_cost)
+
+    def policy(self, row: int) -> Policy:
+        """One problem's rule."""
+        used = self.actions[row] >= 0
+        steps = zip(self.thresholds[row, used].tolist(), self.actions[row, used].tolist(), strict=True)
+        return Policy.from_switches(steps)
+
+
+def solve_many(
+    beta: ArrayLike,
+    arrival: ArrayLike,
+    quality: ArrayLike,
+    cost: ArrayLike,
+    *,
+    jobs: int | None = None,
+) -> BatchSolution:
+    """Solve n steady problems of K types each.
+
+    `beta` has shape (n,) and the others (n, K). What all problems share may be given once, as a
+    number or with shape (K,). `jobs` is the number of threads; by default, one for each core.
+    """
+    inputs = _checked(beta, arrival, quality, cost)
+    count, types = inputs[1].shape
+    figures = np.empty((count, 6))
+    width = min(1 << types, 3 * types)
+    with ThreadPoolExecutor(_cores() if jobs is None else whole_number("jobs", jobs, 1)) as pool:
+        while True:
+            thresholds = np.zeros((count, width), np.int32)
+            actions = np.full((count, width), -1, np.int16)
+            arrays = (*inputs, figures, thresholds, actions)
+            chunks = [
+                pool.submit(_solve_chunk, *(array[first : first + _CHUNK] for array in arrays))
+                for first in range(0, count, _CHUNK)
+            ]
+            try:
+                steps = max((chunk.result() for chunk in chunks), default=1)
+            except BaseException:
+                pool.shutdown(cancel_futures=True)
+                raise
+            if steps <= width:
+                break
+            width = steps
+    refused = np.flatnonzero(np.isnan(figures[:, renewal.COST]))
+    if refused.size:
+        raise ValueError(f"row {refused[0]}: {OUT_OF_RANGE}")
+    return BatchSolution(
+        average_cost=figures[:, renewal.COST],
+        cost_bounds=figures[:, renewal.LOWER : renewal.UPPER + 1],
+        mean_age=figures[:, renewal.MEAN_AGE],
+        mean_payment=figures[:, renewal.MEAN_PAYMENT],
+        thresholds=thresholds[:, :steps],
+        actions=actions[:, :steps],
+    )
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _checked(
+    beta: ArrayLike, arrival: ArrayLike, quality: ArrayLike, cost: ArrayLike
+) -> tuple[Floats, Floats, Floats, Floats]:
+    arrays = (
+        _in_range("beta", beta, 1, MIN_BETA, 1).reshape(-1, 1),
+        np.atleast_2d(_in_range("arrival", arrival, 2, 0, 1)),
+        np.atleast_2d(_in_range("quality", quality, 2, 0, 1)),
+        np.atleast_2d(_in_range("cost", cost, 2, 0, np.finfo(float).max)),
+    )
+    try:
+        betas, arrivals, qualities, costs = np.broadcast_arrays(*arrays)
+    except ValueError:
+        shapes = ", ".join(str(np.shape(array)) for array in (beta, arrival, quality, cost))
+        raise ValueError(
+            f"beta, arrival, quality, cost: need shapes (n,), (n, K), (n, K), (n, K), not {shapes}"
+        ) from None
+    if len(arrays[0]) > 1 and all(np.ndim(array) < 2 for array in (arrival, quality, cost)):
+        # Here (n,) might as well be one type for each problem, so do not guess.
+        if len(arrays[0]) == costs.shape[1]:
+            raise ValueError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
+    check_listable(costs.shape[1], "solve_many")
+    useless = np.flatnonzero(~(arrivals * qualities).any(axis=1))
+    if useless.size:
+        raise ValueError(f"arrival, quality: in row {useless[0]}, no type can ever update the map")
+    return betas[:, 0], arrivals, qualities, costs
+
+
+def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float) -> Floats:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{field}: must be an array of numbers") from None
+    if array.ndim > axes:
+        raise ValueError(f"{field}: must have at most {axes} axes, not shape {array.shape}")
+    bad = ~((array >= low) & (array <= high))
+    if bad.any():
+        place = np.argwhere(np.atleast_1d(bad))[0].tolist()
+        span = f"from {low:g} to 1" if high == 1 else "finite and at least 0"
+        raise ValueError(f"{field}{place}: must be {span}, not {array[bad].flat[0]:g}")
+    return array
+
+
+def _solve_chunk(*arrays: NDArray[np.generic]) -> int:
+    # Copies have one layout, so the kernel is compiled once whatever was passed in.
+    beta, arrival, quality, cost = (np.array(array, order="C") for array in arrays[:4])
+    return _solve_rows(beta, arrival, quality, cost, *arrays[4:])
+
+
+@compiled
+def _solve_rows(
+    beta: Floats,
+    arrival: Floats,
+    quality: Floats,
+    cost: Floats,
+    figures: Floats,
+    thresholds: NDArray[np.int32],
+    actions: NDArray[np.int16],
+) -> int:
+    """Fill the outputs, and return the most steps that a rule has, even if they do not fit."""
+    most = 0
+    for row in range(len(beta)):
+        hull, masks = fleet_hull(beta[row], arrival[row], quality[row], cost[row])
+        firsts, found = renewal.solve_steady(hull, beta[row], 1.0, cost.shape[1])
+        for column in range(len(found)):
+            figures[row, column] = found[column]
+        steps = 0
+        for vertex in range(len(hull)):
+            if firsts[vertex] < (firsts[vertex + 1] if vertex + 1 < len(hull) else renewal.NEVER):
+                if steps < thresholds.shape[1]:
+                    thresholds[row, steps], actions[row, steps] = firsts[vertex], masks[vertex, 0]
+                steps += 1
+        most = max(most, steps)
+    return most

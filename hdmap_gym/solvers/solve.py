@@ -1,0 +1,166 @@
+"""`solve`: one entry to all the methods, and one kind of result."""
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdmap_gym.core.checks import brief, one_of
+from hdmap_gym.core.labels import Switches
+from hdmap_gym.core.limits import MAX_AGE
+from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.core.problem import Problem
+from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.solvers import rvi
+from hdmap_gym.solvers.hull import Hull, hulls, structure, threshold_bounds
+from hdmap_gym.solvers.renewal import NEVER, solve_steady
+
+METHODS = ("renewal", "brvi", "srvi", "rvi")
+OUT_OF_RANGE = (
+    f"its best rule depends on ages past {MAX_AGE:,}, the last that is listed, or its cost "
+    "overflows; raise beta, lower the costs or use longer slots"
+)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An optimal policy, and what is known about it.
+
+    Attributes:
+        policy: The optimal rule. Ties go to the lower pay, then to the lower mask.
+        average_cost: Its exact long-run cost per slot, also when it was found with a discount.
+        cost_bounds: A certified (lower, upper) on the optimum; None with a discount.
+        mean_age: The map's long-run mean age, in slots.
+        mean_payment: The money paid per slot, before weighting by 1 - beta.
+        iterations: Passes over the ages.
+        action_evaluations: Pairs of age and action that the RVI family tried; else None.
+    """
+
+    problem: Problem = field(repr=False)
+    method: str
+    discount: float | None
+    policy: Policy
+    average_cost: float
+    cost_bounds: tuple[float, float] | None
+    mean_age: float
+    mean_payment: float
+    iterations: int
+    action_evaluations: int | None
+    _hulls: list[Hull] = field(repr=False, compare=False)
+    _start_values: Floats | None = field(repr=False, compare=False)
+
+    @property
+    def structure(self) -> str | None:
+        """Theorem 1's "LH", "HL", "None-L" or "None-H"; None for any other order or problem."""
+        return structure(self.problem, self._hulls[0]) if len(self._hulls) == 1 else None
+
+    @property
+    def threshold_bounds(self) -> Any:
+        """The paper's upper bounds as (age, action), laid out like `policy.switches`."""
+        bounds = [threshold_bounds(self.problem.beta, hull) for hull in self._hulls]
+        states = self.problem.state_names
+        return bounds[0] if states is None else dict(zip(states, bounds, strict=True))
+
+
+def solve(
+    problem: ProblemLike,
+    method: str = "renewal",
+    discount: float | None = None,
+    *,
+    max_age: int | None = None,
+    tolerance: float = rvi.TOLERANCE,
+    work_limit: int = rvi.WORK_LIMIT,
+) -> Solution:
+    """Find the optimal policy.
+
+    Args:
+        problem: A problem, a scenario's name or a file's path.
+        method: "renewal", or the paper's "brvi", "srvi" (structural RVI) or "rvi".
+        discount: A gamma from 0 up to but not including 1, for the discounted optimum.
+        max_age: The paper's m, chosen safely if None. One that changes the answer is refused.
+        tolerance: The relative span of the update at which the paper's methods stop.
+        work_limit: The action evaluations after which they raise `NotConvergedError`.
+    """
+    problem = as_problem(problem)
+    method = method if method in METHODS else one_of("method", method, METHODS)
+    if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
+        raise ValueError(
+            f"discount: must be at least 0 and below 1, not {brief(discount)}; leave it out for "
+            "the average cost"
+        )
+    if method == "renewal":
+        if max_age is not None:
+            raise ValueError("max_age: the renewal solver cuts off no age; it is for the RVI family")
+        return solve_on(problem, hulls(problem), discount)
+    if discount is not None:
+        raise ValueError(f'discount: {method} solves the average cost only; use method "renewal"')
+    found = hulls(problem)
+    firsts, figures, work = rvi.solve_by_iteration(
+        problem, found[0], method, max_age, tolerance, work_limit
+    )
+    return _solution(problem, found, firsts, figures, method, work=work)
+
+
+def solve_on(problem: Problem, found: list[Hull], discount: float | None = None) -> Solution:
+    """The best policy that keeps to the given hulls, one for each traffic state."""
+    gamma = 1.0 if discount is None else float(discount)
+    types = len(problem.vehicles)
+    if len(found) == 1:
+        firsts, figures = solve_steady(found[0].vertices, problem.beta, gamma, types)
+        return _solution(problem, found, firsts, figures, "renewal", discount)
+
+    # Imported here so that steady problems do not wait for SciPy.
+    from hdmap_gym.solvers.chain import Road
+    from hdmap_gym.solvers.markov_renewal import solve_markov
+
+    firsts, figures, start_values = solve_markov(Road(problem), found, gamma, types)
+    return _solution(problem, found, firsts, figures, "renewal", discount, start_values)
+
+
+def _solution(
+    problem: Problem,
+    found: list[Hull],
+    firsts: Ints,
+    figures: Floats,
+    method: str,
+    discount: float | None = None,
+    start_values: Floats | None = None,
+    work: int | None = None,
+) -> Solution:
+    cost, lower, upper, mean_age, mean_payment, passes = figures.tolist()
+    if math.isnan(cost):
+        raise ValueError(f"problem: {OUT_OF_RANGE}")
+    names, states = problem.names, problem.state_names
+    if len(found) == 1 and len(names) < 63:
+        # The solver's own output needs no checks, which would take longer than solving.
+        starts, actions = zip(*_switches(firsts, found[0]), strict=True)
+        rows = np.array(actions)[:, None]
+        rows.flags.writeable = False
+        policy = Policy(starts, rows, names, states)
+    else:
+        rules = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
+        policy = Policy.from_switches(rules, types=names, states=states)
+    return Solution(
+        problem=problem,
+        method=method,
+        discount=discount,
+        policy=policy,
+        average_cost=cost,
+        cost_bounds=(lower, upper) if discount is None else None,
+        mean_age=mean_age,
+        mean_payment=mean_payment,
+        iterations=int(passes),
+        action_evaluations=work,
+        _hulls=found,
+        _start_values=start_values,
+    )
+
+
+def _switches(firsts: Ints, hull: Hull) -> Switches:
+    """Of vertices that start at one age, only the last is ever taken."""
+    taken = dict(zip(firsts.tolist(), hull.actions, strict=False))
+    taken.pop(NEVER, None)
+    return list(taken.items())

@@ -1,0 +1,1 @@
+"""Tables that users bring: reading them, fitting problems to them, replaying rules."""

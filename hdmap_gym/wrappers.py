@@ -1,0 +1,6 @@
+"""Gymnasium wrappers for the environment."""
+
+from hdmap_gym.envs.features import AgeFeatures
+from hdmap_gym.envs.regret import RecordRegret
+
+__all__ = ["AgeFeatures", "RecordRegret"]
