@@ -15,6 +15,8 @@ from rich.text import Text
 
 from hdmap_gym.core.files import to_json
 
+INTERRUPTED = 130  # the exit code after Ctrl-C
+
 ProblemOption = Annotated[
     str, typer.Option("--problem", help="A scenario's name, or a TOML, YAML or JSON file.")
 ]

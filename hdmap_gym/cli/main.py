@@ -8,7 +8,7 @@ from importlib import import_module
 
 import typer
 
-from hdmap_gym.cli.console import note
+from hdmap_gym.cli.console import INTERRUPTED, note
 from hdmap_gym.core.checks import explain
 from hdmap_gym.core.extras import MissingExtraError
 
@@ -18,7 +18,6 @@ COMMANDS = (
     *("report", "sweep", "reproduce", "fit", "replay"),
 )
 USER_MISTAKE = 2
-INTERRUPTED = 130
 
 
 def _app(arguments: Sequence[str]) -> typer.Typer:

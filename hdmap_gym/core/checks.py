@@ -44,7 +44,7 @@ def brief(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def explain(error: Exception) -> str:
+def explain(error: BaseException) -> str:
     """Any error as one line; pydantic's as `vehicles[1].cost: ...`."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror

@@ -9,8 +9,12 @@ class MissingExtraError(ImportError):
     """A feature was asked for whose optional dependencies are not installed."""
 
 
+def has_extra(extra: str) -> bool:
+    return all(find_spec(module) for module in _MODULES[extra])
+
+
 def require_extra(extra: str, purpose: str) -> None:
-    if not all(find_spec(module) for module in _MODULES[extra]):
+    if not has_extra(extra):
         raise MissingExtraError(
             f"{purpose} needs the `{extra}` extra. In a clone of hdmap-gym, run: "
             f'pip install ".[{extra}]"'

@@ -2,11 +2,14 @@
 
 import colorsys
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from hdmap_gym.core.limits import MAX_LISTED_TYPES
 
 Switches = list[tuple[int, int]]  # (first age, action)
+
+_MOST_STEPS = 20  # of a rule in words
 
 # Grey for nobody, then Okabe and Ito's colours, then Paul Tol's: both sets are colour-blind safe.
 _COLOURS = (
@@ -51,6 +54,18 @@ def rule_text(switches: Switches, names: Sequence[str], most: int | None = None)
     if len(steps) < len(switches):
         steps.append(f"{len(switches) - len(steps)} more from age {switches[len(steps)][0]}")
     return "age " + "; ".join(steps)
+
+
+def rule_lines(
+    switches: Switches | Mapping[Any, Switches], names: Sequence[str], most_states: int = 24
+) -> list[str]:
+    """A policy's `switches` in words, with a line for each traffic state."""
+    if not isinstance(switches, Mapping):
+        return [rule_text(switches, names, _MOST_STEPS)]
+    lines = [f"{state}: {rule_text(rule, names, _MOST_STEPS)}" for state, rule in switches.items()]
+    if len(lines) > most_states:
+        lines[most_states:] = [f"and {len(lines) - most_states} more traffic states"]
+    return lines
 
 
 def percent(share: float | None) -> str:

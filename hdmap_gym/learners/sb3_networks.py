@@ -1,16 +1,24 @@
-"""The first layer of our networks, which lets a saved model take the env's own observations."""
+"""The parts of our networks that SB3 does not bring."""
 
 from typing import Any
 
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
 from hdmap_gym.envs.features import BINS, thermometer
 
+# SB3's Huber loss learns a median, not a mean, from errors above 1. So rewards are made small,
+# and these bring the network's outputs, of order 1, down to their size.
+_VALUE_SCALE, _ADVANTAGE_SCALE = 0.1, 0.03
+
 
 class AgeExtractor(BaseFeaturesExtractor):
-    """`AgeFeatures` as an SB3 features extractor. `states` is the number of traffic states."""
+    """`AgeFeatures` as a first layer, so that a saved model takes the env's own observations.
+
+    `states` is the number of traffic states.
+    """
 
     table: torch.Tensor
 
@@ -32,4 +40,36 @@ class AgeExtractor(BaseFeaturesExtractor):
         return torch.cat([ages, observations[:, 1:]], dim=1)
 
 
-AgeExtractor.__module__ = "hdmap_gym.sb3"  # the public path, which saved models then name
+class DuelingPolicy(DQNPolicy):
+    """DQN's policy with Q = V + A - mean(A) (Wang et al., 2016).
+
+    Actions differ by far less than ages do. With a head each, the rarely taken actions lag behind
+    every shift of the values, and the lag decides the greedy action.
+    """
+
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        layers: Any = network.q_net
+        layers[-1] = _DuelingHead(layers[-1].in_features, layers[-1].out_features)
+        return network.to(self.device)
+
+
+class _DuelingHead(torch.nn.Module):
+    mix: torch.Tensor
+
+    def __init__(self, features: int, actions: int) -> None:
+        super().__init__()
+        self.linear = torch.nn.Linear(features, 1 + actions)
+        torch.nn.init.zeros_(self.linear.weight)
+        torch.nn.init.zeros_(self.linear.bias)
+        value = _VALUE_SCALE * torch.ones(1, actions)
+        mix = torch.cat([value, _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)])
+        self.register_buffer("mix", mix)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        values: torch.Tensor = self.linear(hidden) @ self.mix
+        return values
+
+
+for _public in (AgeExtractor, DuelingPolicy):
+    _public.__module__ = "hdmap_gym.sb3"  # the path that saved models then name

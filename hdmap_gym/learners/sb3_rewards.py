@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 _WARM_UP_UPDATES = 1_000
+_ANCHOR_SHARE = 0.5
 _MEMORY = 20_000  # env steps over which the mean reward is taken
 
 
@@ -22,6 +25,7 @@ class CentredRewards(VecNormalize):
     def __init__(self, venv: VecEnv, unit: float) -> None:
         super().__init__(venv, norm_obs=False)
         self._unit = unit
+        self.shift = 0.0  # subtracted after scaling; see AnchorValues
         self._mean = self._spent = 0.0
         self._steps = self._updates = 0
 
@@ -38,7 +42,32 @@ class CentredRewards(VecNormalize):
 
     def normalize_reward(self, reward: Any) -> Any:
         scale = self._unit * self._spent / max(self._updates, 1) or 1.0
-        return ((reward - self._mean) / scale).astype(np.float32)
+        return ((reward - self._mean) / scale - self.shift).astype(np.float32)
 
     def normalize_obs(self, obs: Any) -> Any:
         return obs
+
+
+class AnchorValues(BaseCallback):
+    """Holds DQN's value at age 1 near 0, by taking a share of it off every replayed reward.
+
+    This is the idea of relative value iteration. The mean reward alone does not do it: it is the
+    exploring policy's, while DQN's values are the greedy one's, and gamma near 1 magnifies the
+    difference until its drift hides the differences between actions.
+    """
+
+    model: Any
+
+    def __init__(self, rewards: CentredRewards) -> None:
+        super().__init__()
+        self._rewards = rewards
+
+    def _on_training_start(self) -> None:
+        self._fresh = self.model.policy.obs_to_tensor(self.model._last_obs[:1])[0]
+
+    def _on_rollout_end(self) -> None:
+        with torch.no_grad():
+            self._rewards.shift = _ANCHOR_SHARE * float(self.model.q_net_target(self._fresh).max())
+
+    def _on_step(self) -> bool:
+        return True

@@ -10,18 +10,20 @@ from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
-from hdmap_gym.core.checks import explain, whole_number
+from hdmap_gym.core.checks import explain, one_of, whole_number
 from hdmap_gym.core.files import write_file
 from hdmap_gym.learners.sb3_env import make_vec_env
-from hdmap_gym.learners.sb3_networks import AgeExtractor
-from hdmap_gym.learners.sb3_rewards import CentredRewards
+from hdmap_gym.learners.sb3_networks import AgeExtractor, DuelingPolicy
+from hdmap_gym.learners.sb3_rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.task import Task, checkpoints
 
 # Settings of ours, with the values that leave SB3 as it comes. All others go to the algorithm.
 OWN_SETTINGS: dict[str, Any] = {
     "n_envs": 1,
     "net_arch": None,
+    "activation": None,  # the name of a torch.nn class, such as "LeakyReLU"
     "age_bins": 0,  # thermometer features of the age; 0 for the raw observation
+    "dueling": False,  # DQN only
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
     "final_learning_rate": None,  # reached linearly; None for a constant rate
 }
@@ -59,8 +61,11 @@ def _train(algorithm: type, task: Task) -> None:
             write_file(task.folder / "model.zip", saved.getvalue(), overwrite=True)
 
     budget = task.steps - task.steps % env.num_envs
+    callbacks: list[BaseCallback] = [_Checkpoints(task, env, budget)]
+    if isinstance(env, CentredRewards) and hasattr(model, "q_net_target"):
+        callbacks.append(AnchorValues(env))
     try:
-        model.learn(budget, callback=_Checkpoints(task, env, budget))
+        model.learn(budget, callback=callbacks)
     except KeyboardInterrupt:
         keep()
         raise
@@ -82,9 +87,14 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     network = dict(arguments.pop("policy_kwargs", None) or {})
     if own["net_arch"] is not None:
         network["net_arch"] = own["net_arch"]
+    if own["activation"] is not None:
+        kinds = torch.nn.modules.activation.__all__
+        network["activation_fn"] = getattr(torch.nn, one_of("activation", own["activation"], kinds))
     if bins := whole_number("age_bins", own["age_bins"]):
         network["features_extractor_class"] = AgeExtractor
         network["features_extractor_kwargs"] = {"bins": bins, "states": task.states}
+    if own["dueling"]:
+        arguments["policy"] = DuelingPolicy
     if network:
         arguments["policy_kwargs"] = network
     accepted = inspect.signature(algorithm).parameters

@@ -60,3 +60,8 @@ def figure_bytes(figure: Figure, kind: str) -> bytes:
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the figure in the format that the path's ending names."""
     write_file(path, figure_bytes(figure, Path(path).suffix[1:].lower()), overwrite=overwrite)
+
+
+def short(name: str, most: int = 26) -> str:
+    """A name cut in the middle, so that it leaves room for the plot."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[-(most - most // 2 - 1) :]}"

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 Rows = Iterable[Sequence[object]]
 
@@ -22,6 +22,12 @@ def csv_text(header: Sequence[str], rows: Rows) -> str:
     for row in (header, *rows):
         writer.writerow([_inert(cell) if isinstance(cell, str) else cell for cell in row])
     return buffer.getvalue()
+
+
+def records_csv(records: Sequence[Mapping[str, object]]) -> str:
+    """CSV with a column for every key of any record."""
+    header = list(dict.fromkeys(key for record in records for key in record))
+    return csv_text(header, ([record.get(key) for key in header] for record in records))
 
 
 def markdown_text(header: Sequence[str], rows: Rows) -> str:

@@ -64,7 +64,7 @@ def solve_many(
     count, types = inputs[1].shape
     figures = np.empty((count, 6))
     width = min(1 << types, 3 * types)
-    with ThreadPoolExecutor(_cores() if jobs is None else whole_number("jobs", jobs, 1)) as pool:
+    with ThreadPoolExecutor(usable_cores() if jobs is None else whole_number("jobs", jobs, 1)) as pool:
         while True:
             thresholds = np.zeros((count, width), np.int32)
             actions = np.full((count, width), -1, np.int16)
@@ -94,7 +94,7 @@ def solve_many(
     )
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

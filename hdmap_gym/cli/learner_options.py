@@ -1,0 +1,63 @@
+"""The options that `train` and `benchmark` share. None means that one was not given."""
+
+from typing import Annotated, Any
+
+import typer
+
+from hdmap_gym.core.checks import brief
+from hdmap_gym.experiments.study import typed
+from hdmap_gym.learners.task import EnvSettings
+
+Algos = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--algo",
+        help="dqn, ppo, diffq, psrl, a comparison policy, or module:name for your own function "
+        "or an SB3-style class. May be repeated.  [default: dqn and ppo]",
+    ),
+]
+Preset = Annotated[
+    str | None, typer.Option(help="For dqn and ppo: tuned, or SB3's stock.  [default: tuned]")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A hyperparameter, such as gamma=0.99, or ppo.n_epochs=3 for one algorithm. "
+        "May be repeated.",
+    ),
+]
+Reward = Annotated[str | None, typer.Option(help="sampled or expected.  [default: sampled]")]
+Observation = Annotated[str | None, typer.Option(help="age or discrete.  [default: age]")]
+MaxAge = Annotated[int | None, typer.Option(help="Where observations saturate.  [default: 1000]")]
+EpisodeSteps = Annotated[
+    int | None, typer.Option(help="An episode's length; -1 for no resets.  [default: 1000]")
+]
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
+    settings = {}
+    for pair in pairs or ():
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not (name and equals and value):
+            raise ValueError(f"--set: must be NAME=VALUE, not {brief(pair)}")
+        settings[name] = typed(value)
+    return settings
+
+
+def env_settings(
+    base: EnvSettings,
+    reward: str | None,
+    observation: str | None,
+    max_age: int | None,
+    max_episode_steps: int | None,
+) -> EnvSettings:
+    flags = given(
+        reward=reward, observation=observation, max_age=max_age, max_episode_steps=max_episode_steps
+    )
+    return EnvSettings.model_validate(base.model_dump() | flags)
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, [])}

@@ -1,0 +1,62 @@
+"""`hdmap-gym report`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, print_table, say
+from hdmap_gym.experiments.leagues import League, leagues_of, load_runs
+from hdmap_gym.reporting import standings
+
+_MOST_CAUTIONS = 10
+
+
+def report(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="Folders of benchmarks, training runs or Recorders."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The report's folder.  [default: report in the first DIR]")
+    ] = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write one offline HTML page, with CSV, Markdown and LaTeX tables and PDF figures.
+
+    \b
+    Example:
+      hdmap-gym report runs/study runs/mine --out runs/report
+    """
+    from hdmap_gym.reporting.report import PAGE, write_report  # `benchmark` needs no plots
+
+    runs, warnings = load_runs(folders)
+    leagues = leagues_of(runs)
+    out = out or folders[0] / "report"
+    files = write_report(leagues, warnings, out, overwrite)
+    for warning in warnings:
+        note(f"warning: {warning}")
+    if as_json:
+        fields = [standings.league_fields(league) for league in leagues]
+        print_json({"page": out / PAGE, "files": files, "warnings": warnings, "leagues": fields})
+    else:
+        print_leagues(leagues)
+        say(f"Page: {out / PAGE}")
+
+
+def print_leagues(leagues: Sequence[League]) -> None:
+    for league in leagues:
+        say(standings.league_title(league))
+        say()
+        print_table(*standings.ranking_table(league.ranking, len(league.runs)))
+        if len(league.runs) > 1:
+            say()
+            print_table(*standings.gap_table(league))
+        say()
+        cautions = standings.cautions(league)
+        for caution in cautions[:_MOST_CAUTIONS]:
+            say(caution)
+        if len(cautions) > _MOST_CAUTIONS:
+            say(f"and {len(cautions) - _MOST_CAUTIONS} more, which the report lists")

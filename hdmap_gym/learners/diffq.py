@@ -1,0 +1,53 @@
+"""Tabular differential Q-learning (Wan, Naik and Sutton, 2021): no discount, and no resets."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from hdmap_gym.core.checks import Probability, Value
+from hdmap_gym.core.limits import MAX_AGE
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.learners.task import Task, checkpoints
+
+
+class Settings(Value):
+    """`epsilon` is the share of random actions, and `eta` the mean reward's relative step size.
+
+    The n-th visit to an entry moves it by `memory / (memory + n - 1)` of its error. That forgets
+    the early targets, which were wrong, yet in the end averages the noise away.
+    """
+
+    epsilon: Probability = 0.15
+    memory: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 4.0
+    eta: Annotated[float, Field(gt=0, le=1)] = 0.01
+
+
+def diffq(task: Task) -> None:
+    settings = Settings(**task.settings)
+    env = task.make_env(max_episode_steps=-1)
+    rng = np.random.default_rng(task.seed)
+    actions = 1 << task.types
+    values = [[[0.0] * actions for _ in range(task.states)]]  # [age - 1][state][action]
+    visits = [[[0] * actions for _ in range(task.states)]]
+    mean_reward = 0.0
+    index, state = 0, env.reset()[1].get("state", 0)
+
+    for checkpoint in checkpoints(task.steps):
+        count = checkpoint - task.steps_taken
+        explores, choices = rng.random(count) < settings.epsilon, rng.integers(actions, size=count)
+        for explore, action in zip(explores.tolist(), choices.tolist(), strict=True):
+            row, seen = values[index][state], visits[index][state]
+            if not explore:
+                action = row.index(max(row))
+            _, reward, _, _, info = env.step(action)
+            index, state = min(info["age"], MAX_AGE) - 1, info.get("state", 0)
+            if index == len(values):  # a new age starts from what is known of the one before
+                values.append([list(entry) for entry in values[-1]])
+                visits.append([[0] * actions for _ in range(task.states)])
+            error = float(reward) - mean_reward + max(values[index][state]) - row[action]
+            change = error * settings.memory / (settings.memory + seen[action])
+            seen[action] += 1
+            row[action] += change
+            mean_reward += settings.eta * change
+        task.record(Policy.from_table(np.argmax(values, axis=2)))

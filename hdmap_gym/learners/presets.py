@@ -1,0 +1,42 @@
+"""Hyperparameters of DQN and PPO: one tuned set each for all problems, and SB3's own.
+
+`agents/tune.py` searches around the tuned sets, on random problems only. Names that SB3 does not
+have are explained in `sb3_training.OWN_SETTINGS`.
+"""
+
+from typing import Any
+
+PRESETS = ("tuned", "stock")
+
+TUNED: dict[str, dict[str, Any]] = {
+    "dqn": {
+        "n_envs": 100,
+        "age_bins": 32,
+        "activation": "LeakyReLU",
+        "dueling": True,
+        "reward_unit": 15,
+        "gamma": 0.995,
+        "learning_rate": 1e-3,
+        "final_learning_rate": 0.0,
+        "batch_size": 512,
+        "train_freq": 1,
+        "learning_starts": 5000,
+        "target_update_interval": 1000,
+        "exploration_fraction": 0.2,
+        "exploration_final_eps": 0.15,
+    },
+    "ppo": {
+        "n_envs": 100,
+        "age_bins": 32,
+        "activation": "LeakyReLU",
+        "reward_unit": 1,
+        "gamma": 0.998,
+        "gae_lambda": 0.6,
+        "learning_rate": 2e-3,
+        "final_learning_rate": 0.0,
+        "n_steps": 25,
+        "batch_size": 1250,
+        "n_epochs": 4,
+        "ent_coef": 0.01,
+    },
+}

@@ -1,0 +1,222 @@
+"""Posterior sampling: estimate the fleet from what is seen, and plan for a draw of the estimate."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from hdmap_gym.core.checks import Name, Number, Value, brief, whole_number
+from hdmap_gym.core.documents import document
+from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
+from hdmap_gym.core.limits import MAX_STATES, MAX_TYPES
+from hdmap_gym.core.markov import Floats
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.core.problem import Problem, Traffic, VehicleType
+from hdmap_gym.learners.task import Task, checkpoints
+from hdmap_gym.solvers.solve import solve
+
+_SOLO_SLOTS = 10  # each type is first recruited alone, which tells the types' costs apart
+_Counts = list[list[Annotated[Number, Field(ge=0)]]]
+
+
+class _Saved(Value):
+    """A sampler's file. The tables are those of `PosteriorSampler.__init__`."""
+
+    beta: Number
+    types: list[Name]
+    states: list[Name] | None
+    steps: Annotated[int, Field(ge=0)]
+    next_plan: int
+    pending: tuple[int, int] | None
+    last_state: int | None
+    plan: dict[str, Any]
+    generator: dict[str, Any]
+    recruited: _Counts
+    arrived: _Counts
+    qualified: _Counts
+    moves: _Counts
+    together: _Counts
+    paid: _Counts
+
+
+class PosteriorSampler:
+    """Learns whom to recruit while it recruits. It needs no env: call `act`, then `observe`.
+
+    Arrival and quality have uniform priors. Costs are solved for from the payments, and count as 0
+    until they are known. Every so often it draws a fleet from the posterior and follows that
+    fleet's optimal rule, so a type keeps being tried for as long as it might be the better one.
+
+    Args:
+        beta: The weight on freshness.
+        types: The vehicle types' names, or their number.
+        states: The traffic states' names or number, if traffic changes.
+        seed: For its draws.
+    """
+
+    def __init__(
+        self,
+        beta: float,
+        types: int | Sequence[str],
+        *,
+        states: int | Sequence[str] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.beta = beta
+        self.types = _names("types", types, MAX_TYPES)
+        self.states = None if states is None else _names("states", states, MAX_STATES)
+        self.steps = 0
+        count, width = len(self.states or "."), len(self.types)
+        self._tables = {
+            "recruited": np.zeros((count, width)),  # slots, by traffic state and type
+            "arrived": np.zeros((count, width)),
+            "qualified": np.zeros((count, width)),
+            "moves": np.zeros((count, count)),  # from one traffic state to the next
+            "together": np.zeros((width, width)),  # the normal equations for the costs
+            "paid": np.zeros((1, width)),
+        }
+        self._rng = np.random.default_rng(seed)
+        self._plan = Policy.from_table([(1 << width) - 1])
+        self._next_plan = _SOLO_SLOTS * width
+        self._pending: tuple[int, int] | None = None  # the action and state awaiting an outcome
+        self._last_state: int | None = None
+        self.estimate()  # checks beta and the names
+
+    def act(self, age: int, state: int | str | None = None) -> int:
+        """The bit mask of the types to recruit in the coming slot."""
+        index = self._state_index(state)
+        if self.steps >= self._next_plan:
+            self._replan()
+        action = self._plan(age, index)
+        if self.steps < _SOLO_SLOTS * len(self.types):
+            action = 1 << self.steps % len(self.types)
+        self._pending = action, index
+        return action
+
+    def observe(self, arrived: int, qualified: int, payment: float) -> None:
+        """The slot's outcome: masks of who came and whose data was good, and the money paid."""
+        if self._pending is None:
+            raise ValueError("observe: call act first, once for each slot")
+        action, state = self._pending
+        arrived, qualified = whole_number("arrived", arrived), whole_number("qualified", qualified)
+        if arrived & ~action:
+            raise ValueError(f"arrived: mask {arrived} has types that action {action} left out")
+        if qualified & ~arrived:
+            raise ValueError(f"qualified: mask {qualified} has types that did not arrive")
+        if not 0 <= payment < np.inf or (payment and not arrived):
+            raise ValueError(f"payment: must be 0 or more, and 0 if nobody came, not {payment}")
+        tables = self._tables
+        recruits = [index for index in range(action.bit_length()) if action >> index & 1]
+        came = [index for index in recruits if arrived >> index & 1]
+        for index in recruits:
+            tables["recruited"][state, index] += 1
+        for index in came:
+            tables["arrived"][state, index] += 1
+            tables["qualified"][state, index] += qualified >> index & 1
+            tables["together"][index, came] += 1
+            tables["paid"][0, index] += payment
+        if self._last_state is not None:
+            tables["moves"][self._last_state, state] += 1
+        self._pending, self._last_state = None, state
+        self.steps += 1
+
+    def estimate(self) -> Problem:
+        """The problem at the posterior's mean."""
+        return self._problem(lambda hits, misses: hits / (hits + misses), lambda weights: weights)
+
+    def policy(self) -> Policy:
+        """The best rule for `estimate()`, with no exploration."""
+        return solve(self.estimate()).policy
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write all of its state as JSON. A loaded copy goes on exactly as this one would."""
+        words = self._rng.bit_generator.state
+        data = {
+            "format_version": FORMAT_VERSION,
+            **{"beta": self.beta, "types": self.types, "states": self.states, "steps": self.steps},
+            **{"next_plan": self._next_plan, "plan": self._plan.to_dict()},
+            **{"pending": self._pending, "last_state": self._last_state},
+            # As text, since other JSON tools round 128-bit integers.
+            "generator": {key: str(value) for key, value in words["state"].items()},
+            **self._tables,
+        }
+        write_file(path, to_json(data, indent=None), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "PosteriorSampler":
+        with document(path, "json") as data:
+            saved = _Saved.model_validate(data)
+            sampler = cls(saved.beta, saved.types, states=saved.states)
+            for name, blank in sampler._tables.items():
+                rows = getattr(saved, name)
+                if [len(row) for row in rows] != [len(row) for row in blank]:
+                    raise ValueError(f"{name}: must have shape {blank.shape}")
+                blank[:] = rows
+            if set(saved.generator) != {"state", "inc"}:
+                raise ValueError("generator: must have the keys `state` and `inc`")
+            words = {key: int(value) for key, value in saved.generator.items()}
+            generator = sampler._rng.bit_generator
+            generator.state = {**generator.state, "state": words}
+            sampler.steps, sampler._next_plan = saved.steps, saved.next_plan
+            sampler._pending, sampler._last_state = saved.pending, saved.last_state
+            sampler._plan = Policy.from_dict(saved.plan).named_for(sampler.estimate())
+            return sampler
+
+    def _replan(self) -> None:
+        # Often: an unlucky draw that is kept for long starves a good type of trials.
+        states = len(self.states or ".")
+        self._next_plan = self.steps + max(10 * states, self.steps // (200 if states == 1 else 20))
+        with suppress(ValueError):  # a draw past the solver's limits leaves the old plan in force
+            self._plan = solve(self._problem(self._rng.beta, self._rng.gamma)).policy
+
+    def _problem(self, chance: Any, weight: Any) -> Problem:
+        tables = self._tables
+        arrived, qualified = tables["arrived"], tables["qualified"].sum(axis=0)
+        arrivals = chance(1 + arrived, 1 + tables["recruited"] - arrived)
+        qualities = chance(1 + qualified, 1 + arrived.sum(axis=0) - qualified)
+        costs = np.linalg.lstsq(tables["together"], tables["paid"][0])[0].clip(min=0)
+        traffic = None
+        if self.states:
+            moves: Floats = weight(tables["moves"] + 1 / len(self.states)) + 1e-12
+            rows = moves / moves.sum(axis=1, keepdims=True)
+            traffic = Traffic(states=self.states, transition=rows.tolist())
+        vehicles = tuple(
+            VehicleType(name=name, arrival=arrival if traffic else arrival[0], quality=quality, cost=cost)
+            for name, arrival, quality, cost in zip(self.types, arrivals.T, qualities, costs, strict=True)
+        )
+        return Problem(beta=self.beta, vehicles=vehicles, traffic=traffic)
+
+    def _state_index(self, state: int | str | None) -> int:
+        states = self.states or ()
+        if isinstance(state, str) and state in states:
+            return states.index(state)
+        if state is None and len(states) > 1:
+            raise ValueError("state: traffic changes here, so call act(age, state)")
+        return whole_number("state", state or 0, 0, max(len(states), 1) - 1)
+
+
+def _names(field: str, given: int | Sequence[str], most: int) -> tuple[str, ...]:
+    if isinstance(given, str):
+        raise ValueError(f"{field}: must be a list of names or a number, not {brief(given)}")
+    if isinstance(given, Sequence):
+        return tuple(given)
+    return tuple(str(index) for index in range(whole_number(field, given, 1, most)))
+
+
+def psrl(task: Task) -> None:
+    env = task.make_env(max_episode_steps=-1)
+    states = task.states if task.states > 1 else None
+    sampler = PosteriorSampler(task.beta, task.types, states=states, seed=task.seed)
+    _, info = env.reset()
+    try:
+        for checkpoint in checkpoints(task.steps):
+            while sampler.steps < checkpoint:
+                *_, info = env.step(sampler.act(info["age"], info.get("state")))
+                sampler.observe(info["arrived"], info["qualified"], info["payment"])
+            # Without its names: the sampler numbers the types, and the problem names them.
+            task.record(replace(sampler.policy(), types=None, states=None))
+    finally:
+        if task.folder:
+            sampler.save(task.folder / "model.json", overwrite=True)

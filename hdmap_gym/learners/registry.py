@@ -1,0 +1,95 @@
+"""From an algorithm's name to a function of a `Task`."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hdmap_gym.core.checks import explain, one_of, suggest
+from hdmap_gym.core.extras import require_extra
+from hdmap_gym.core.problem import Problem
+from hdmap_gym.learners import diffq, psrl
+from hdmap_gym.learners.presets import PRESETS, TUNED
+from hdmap_gym.learners.task import Task
+from hdmap_gym.solvers.comparison import BASELINES, baseline
+
+BUILT_IN = ("dqn", "ppo", "diffq", "psrl", *BASELINES)
+
+
+class Learner(NamedTuple):
+    """`names` are the settings that it takes; None where any may be meant for it."""
+
+    run: Callable[[Task], None]
+    defaults: Mapping[str, Any]
+    names: set[str] | None
+
+
+def canonical_name(algo: str) -> str:
+    if ":" in algo:
+        return algo.strip()
+    try:
+        return one_of("algo", algo, BUILT_IN)
+    except ValueError as error:
+        raise ValueError(f"{error} (an agent of your own is named as module:function)") from None
+
+
+def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
+    """A built-in learner, a comparison policy, or `module:name` for a function or an SB3 class."""
+    algo, preset = canonical_name(algo), one_of("preset", preset, PRESETS)
+    if algo in BASELINES:
+        return Learner(lambda task: task.record(baseline(algo, problem)), {}, set())
+    if algo == "diffq":
+        defaults = diffq.Settings().model_dump()
+        return Learner(diffq.diffq, defaults, set(defaults))
+    if algo == "psrl":
+        return Learner(psrl.psrl, {}, set())
+    if algo in TUNED:
+        require_extra("train", f"Training {algo}")
+        agent = _imported(f"stable_baselines3:{algo.upper()}")
+    else:
+        agent = _imported(algo)
+    if not inspect.isclass(agent):
+        return Learner(agent, {}, None)
+    if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
+        raise ValueError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
+    require_extra("train", f"Training {algo}")
+    from hdmap_gym.learners.sb3_training import setting_names, train_sb3
+
+    defaults = TUNED.get(algo, {}) if preset == "tuned" else {}
+    return Learner(partial(train_sb3, agent), defaults, setting_names(agent))
+
+
+def share_out(settings: Mapping[str, Any], learners: Mapping[str, Learner]) -> dict[str, dict[str, Any]]:
+    """Each learner's settings: its defaults, the given ones that it takes, then its "algo.name"s."""
+    shared = {algo: dict(learner.defaults) for algo, learner in learners.items()}
+    for key, value in sorted(settings.items(), key=lambda item: "." in item[0]):
+        scope, _, name = key.rpartition(".")
+        if scope and scope not in learners:
+            raise ValueError(f"settings: {key!r} is for no algorithm here; {suggest(scope, learners)}")
+        meant = {scope: learners[scope]} if scope else learners
+        takers = [algo for algo, one in meant.items() if one.names is None or name in one.names]
+        if not takers:
+            known = sorted({known for one in meant.values() for known in one.names or ()})
+            hint = suggest(name, known) if known else "it takes none"
+            raise ValueError(f"settings: {' or '.join(meant)} has no setting {name!r}; {hint}")
+        for algo in takers:
+            shared[algo][name] = value
+    return shared
+
+
+def _imported(algo: str) -> Any:
+    module_name, _, name = algo.partition(":")
+    if str(Path.cwd()) not in sys.path:  # a console script, unlike `python`, does not look here
+        sys.path.append(str(Path.cwd()))
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {explain(error)}"
+        raise ValueError(f"algo: cannot import {module_name!r} ({cause})") from error
+    agent = getattr(module, name, None)
+    if not callable(agent):
+        raise ValueError(f"algo: {module_name} has no function or class named {name!r}")
+    return agent
