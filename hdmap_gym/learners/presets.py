@@ -10,7 +10,7 @@ PRESETS = ("tuned", "stock")
 
 TUNED: dict[str, dict[str, Any]] = {
     "dqn": {
-        "n_envs": 100,
+        "n_envs": 200,
         "age_bins": 32,
         "activation": "LeakyReLU",
         "dueling": True,
@@ -18,15 +18,16 @@ TUNED: dict[str, dict[str, Any]] = {
         "gamma": 0.995,
         "learning_rate": 1e-3,
         "final_learning_rate": 0.0,
-        "batch_size": 512,
+        "batch_size": 768,
         "train_freq": 1,
         "learning_starts": 5000,
         "target_update_interval": 1000,
         "exploration_fraction": 0.2,
         "exploration_final_eps": 0.15,
+        "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
     },
     "ppo": {
-        "n_envs": 100,
+        "n_envs": 250,
         "age_bins": 32,
         "activation": "LeakyReLU",
         "reward_unit": 1,
@@ -34,9 +35,11 @@ TUNED: dict[str, dict[str, Any]] = {
         "gae_lambda": 0.6,
         "learning_rate": 2e-3,
         "final_learning_rate": 0.0,
-        "n_steps": 25,
-        "batch_size": 1250,
-        "n_epochs": 4,
-        "ent_coef": 0.01,
+        "n_steps": 16,
+        "batch_size": 1000,
+        "n_epochs": 3,
+        "ent_coef": 0.06,
+        "final_ent_coef": 0.005,
+        "policy_kwargs": {"optimizer_kwargs": {"fused": True, "eps": 1e-5}},
     },
 }

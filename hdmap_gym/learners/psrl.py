@@ -183,8 +183,12 @@ class PosteriorSampler:
             rows = moves / moves.sum(axis=1, keepdims=True)
             traffic = Traffic(states=self.states, transition=rows.tolist())
         vehicles = tuple(
-            VehicleType(name=name, arrival=arrival if traffic else arrival[0], quality=quality, cost=cost)
-            for name, arrival, quality, cost in zip(self.types, arrivals.T, qualities, costs, strict=True)
+            VehicleType(
+                name=name, arrival=arrival if traffic else arrival[0], quality=quality, cost=cost
+            )
+            for name, arrival, quality, cost in zip(
+                self.types, arrivals.T, qualities, costs, strict=True
+            )
         )
         return Problem(beta=self.beta, vehicles=vehicles, traffic=traffic)
 

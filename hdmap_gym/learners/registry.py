@@ -62,13 +62,17 @@ def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
     return Learner(partial(train_sb3, agent), defaults, setting_names(agent))
 
 
-def share_out(settings: Mapping[str, Any], learners: Mapping[str, Learner]) -> dict[str, dict[str, Any]]:
+def share_out(
+    settings: Mapping[str, Any], learners: Mapping[str, Learner]
+) -> dict[str, dict[str, Any]]:
     """Each learner's settings: its defaults, the given ones that it takes, then its "algo.name"s."""
     shared = {algo: dict(learner.defaults) for algo, learner in learners.items()}
     for key, value in sorted(settings.items(), key=lambda item: "." in item[0]):
         scope, _, name = key.rpartition(".")
         if scope and scope not in learners:
-            raise ValueError(f"settings: {key!r} is for no algorithm here; {suggest(scope, learners)}")
+            raise ValueError(
+                f"settings: {key!r} is for no algorithm here; {suggest(scope, learners)}"
+            )
         meant = {scope: learners[scope]} if scope else learners
         takers = [algo for algo, one in meant.items() if one.names is None or name in one.names]
         if not takers:

@@ -71,7 +71,9 @@ class _Adapter(VecEnv):
             finals = _by_env(info["final_info"], {"TimeLimit.truncated": truncated})
             for index in np.flatnonzero(truncated):
                 fresh = infos[index]
-                self.reset_infos[index] = {key: fresh[key] for key in ("age", "state") if key in fresh}
+                self.reset_infos[index] = {
+                    key: fresh[key] for key in ("age", "state") if key in fresh
+                }
                 infos[index] = finals[index] | {"terminal_observation": info["final_obs"][index]}
         return observations, rewards.astype(np.float32), truncated, infos
 

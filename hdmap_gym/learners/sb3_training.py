@@ -1,5 +1,6 @@
 """Runs a Stable-Baselines3 algorithm on a task: our DQN and PPO, or a class of the user's."""
 
+import copy
 import inspect
 import io
 from typing import Any
@@ -26,6 +27,7 @@ OWN_SETTINGS: dict[str, Any] = {
     "dueling": False,  # DQN only
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
     "final_learning_rate": None,  # reached linearly; None for a constant rate
+    "final_ent_coef": None,  # likewise, for PPO's entropy bonus
 }
 _SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_model"}
 
@@ -47,7 +49,9 @@ def _train(algorithm: type, task: Task) -> None:
     try:
         model, env = _build(algorithm, task)
     except (AssertionError, TypeError) as error:  # SB3's ways of refusing a hyperparameter
-        raise ValueError(f"settings: {algorithm.__name__} refuses them: {explain(error)}") from error
+        raise ValueError(
+            f"settings: {algorithm.__name__} refuses them: {explain(error)}"
+        ) from error
     logger = Logger(None, [])
     if task.folder:
         logger = configure(str(task.folder / "tensorboard"), ["tensorboard"])
@@ -64,6 +68,8 @@ def _train(algorithm: type, task: Task) -> None:
     callbacks: list[BaseCallback] = [_Checkpoints(task, env, budget)]
     if isinstance(env, CentredRewards) and hasattr(model, "q_net_target"):
         callbacks.append(AnchorValues(env))
+    if task.settings.get("final_ent_coef") is not None and hasattr(model, "ent_coef"):
+        callbacks.append(_FadeEntropy(model.ent_coef, task.settings["final_ent_coef"], budget))
     try:
         model.learn(budget, callback=callbacks)
     except KeyboardInterrupt:
@@ -79,12 +85,13 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     arguments = OWN_SETTINGS | task.settings
     own = {name: arguments.pop(name) for name in OWN_SETTINGS}
     _check_ranges(arguments)
+    for name in ("reward_unit", "final_learning_rate", "final_ent_coef"):
+        if own[name] is not None and not (isinstance(own[name], int | float) and own[name] >= 0):
+            raise ValueError(f"{name}: must be a number, 0 or more, not {own[name]!r}")
     env = make_vec_env(task, min(whole_number("n_envs", own["n_envs"], 1), task.steps))
     if own["reward_unit"]:
-        if not own["reward_unit"] > 0:
-            raise ValueError(f"reward_unit: must be 0 or more, not {own['reward_unit']}")
         env = CentredRewards(env, own["reward_unit"])
-    network = dict(arguments.pop("policy_kwargs", None) or {})
+    network = copy.deepcopy(arguments.pop("policy_kwargs", None) or {})  # SB3 writes into it
     if own["net_arch"] is not None:
         network["net_arch"] = own["net_arch"]
     if own["activation"] is not None:
@@ -116,6 +123,22 @@ def _check_ranges(arguments: dict[str, Any]) -> None:
             arguments[name] = whole_number(name, value, 1)
         elif name == "learning_rate" and not (isinstance(value, int | float) and value > 0):
             raise ValueError(f"{name}: must be a number above 0, not {value!r}")
+
+
+class _FadeEntropy(BaseCallback):
+    """An action that is bad at young ages would otherwise die out before it is tried at old ones."""
+
+    model: Any
+
+    def __init__(self, first: float, last: float, budget: int) -> None:
+        super().__init__()
+        self._schedule, self._budget = LinearSchedule(first, last, 1.0), budget
+
+    def _on_rollout_end(self) -> None:
+        self.model.ent_coef = self._schedule(1 - self.num_timesteps / self._budget)
+
+    def _on_step(self) -> bool:
+        return True
 
 
 class _Checkpoints(BaseCallback):

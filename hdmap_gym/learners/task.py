@@ -93,7 +93,11 @@ class Task:
         on_record: Callable[[Callable[[], Checkpoint]], None],
     ) -> None:
         self.seed, self.steps, self.settings, self.folder = seed, steps, dict(settings), folder
-        self.beta, self.types, self.states = problem.beta, len(problem.vehicles), problem.state_count
+        self.beta, self.types, self.states = (
+            problem.beta,
+            len(problem.vehicles),
+            problem.state_count,
+        )
         self._problem, self._env, self._tally, self._on_record = problem, env, tally, on_record
         # Spawned streams overlap neither each other nor those of the next seed, as seed + i would.
         self._streams = np.random.SeedSequence(seed)
@@ -109,7 +113,11 @@ class Task:
         return _Counted(env, self._tally)
 
     def make_vec(
-        self, num_envs: int, *, max_episode_steps: int | None = None, autoreset_mode: Any = "NextStep"
+        self,
+        num_envs: int,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: Any = "NextStep",
     ) -> VectorEnv:  # type: ignore[type-arg]
         """The native vector env, likewise. A step that only resets an env does not count."""
         arguments = self._arguments(max_episode_steps) | {"autoreset_mode": autoreset_mode}
