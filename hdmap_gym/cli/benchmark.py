@@ -25,12 +25,16 @@ def benchmark(
     algo: options.Algos = None,
     problem: Annotated[
         list[str] | None,
-        typer.Option(help="A scenario, a file or a suite. May be repeated.  [default: standard-v0]"),
+        typer.Option(
+            help="A scenario, a file or a suite. May be repeated.  [default: standard-v0]"
+        ),
     ] = None,
     seeds: Annotated[int | None, typer.Option(help="How many, from 0.  [default: 10]")] = None,
     steps: Annotated[int | None, typer.Option(help="Env steps a run.  [default: 500000]")] = None,
     out: Annotated[Path, typer.Option(help="The benchmark's folder.")] = Path("runs/benchmark"),
-    jobs: Annotated[int | None, typer.Option(help="Local processes.  [default: one a core]")] = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="Local processes.  [default: one a core]")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
     ] = None,

@@ -24,7 +24,13 @@ from hdmap_gym.cli.console import (
 )
 from hdmap_gym.core.labels import percent, rule_lines
 from hdmap_gym.experiments.results import Run
-from hdmap_gym.experiments.run import PLOT, execute_into, named_problem, plan_runs, refuse_used_folder
+from hdmap_gym.experiments.run import (
+    PLOT,
+    execute_into,
+    named_problem,
+    plan_runs,
+    refuse_used_folder,
+)
 from hdmap_gym.experiments.scorebook import reference_for
 from hdmap_gym.experiments.study import slug
 from hdmap_gym.learners.task import EnvSettings
@@ -112,21 +118,27 @@ def _print_runs(runs: dict[Path, Run]) -> None:
     for name, policy in (policies | {"single-threshold": None}).items():
         policy = policy or as_policy(name, problem)
         score = evaluate(problem, policy)
-        rule = rule_lines(policy.switches, problem.names, 6) if policy.is_deterministic else ["random"]
+        rule = (
+            rule_lines(policy.switches, problem.names, 6) if policy.is_deterministic else ["random"]
+        )
         figures = f"{score.average_cost:.6g}", percent(score.gap), percent(score.agreement)
         rows += [(name, *figures, rule[0]), *(("", "", "", "", line) for line in rule[1:])]
     say()
     print_table(("policy", "average cost", "gap", "agreement", "rule"), rows)
     for folder, (result, _) in runs.items():
         say()
-        say(f"{result.algo}: {result.steps_taken:,} steps in {result.seconds:.0f} s, seed {result.seed}")
+        say(
+            f"{result.algo}: {result.steps_taken:,} steps in {result.seconds:.0f} s, seed {result.seed}"
+        )
         if result.oldest_age is not None:
             say(
                 f"  It met ages up to {result.oldest_age}, and its rule recruits everybody after that. "
                 f"Unguarded, its gap is {percent(result.unguarded_gap)}."
             )
         if result.sampled_gap is not None:
-            say(f"  Its sampled policy costs {result.sampled_cost:.6g}: a gap of {percent(result.sampled_gap)}.")
+            say(
+                f"  Its sampled policy costs {result.sampled_cost:.6g}: a gap of {percent(result.sampled_gap)}."
+            )
         say(f"  Plot: {folder / PLOT}")
         if (folder / "tensorboard").exists():
             say(f"  Logs: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")

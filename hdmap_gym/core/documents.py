@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from hdmap_gym.core.checks import brief, explain
-from hdmap_gym.core.files import PathLike, read_text, without_version
+from hdmap_gym.core.files import (
+    FORMAT_VERSION,
+    PathLike,
+    read_text,
+    to_json,
+    without_version,
+    write_file,
+)
 
 _MAX_DEPTH = 20
 _MAX_ALIASED_VALUES = 5_000_000  # a little more than the largest transition matrix
@@ -31,6 +38,28 @@ def document(path: PathLike, kind: str | None = None) -> Iterator[dict[str, Any]
         raise ValueError(f"{path}: the file is nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"{path}: {explain(error)}") from None
+
+
+def write_document(path: PathLike, fields: dict[str, Any], *, overwrite: bool = False) -> None:
+    """Write the fields and the format's version, as the file's ending asks."""
+    data = {"format_version": FORMAT_VERSION, **fields}
+    kind = document_kind(path)
+    if kind == "toml":
+        import tomli_w
+
+        # One line for each list of numbers, so that a transition matrix looks like one.
+        text = re.sub(
+            r"\[\n((?: +[-+.\de]+,\n)+) *\]",
+            lambda found: f"[{' '.join(found[1].split())[:-1]}]",
+            tomli_w.dumps(data),
+        )
+    elif kind == "yaml":
+        import yaml
+
+        text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    else:
+        text = to_json(data)
+    write_file(path, text, overwrite=overwrite)
 
 
 def document_kind(path: PathLike) -> str:

@@ -285,7 +285,9 @@ def _chances(rows: ArrayLike) -> NDArray[np.float64]:
     except (TypeError, ValueError):
         raise ValueError("probabilities: must be rows of numbers, all of one length") from None
     if chances.ndim not in (2, 3) or chances.size == 0:
-        raise ValueError("probabilities: must have shape (ages, actions) or (ages, states, actions)")
+        raise ValueError(
+            "probabilities: must have shape (ages, actions) or (ages, states, actions)"
+        )
     actions = chances.shape[-1]
     if actions.bit_count() != 1 or not 2 <= actions <= 1 << MAX_LISTED_TYPES:
         raise ValueError(

@@ -8,10 +8,12 @@ import numpy as np
 from pydantic import Field, TypeAdapter, field_validator, model_validator
 
 from hdmap_gym.core.checks import Name, Number, Probability, Value, brief
-from hdmap_gym.core.documents import document, document_kind
-from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
+from hdmap_gym.core.documents import document, write_document
+from hdmap_gym.core.files import PathLike
 from hdmap_gym.core.limits import MAX_STATES, MAX_TYPES, MIN_BETA
 from hdmap_gym.core.markov import Floats, closed_classes
+
+FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
 
 _ONE_ARRIVAL: TypeAdapter[float] = TypeAdapter(Probability)
 _ARRIVAL_BY_STATE = TypeAdapter(tuple[Probability, ...])
@@ -163,25 +165,13 @@ class Problem(Value):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the problem as TOML, YAML or JSON, by the file's ending."""
-        data = {"format_version": FORMAT_VERSION, **self.to_dict()}
-        kind = document_kind(path)
-        if kind == "toml":
-            import tomli_w
-
-            text = tomli_w.dumps(data)
-        elif kind == "yaml":
-            import yaml
-
-            text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
-        else:
-            text = to_json(data)
-        write_file(path, text, overwrite=overwrite)
+        write_document(path, self.to_dict(), overwrite=overwrite)
 
 
 def load_problem(path: PathLike) -> Problem:
     """Read a problem from a TOML, YAML or JSON file."""
     with document(path) as data:
-        return Problem.model_validate(data)
+        return Problem.model_validate({key: data[key] for key in data if key.casefold() != FIT_KEY})
 
 
 def _check_count(field: str, count: int, most: int) -> None:

@@ -59,7 +59,9 @@ def _text(problem: Problem, slots: Sequence[Slot], age: int) -> str:
     ]
     sawtooth = "".join(_BARS[(slot.age - 1) * len(_BARS) // top] for slot in slots)
     key = "o passed   $ paid   * paid, and updated the map"
-    return "\n".join([_caption(problem, slots, age), *lanes, f"{'age':>{width}} {sawtooth}", key, ""])
+    return "\n".join(
+        [_caption(problem, slots, age), *lanes, f"{'age':>{width}} {sawtooth}", key, ""]
+    )
 
 
 def _picture(problem: Problem, slots: Sequence[Slot], age: int) -> Any:

@@ -39,7 +39,9 @@ class Rules:
         self.discrete = one_of("observation", observation, OBSERVATIONS) == "discrete"
         self.sampled = one_of("reward", reward, REWARDS) == "sampled"
         self.max_age = whole_number("max_age", max_age, 2, MAX_AGE)
-        self.render_mode = render_mode and one_of("render_mode", render_mode, METADATA["render_modes"])
+        self.render_mode = render_mode and one_of(
+            "render_mode", render_mode, METADATA["render_modes"]
+        )
         self.shows_traffic = shows_traffic
         self.states = problem.state_count
 

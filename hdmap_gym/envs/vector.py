@@ -112,7 +112,9 @@ class HDMapRecruitVectorEnv(VectorEnv):  # type: ignore[type-arg]
             final = {"final_obs": final_obs, "final_info": self._position(truncated)}
             final["final_info"] |= _masked(outcome, truncated)
             self._restart(truncated, 1)
-            info = self._position(everyone) | _masked(outcome, ~truncated) | _masked(final, truncated)
+            info = (
+                self._position(everyone) | _masked(outcome, ~truncated) | _masked(final, truncated)
+            )
         observations = self._rules.observe(self.ages, self.traffic_states)
         return observations, rewards, ~everyone, truncated.copy(), info
 
@@ -154,7 +156,12 @@ class HDMapRecruitVectorEnv(VectorEnv):  # type: ignore[type-arg]
         self.ages = ages * missed + 1
         if rules.states > 1:
             self.traffic_states = rules.next_states(states, self.np_random.random(self.num_envs))
-        outcome = {"updated": ~missed, "payment": payment, "arrived": arrived, "qualified": qualified}
+        outcome = {
+            "updated": ~missed,
+            "payment": payment,
+            "arrived": arrived,
+            "qualified": qualified,
+        }
         return -cost, outcome
 
     def _restart(self, chosen: Mask, age: int) -> None:

@@ -51,7 +51,9 @@ def run_on_cluster(specs: Sequence[RunSpec], scheduler: str) -> Finished:
         futures = {}
         for spec in specs:
             key = f"hdmap-gym-{uuid.uuid4().hex}"
-            futures[client.submit(_run_on_node, spec, _agent_source(spec.algo), key, key=key)] = spec  # type: ignore[no-untyped-call]
+            futures[client.submit(_run_on_node, spec, _agent_source(spec.algo), key, key=key)] = (
+                spec  # type: ignore[no-untyped-call]
+            )
         for future in distributed.as_completed(futures, loop=client.loop):  # type: ignore[no-untyped-call]
             try:
                 yield future.result()

@@ -87,7 +87,11 @@ class League:
                 rows.append(_standing(algo, groups))
 
         def merit(row: Standing) -> tuple[bool, float, float]:
-            return row.problems < len(problems), row.gap.value, (row.infinite + row.failed) / row.runs
+            return (
+                row.problems < len(problems),
+                row.gap.value,
+                (row.infinite + row.failed) / row.runs,
+            )
 
         rows.sort(key=merit)
         merits = [merit(row) for row in rows]
@@ -113,7 +117,10 @@ def load_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
             raise ValueError(f"{folder}: holds no run; a run's folder has a {RESULT}")
         found |= {path.resolve(): path.parent for path in results}
         for manifest in sorted(folder.rglob(MANIFEST)):
-            have, planned = len(list(manifest.parent.glob(f"runs/*/*/*/{RESULT}"))), planned_runs(manifest)
+            have, planned = (
+                len(list(manifest.parent.glob(f"runs/*/*/*/{RESULT}"))),
+                planned_runs(manifest),
+            )
             if have < planned:
                 warnings.append(f"{manifest.parent.name} has only {have} of its {planned} runs.")
     runs: dict[Hashable, tuple[Run, Path]] = {}
@@ -137,7 +144,9 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
     problem_labels = _labels(results, lambda one: one.problem, lambda one: one.problem_name)
     longest: dict[Hashable, int] = defaultdict(int)
     for result in results:
-        longest[_variant(result), result.env] = max(longest[_variant(result), result.env], result.steps)
+        longest[_variant(result), result.env] = max(
+            longest[_variant(result), result.env], result.steps
+        )
 
     def budget(result: RunResult) -> int:
         # A recorded run that broke off may not know its budget, and must not slip out of its league.
@@ -148,7 +157,9 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
     leagues: list[League] = []
     for run in sorted(runs, key=lambda run: (budget(run.result), run.result.seed)):
         result, steps = run.result, budget(run.result)
-        fitting = (one for one in leagues if one.env == result.env and steps <= one.steps * _BUDGET_SLACK)
+        fitting = (
+            one for one in leagues if one.env == result.env and steps <= one.steps * _BUDGET_SLACK
+        )
         if (league := next(fitting, None)) is None:
             leagues.append(league := League(result.env, steps, {}, {}))
         name = problem_labels[result.problem]
@@ -169,7 +180,9 @@ def _algo_name(result: RunResult) -> str:
 
 
 def _labels(
-    results: Sequence[RunResult], identity: Callable[[RunResult], Hashable], name: Callable[[RunResult], str]
+    results: Sequence[RunResult],
+    identity: Callable[[RunResult], Hashable],
+    name: Callable[[RunResult], str],
 ) -> dict[Hashable, str]:
     """A label for each distinct thing. Different things of one name are numbered."""
     labels: dict[Hashable, str] = {}
@@ -196,7 +209,9 @@ def _standing(algo: str, groups: Sequence[Sequence[Run]]) -> Standing:
 
     def each(figure: Callable[[RunResult], float]) -> list[Floats]:
         return [
-            np.array([figure(run.result) if run.result.status == "done" else math.inf for run in group])
+            np.array(
+                [figure(run.result) if run.result.status == "done" else math.inf for run in group]
+            )
             for group in groups
         ]
 

@@ -70,7 +70,12 @@ class Recorder:
         self.result: RunResult | None = None
 
     def record(
-        self, steps: int, policy: Policy, oldest_age: int | None = None, *, regret: float | None = None
+        self,
+        steps: int,
+        policy: Policy,
+        oldest_age: int | None = None,
+        *,
+        regret: float | None = None,
     ) -> float:
         """Score the policy after that many env steps, and return its gap.
 
@@ -80,7 +85,9 @@ class Recorder:
         last = self._book.last_point
         steps = whole_number("steps", steps, last.steps if last else 0)
         if not isinstance(policy, Policy):
-            raise ValueError(f"policy: must be a Policy, not {brief(policy)}; see Policy.from_agent")
+            raise ValueError(
+                f"policy: must be a Policy, not {brief(policy)}; see Policy.from_agent"
+            )
         self._book.add(steps, lambda: Checkpoint(policy, None), oldest_age, regret)
         return self._write("interrupted").curve[-1].gap
 

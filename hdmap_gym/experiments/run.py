@@ -79,7 +79,9 @@ def execute(
 
     def on_record(tabulate: Callable[[], Checkpoint]) -> None:
         # A policy that took no step, such as a comparison policy, is scored as it stands.
-        book.add(tally.steps, tabulate, tally.oldest_age or None, tally.regret if tally.steps else None)
+        book.add(
+            tally.steps, tabulate, tally.oldest_age or None, tally.regret if tally.steps else None
+        )
 
     task = Task(
         spec.problem,
@@ -104,7 +106,9 @@ def execute(
         ending = {"status": "failed", "error": cause, "traceback": traceback.format_exc()}
     finally:
         book.close()
-    return book.result(**ending, steps_taken=tally.steps, regret=tally.regret if tally.steps else None)
+    return book.result(
+        **ending, steps_taken=tally.steps, regret=tally.regret if tally.steps else None
+    )
 
 
 def refuse_used_folder(folder: Path, overwrite: bool) -> None:
@@ -113,7 +117,9 @@ def refuse_used_folder(folder: Path, overwrite: bool) -> None:
     refuse_to_replace([folder / name for name in _RUN_FILES], overwrite)
 
 
-def execute_into(spec: RunSpec, folder: Path, on_progress: Callable[[int], None] | None = None) -> Run:
+def execute_into(
+    spec: RunSpec, folder: Path, on_progress: Callable[[int], None] | None = None
+) -> Run:
     """Run and save. A run that is already there gives way only to one that has a score."""
     earlier = [folder / name for name in _RUN_FILES if (folder / name).exists()]
     draft = folder / ".new" if earlier else folder

@@ -60,7 +60,11 @@ class Scorebook:
         return self._curve[-1] if self._curve else None
 
     def add(
-        self, steps: int, tabulate: Callable[[], Checkpoint], oldest_age: int | None, regret: float | None
+        self,
+        steps: int,
+        tabulate: Callable[[], Checkpoint],
+        oldest_age: int | None,
+        regret: float | None,
     ) -> None:
         began = time.perf_counter()
         checkpoint = tabulate()

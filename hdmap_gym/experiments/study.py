@@ -78,7 +78,9 @@ class StudyConfig(Value):
         if len(self.algos) * len(problems) * self.seeds > _MAX_RUNS:
             raise ValueError(f"seeds: a benchmark holds at most {_MAX_RUNS:,} runs")
         seeds = range(self.seeds)
-        return plan_runs(self.algos, problems, seeds, self.steps, self.preset, self.settings, self.env)
+        return plan_runs(
+            self.algos, problems, seeds, self.steps, self.preset, self.settings, self.env
+        )
 
 
 def typed(value: Any) -> Any:
@@ -163,7 +165,9 @@ def _manifest(specs: Sequence[RunSpec]) -> dict[str, Any]:
 @contextmanager
 def _claimed(folder: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[None]:
     """Hold the folder's lock, once it is clear that the folder is this benchmark's."""
-    if not (folder / MANIFEST).exists() and any((folder / name).exists() for name in ("runs", RESULT)):
+    if not (folder / MANIFEST).exists() and any(
+        (folder / name).exists() for name in ("runs", RESULT)
+    ):
         raise ValueError(f"{folder}: holds runs that no benchmark made; choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")

@@ -91,7 +91,9 @@ class _Section:
         drawings = {
             "curves": partial(run_plots.draw_curves, problem=problem, runs=runs, algos=algos),
             "rules": partial(run_plots.draw_strips, problem=problem, runs=runs),
-            "gap-by-age": partial(run_plots.draw_gap_by_age, problem=problem, runs=runs, algos=algos),
+            "gap-by-age": partial(
+                run_plots.draw_gap_by_age, problem=problem, runs=runs, algos=algos
+            ),
         }
         height = 3.0 + 0.12 * max(0, len(runs) - 4) + 0.6 * (problem.action_count > 4)
         gaps = {other: exact_gap(problem, baseline(other, problem)) for other in BASELINES}
@@ -103,7 +105,9 @@ class _Section:
             "ranking": self._table(
                 f"problem-{slug(name)}", standings.ranking_table(self.league.by_problem[name])
             ),
-            "comparison": Table(["policy", "gap"], [(key, percent(gap)) for key, gap in gaps.items()]),
+            "comparison": Table(
+                ["policy", "gap"], [(key, percent(gap)) for key, gap in gaps.items()]
+            ),
             "figures": {
                 kind: _data_url(self._figure(f"{slug(name)}-{kind}", draw, COLUMN_WIDTH, height))
                 for kind, draw in drawings.items()
@@ -124,9 +128,13 @@ class _Section:
                 for gap in (row.gap for row in league.by_problem[name] if row.algo == algo):
                     value, low, high = np.minimum(100 * np.array(gap, float), top)
                     axes.plot([place + offset] * 2, [low, high], color=colour, linewidth=1)
-                    axes.plot(place + offset, value, marker, color=colour, markersize=4, clip_on=False)
+                    axes.plot(
+                        place + offset, value, marker, color=colour, markersize=4, clip_on=False
+                    )
                     if value == top:
-                        axes.text(place + offset, top * 1.3, percent(gap.value), ha="center", size=6)
+                        axes.text(
+                            place + offset, top * 1.3, percent(gap.value), ha="center", size=6
+                        )
         run_plots.gap_axis(axes, top)
         slant = {"rotation": 40, "ha": "right"} if len(names) > 8 else {}
         axes.set_xticks(range(len(names)), [short(name, 14) for name in names], **slant)
@@ -141,7 +149,9 @@ class _Section:
         self.files[f"tables/{self.prefix}{name}.tex"] = latex_text(*table)
         return table
 
-    def _figure(self, name: str, draw: Callable[[Figure], None], width: float, height: float) -> bytes:
+    def _figure(
+        self, name: str, draw: Callable[[Figure], None], width: float, height: float
+    ) -> bytes:
         with new_figure(width, height) as figure:
             draw(figure)
             picture = figure_bytes(figure, "png")

@@ -48,7 +48,9 @@ def reference_gaps(problem: Problem, runs: RunsByAlgo) -> dict[str, float]:
     gaps = {"single threshold": exact_gap(problem, as_policy("single-threshold", problem))}
     gammas = {discount_of(group[0]) for group in runs.values()}
     for gamma in sorted(gamma for gamma in gammas if gamma is not None):
-        gaps[f"optimum at gamma {gamma:g}"] = exact_gap(problem, solve(problem, discount=gamma).policy)
+        gaps[f"optimum at gamma {gamma:g}"] = exact_gap(
+            problem, solve(problem, discount=gamma).policy
+        )
     return gaps
 
 
@@ -142,7 +144,9 @@ def draw_gap_by_age(figure: Any, problem: Problem, runs: RunsByAlgo, algos: Sequ
     for algo, group in runs.items():
         finite = [run.policy for run in group if run.policy and final_gap(run.result) < math.inf]
         if finite:
-            parts = [gap_by_age(problem, policy, last).reshape(last, -1).sum(1) for policy in finite]
+            parts = [
+                gap_by_age(problem, policy, last).reshape(last, -1).sum(1) for policy in finite
+            ]
             style = series_style(algos.index(algo))
             edges = np.arange(last + 1) + 0.5
             handles.append(axes.stairs(100 * np.mean(parts, axis=0), edges, linewidth=1.3, **style))

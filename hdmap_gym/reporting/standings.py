@@ -16,9 +16,11 @@ class Table(NamedTuple):
 
 def league_title(league: League) -> str:
     env = league.env
-    episodes = f"episodes of {env.max_episode_steps:,}" if env.max_episode_steps > 0 else "no resets"
+    episodes = (
+        f"episodes of {env.max_episode_steps:,}" if env.max_episode_steps > 0 else "no resets"
+    )
     return (
-        f"{league.steps:,} steps, {env.reward} reward, observation \"{env.observation}\" up to "
+        f'{league.steps:,} steps, {env.reward} reward, observation "{env.observation}" up to '
         f"{env.max_age:,}, {episodes}"
     )
 
@@ -57,7 +59,10 @@ def gap_table(league: League) -> Table:
     """Each algorithm's gap on each problem."""
     rows = []
     for algo in (row.algo for row in league.ranking):
-        gaps = ({row.algo: row.gap.value for row in rows}.get(algo) for rows in league.by_problem.values())
+        gaps = (
+            {row.algo: row.gap.value for row in rows}.get(algo)
+            for rows in league.by_problem.values()
+        )
         rows.append([algo, *map(percent, gaps)])
     return Table(["algorithm", *league.runs], rows)
 
@@ -89,7 +94,9 @@ def cautions(league: League) -> list[str]:
     notes = []
     for row in league.ranking:
         if row.steps_taken > 1.05 * league.steps:
-            notes.append(f"{row.algo} took up to {row.steps_taken:,} steps, which is over the budget.")
+            notes.append(
+                f"{row.algo} took up to {row.steps_taken:,} steps, which is over the budget."
+            )
     for problem, by_algo in league.runs.items():
         for algo, runs in by_algo.items():
             for result in (run.result for run in runs if run.result.status != "done"):
@@ -107,7 +114,9 @@ def league_fields(league: League) -> dict[str, Any]:
         "steps": league.steps,
         "env": league.env.model_dump(),
         "ranking": [standing_fields(row) for row in league.ranking],
-        "problems": {name: list(map(standing_fields, rows)) for name, rows in league.by_problem.items()},
+        "problems": {
+            name: list(map(standing_fields, rows)) for name, rows in league.by_problem.items()
+        },
         "cautions": cautions(league),
     }
 

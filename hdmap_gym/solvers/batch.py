@@ -43,7 +43,9 @@ class BatchSolution:
     def policy(self, row: int) -> Policy:
         """One problem's rule."""
         used = self.actions[row] >= 0
-        steps = zip(self.thresholds[row, used].tolist(), self.actions[row, used].tolist(), strict=True)
+        steps = zip(
+            self.thresholds[row, used].tolist(), self.actions[row, used].tolist(), strict=True
+        )
         return Policy.from_switches(steps)
 
 
@@ -64,7 +66,9 @@ def solve_many(
     count, types = inputs[1].shape
     figures = np.empty((count, 6))
     width = min(1 << types, 3 * types)
-    with ThreadPoolExecutor(usable_cores() if jobs is None else whole_number("jobs", jobs, 1)) as pool:
+    with ThreadPoolExecutor(
+        usable_cores() if jobs is None else whole_number("jobs", jobs, 1)
+    ) as pool:
         while True:
             thresholds = np.zeros((count, width), np.int32)
             actions = np.full((count, width), -1, np.int16)

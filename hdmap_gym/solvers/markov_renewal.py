@@ -57,7 +57,10 @@ def solve_markov(
     else:
         slack = renewal.rounding_slack(types + int(np.bincount(road.edges[0]).max()))
         lower, upper = (solver.bound(trial, side * slack) for side in (-1, 1))
-        figures[renewal.LOWER], figures[renewal.UPPER] = np.minimum(lower, cost), np.maximum(upper, cost)
+        figures[renewal.LOWER], figures[renewal.UPPER] = (
+            np.minimum(lower, cost),
+            np.maximum(upper, cost),
+        )
         sound = np.isfinite(lower + upper)
     if sound:
         figures[renewal.COST] = cost
@@ -107,7 +110,9 @@ class _Solver:
             if shifted.cost <= 0 and slack < 0:
                 return 0.0
             vertices, values, settled = self._best_tail(shifted)
-            values += 4 * slack * (np.abs(values) + self.last_tail.total(np.full_like(values, size)))
+            values += (
+                4 * slack * (np.abs(values) + self.last_tail.total(np.full_like(values, size)))
+            )
             if slack < 0 and not settled:
                 if self.road.beta * self.horizon**2 < cost:
                     break
@@ -147,7 +152,15 @@ class _Solver:
     ) -> tuple[Ints, Floats]:
         road = self.road
         return _sweep(
-            self.hulls, road.edges, road.beta, self.discount, self.horizon, *trial, vertices, values, slack
+            self.hulls,
+            road.edges,
+            road.beta,
+            self.discount,
+            self.horizon,
+            *trial,
+            vertices,
+            values,
+            slack,
         )
 
 

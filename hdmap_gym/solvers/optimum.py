@@ -43,7 +43,14 @@ class Optimum:
             excess = weigh_money(self.road.beta, money) - self.solution.average_cost
             at_last = powers(starts[-1]) @ self._tail_terms
             _fill_values(
-                self.road.edges, self.road.beta, starts, excess, fail, self._renewed, at_last, values
+                self.road.edges,
+                self.road.beta,
+                starts,
+                excess,
+                fail,
+                self._renewed,
+                at_last,
+                values,
             )
             values[0] = self._start_values
             self._values = values
@@ -60,7 +67,11 @@ class Optimum:
         """Shape (3, states): from the last threshold on, stake(d) = [1, d, d^2] @ this."""
         constant, linear, square = self._tail_terms @ self.road.transition.T
         return np.array(
-            [constant + linear + square - self._renewed, linear + 2 * square, square + self.road.beta]
+            [
+                constant + linear + square - self._renewed,
+                linear + 2 * square,
+                square + self.road.beta,
+            ]
         )
 
     def extra(self, rows: Ints, other: Effects) -> tuple[Floats, Floats]:

@@ -93,7 +93,9 @@ def solve(
         )
     if method == "renewal":
         if max_age is not None:
-            raise ValueError("max_age: the renewal solver cuts off no age; it is for the RVI family")
+            raise ValueError(
+                "max_age: the renewal solver cuts off no age; it is for the RVI family"
+            )
         return solve_on(problem, hulls(problem), discount)
     if discount is not None:
         raise ValueError(f'discount: {method} solves the average cost only; use method "renewal"')

@@ -76,7 +76,9 @@ def to_arrays(
     check_listable(len(problem.vehicles), "to_arrays")
     size, transition = ages * problem.state_count, problem.transition
     cells = 2 * ages * np.count_nonzero(transition) if sparse else size * size
-    check_table_size("max_age" if sparse else "max_age (try sparse=True)", problem.action_count * cells)
+    check_table_size(
+        "max_age" if sparse else "max_age (try sparse=True)", problem.action_count * cells
+    )
     money, success, fail = effects(problem)
     index = np.arange(ages)
     reset = csr_matrix((np.ones(ages), (index, 0 * index)), shape=(ages, ages))

@@ -1,0 +1,108 @@
+"""What a user says about a traffic file: how to read it, and which vehicles are which type."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self, TypeVar
+
+from pydantic import Field, ValidationError, model_validator
+
+from hdmap_gym.core.checks import Name, Number, Probability, Value, brief, explain
+from hdmap_gym.traffic.stamps import DAY, HOUR
+
+Grouping = Literal["none", "hour", "weekhour"]
+GROUPINGS = ("none", "hour", "weekhour")
+
+_UNITS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": HOUR, "d": DAY}
+
+
+class TypeSource(Value):
+    """Where a type's vehicles are in a file. Several columns or classes are joined with "+"."""
+
+    name: Name
+    column: str | None = None
+    classes: str | None = None
+    share: Annotated[Probability, Field(gt=0)]
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not (self.column or self.classes):
+            raise ValueError("needs column= for a table of counts, or class= for a log of vehicles")
+        return self
+
+
+Kind = TypeVar("Kind", bound=TypeSource)
+
+
+class TypeSpec(TypeSource):
+    """One `--type`."""
+
+    quality: Probability
+    cost: Annotated[Number, Field(ge=0)]
+
+
+class FitRecord(Value):
+    """The `fit` table of a problem file: what `replay` needs to read another log alike."""
+
+    slot_seconds: Annotated[Number, Field(gt=0)]
+    by: Grouping
+    types: tuple[TypeSource, ...]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The flags that settle how a file is read. `hdmap-gym fit --help` explains them."""
+
+    where: tuple[str, ...] = ()
+    sum_over: tuple[str, ...] = ()
+    since: str | None = None
+    until: str | None = None
+    date_column: str | None = None
+    time_column: str | None = None
+    class_column: str | None = None
+    count_column: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    interval: float | None = None
+    stamp: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    repeats: str | None = None
+    max_gap: float | None = None
+    sheet: str | None = None
+
+
+def parse_type(text: str, kind: type[Kind]) -> Kind:
+    """From "car:column=cars,share=0.02,quality=0.5,cost=1". A column's name may hold commas."""
+    found = re.fullmatch(r"(.+?):\s*(\w+\s*=.*)", text)
+    if not found:
+        raise ValueError(f"--type: must be NAME:column=...,share=..., not {brief(text)}")
+    fields = {"name": found[1]}
+    for pair in re.split(r",(?=\s*\w+\s*=)", found[2]):
+        key, _, value = (part.strip() for part in pair.partition("="))
+        key = {"class": "classes", "columns": "column"}.get(key.lower(), key.lower())
+        if key in fields:
+            raise ValueError(f"--type {found[1]}: duplicate key {brief(key)}")
+        fields[key] = value
+    if kind is TypeSource:  # a fit's --type may be pasted into a replay
+        fields = {key: value for key, value in fields.items() if key not in ("quality", "cost")}
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise ValueError(f"--type {found[1]}: {explain(error)}") from None
+
+
+def parse_duration(flag: str, text: str) -> float:
+    """Seconds, from "60s", "15min", "1.5h" or a bare number of seconds."""
+    found = re.fullmatch(r"(\d*\.?\d+)\s*([a-z]*)", text.strip().lower())
+    if not found or (found[2] or "s") not in _UNITS or float(found[1]) == 0:
+        raise ValueError(
+            f"{flag}: must be a length of time such as 60s, 15min or 1h, not {brief(text)}"
+        )
+    return float(found[1]) * _UNITS[found[2] or "s"]
+
+
+def duration_text(seconds: float) -> str:
+    for unit in ("h", "min"):
+        if seconds >= _UNITS[unit] and (seconds % _UNITS[unit] == 0 or seconds > 10 * _UNITS[unit]):
+            return f"{round(seconds / _UNITS[unit], 1):,g} {unit}"
+    return f"{seconds:g} s"

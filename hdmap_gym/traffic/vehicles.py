@@ -1,0 +1,108 @@
+"""A log with one row for each vehicle, as flows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdmap_gym.core.markov import Ints
+from hdmap_gym.traffic.clock import Clock, real_times
+from hdmap_gym.traffic.flows import Flows, cut_at_hours, state_of
+from hdmap_gym.traffic.mapping import TypeSource, duration_text
+from hdmap_gym.traffic.rows import Rows, matching
+from hdmap_gym.traffic.stamps import HOUR, wall_text
+
+_NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them
+_OUTAGE_VEHICLES = 30  # a gap in which this many were due is no lull
+
+
+def vehicle_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | None) -> Flows:
+    belongs = []
+    for source in types:
+        if source.classes == "*" or class_column is None:
+            belongs.append(rows.keep.copy())
+        else:
+            flag = f"--type {source.name}"
+            belongs.append(
+                matching(rows.column(class_column), source.classes or "", rows.keep, flag)
+            )
+    # The counter ran whichever vehicles it saw, so all rows show when it was on.
+    rows.keep_period(rows.wall)
+    rows.refuse_mixed_sites(directions_too=False)
+    kept = np.flatnonzero(rows.keep)
+    real = np.zeros_like(rows.wall)
+    real[kept], clock = real_times(
+        rows.wall[kept], rows.offset[kept], None, rows.reading.timezone, rows.notes
+    )
+    tick = 60 if not (real[kept] % 60).any() else 1
+    _settle_repeats(rows, real // tick)
+    times = np.sort(real[rows.keep])
+    if times[0] == times[-1]:
+        raise ValueError("all rows have one time, so there is no rate to fit")
+    starts, ends, _ = cut_at_hours(*_observed(rows, times, tick, clock), clock)
+    passages = [np.sort(real[rows.keep & mine]) for mine in belongs]
+    counts = [np.searchsorted(one, ends) - np.searchsorted(one, starts) for one in passages]
+    unmapped = rows.keep & ~np.logical_or.reduce(belongs)
+    rows.drop(unmapped, "of a class that no type has")
+    return Flows(starts, ends, np.column_stack(counts).astype(float), clock, passages, tick, {})
+
+
+def _settle_repeats(rows: Rows, ticks: Ints) -> None:
+    """Equal rows are two vehicles if chance explains them, and a copy if it cannot make any."""
+    kept = np.flatnonzero(rows.keep)
+    ticks = ticks[kept] - ticks[kept].min()
+    keys = pd.factorize(rows.table.fingerprints[kept])[0] * (ticks.max() + _NEIGHBOURS + 1) + ticks
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    again = np.append(False, keys[1:] == keys[:-1])
+    if not again.any():
+        return
+    after = np.searchsorted(keys, keys, side="right")
+    pairs = int((after - np.arange(len(keys)) - 1).sum())
+    by_chance = (
+        (np.searchsorted(keys, keys + _NEIGHBOURS, side="right") - after).sum() / _NEIGHBOURS / 2
+    )
+    repeated = np.zeros_like(rows.keep)
+    repeated[kept[order[again]]] = True
+    choice = rows.reading.repeats
+    if choice is None and by_chance < 0.01:
+        choice = "drop"
+    elif choice is None and pairs > 1.15 * by_chance + 5 * np.sqrt(by_chance) + 1:
+        raise ValueError(
+            f"{again.sum():,} rows, such as row {rows.number(repeated)}, equal an earlier one, which "
+            "is more than chance explains; say what they are with --repeats keep or --repeats drop"
+        )
+    if choice == "drop":
+        rows.drop(repeated, "repeats of an earlier row")
+    else:
+        rows.notes.append(
+            f"{again.sum():,} rows equal an earlier one, and count as vehicles that passed together; "
+            "--repeats drop changes that."
+        )
+
+
+def _observed(rows: Rows, times: Ints, tick: int, clock: Clock) -> tuple[Ints, Ints]:
+    """The spans in which the counter ran: from its first vehicle to its last, less its outages."""
+    gaps = np.diff(times)
+    if rows.reading.max_gap is not None:
+        breaks = np.flatnonzero(gaps > rows.reading.max_gap)
+    else:
+        long = np.flatnonzero(gaps > 0.9 * HOUR)
+        starts, ends, _ = cut_at_hours(times[:1], times[-1:] + tick, clock)
+        seconds = np.bincount(state_of(clock.wall(starts), "hour"), ends - starts, 24)
+        rates = np.bincount(state_of(clock.wall(times), "hour"), minlength=24) / np.maximum(
+            seconds, 1
+        )
+        starts, ends, owners = cut_at_hours(times[long], times[long + 1], clock)
+        due = np.bincount(
+            owners, (ends - starts) * rates[state_of(clock.wall(starts), "hour")], len(long)
+        )
+        # A counter that is off every night leaves no trace in the hourly rates.
+        nightly = (gaps[long] > 6 * HOUR) * gaps[long] * len(times) / seconds.sum()
+        breaks = long[np.maximum(due, nightly) >= _OUTAGE_VEHICLES]
+    if breaks.size:
+        rows.notes.append(
+            f"{len(breaks):,} gaps, {duration_text(float(gaps[breaks].sum()))} in all and the first from "
+            f"{wall_text(clock.wall(times[breaks])[0])}, count as not observed; --max-gap changes that."
+        )
+    return times[np.append(0, breaks + 1)], times[np.append(breaks, -1)] + tick
