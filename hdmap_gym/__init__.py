@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from hdmap_gym import sb3 as sb3
     from hdmap_gym import wrappers as wrappers
     from hdmap_gym.experiments.recorder import Recorder
-    from hdmap_gym.experiments.sweeps import cheapest_rule, planning_loss, sweep
+    from hdmap_gym.experiments.sweeps import Sweep, planning_loss, sweep
     from hdmap_gym.learners.psrl import PosteriorSampler
     from hdmap_gym.learners.task import Task
+    from hdmap_gym.solvers.age_target import CheapestRule, cheapest_rule
     from hdmap_gym.solvers.batch import BatchSolution, solve_many
     from hdmap_gym.solvers.comparison import baseline
     from hdmap_gym.solvers.rvi import NotConvergedError
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BatchSolution",
+    "CheapestRule",
     "NotConvergedError",
     "Policy",
     "PosteriorSampler",
@@ -43,6 +45,7 @@ __all__ = [
     "Recorder",
     "Score",
     "Solution",
+    "Sweep",
     "Task",
     "Traffic",
     "VehicleType",
@@ -66,9 +69,10 @@ __all__ = [
 
 _LAZY = {
     "experiments.recorder": "Recorder",
-    "experiments.sweeps": "cheapest_rule planning_loss sweep",
+    "experiments.sweeps": "Sweep planning_loss sweep",
     "learners.psrl": "PosteriorSampler",
     "learners.task": "Task",
+    "solvers.age_target": "CheapestRule cheapest_rule",
     "solvers.batch": "BatchSolution solve_many",
     "solvers.comparison": "baseline",
     "solvers.rvi": "NotConvergedError",

@@ -14,8 +14,10 @@ from rich.table import Table
 from rich.text import Text
 
 from hdmap_gym.core.files import to_json
+from hdmap_gym.core.labels import rule_lines
+from hdmap_gym.core.policy import Policy
 
-INTERRUPTED = 130  # the exit code after Ctrl-C
+USER_MISTAKE, INTERRUPTED = 2, 130  # exit codes
 
 ProblemOption = Annotated[
     str, typer.Option("--problem", help="A scenario's name, or a TOML, YAML or JSON file.")
@@ -35,6 +37,14 @@ def printable(text: object) -> str:
 def say(line: object = "") -> None:
     """One line of a result, on standard output."""
     print(printable(line))
+
+
+def say_rule(policy: Policy, whole: bool = False) -> None:
+    """A policy that carries its types' names, in words."""
+    if not policy.is_deterministic:
+        say("A random policy. Its likeliest actions:")
+    for line in rule_lines(policy.most_likely().switches, policy.types or (), whole):
+        say(line)
 
 
 def note(line: object) -> None:

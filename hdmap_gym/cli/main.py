@@ -8,7 +8,7 @@ from importlib import import_module
 
 import typer
 
-from hdmap_gym.cli.console import INTERRUPTED, note
+from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
 from hdmap_gym.core.checks import explain
 from hdmap_gym.core.extras import MissingExtraError
 
@@ -17,7 +17,6 @@ COMMANDS = (
     *("scenarios", "solve", "evaluate", "train", "benchmark"),
     *("report", "sweep", "reproduce", "fit", "replay"),
 )
-USER_MISTAKE = 2
 
 
 def _app(arguments: Sequence[str]) -> typer.Typer:

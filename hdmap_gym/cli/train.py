@@ -118,9 +118,7 @@ def _print_runs(runs: dict[Path, Run]) -> None:
     for name, policy in (policies | {"single-threshold": None}).items():
         policy = policy or as_policy(name, problem)
         score = evaluate(problem, policy)
-        rule = (
-            rule_lines(policy.switches, problem.names, 6) if policy.is_deterministic else ["random"]
-        )
+        rule = rule_lines(policy.switches, problem.names) if policy.is_deterministic else ["random"]
         figures = f"{score.average_cost:.6g}", percent(score.gap), percent(score.agreement)
         rows += [(name, *figures, rule[0]), *(("", "", "", "", line) for line in rule[1:])]
     say()

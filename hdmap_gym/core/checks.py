@@ -25,6 +25,8 @@ def whole_number(field: str, value: Any, low: int = 0, high: int | None = None) 
 def one_of(field: str, value: Any, choices: Iterable[str]) -> str:
     """The choice that `value` spells, in any letter case."""
     choices = list(choices)
+    if isinstance(value, str) and value in choices:  # names may differ by their case alone
+        return value
     for choice in choices:
         if isinstance(value, str) and value.strip().casefold() == choice.casefold():
             return choice

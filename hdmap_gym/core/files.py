@@ -6,7 +6,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +83,15 @@ def write_file(path: PathLike, content: str | bytes, *, overwrite: bool = False)
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_files(folder: Path, files: Mapping[str, str | bytes], overwrite: bool) -> list[Path]:
+    """Write the files by name, or none of them if one would replace a user's."""
+    paths = [folder / name for name in files]
+    refuse_to_replace(paths, overwrite)
+    for path, content in zip(paths, files.values(), strict=True):
+        write_file(path, content, overwrite=True)
+    return paths
 
 
 def to_json(data: Any, indent: int | None = 2) -> str:

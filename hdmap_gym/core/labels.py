@@ -9,7 +9,7 @@ from hdmap_gym.core.limits import MAX_LISTED_TYPES
 
 Switches = list[tuple[int, int]]  # (first age, action)
 
-_MOST_STEPS = 20  # of a rule in words
+_MOST_STEPS, _MOST_STATES = 20, 6  # of a rule in words
 
 # Grey for nobody, then Okabe and Ito's colours, then Paul Tol's: both sets are colour-blind safe.
 _COLOURS = (
@@ -57,14 +57,15 @@ def rule_text(switches: Switches, names: Sequence[str], most: int | None = None)
 
 
 def rule_lines(
-    switches: Switches | Mapping[Any, Switches], names: Sequence[str], most_states: int = 24
+    switches: Switches | Mapping[Any, Switches], names: Sequence[str], whole: bool = False
 ) -> list[str]:
-    """A policy's `switches` in words, with a line for each traffic state."""
+    """A policy's `switches` in words, with a line for each traffic state. Cut short unless `whole`."""
+    steps, states = (None, None) if whole else (_MOST_STEPS, _MOST_STATES)
     if not isinstance(switches, Mapping):
-        return [rule_text(switches, names, _MOST_STEPS)]
-    lines = [f"{state}: {rule_text(rule, names, _MOST_STEPS)}" for state, rule in switches.items()]
-    if len(lines) > most_states:
-        lines[most_states:] = [f"and {len(lines) - most_states} more traffic states"]
+        return [rule_text(switches, names, steps)]
+    lines = [f"{state}: {rule_text(rule, names, steps)}" for state, rule in switches.items()]
+    if states and len(lines) > states:
+        lines[states:] = [f"and {len(lines) - states} more traffic states"]
     return lines
 
 

@@ -14,6 +14,7 @@ from hdmap_gym.core.limits import MAX_STATES, MAX_TYPES, MIN_BETA
 from hdmap_gym.core.markov import Floats, closed_classes
 
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
+SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
 
 _ONE_ARRIVAL: TypeAdapter[float] = TypeAdapter(Probability)
 _ARRIVAL_BY_STATE = TypeAdapter(tuple[Probability, ...])

@@ -2,18 +2,23 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from hdmap_gym.core.files import PathLike, write_file
+from hdmap_gym.core.labels import action_colour, action_label
 
 COLUMN_WIDTH = 3.5  # inches, of a two-column paper
 PAGE_WIDTH = 7.2
+MARKERS = "osD^vP*X"
 
 # For lines that are not actions. Colours are Paul Tol's; dashes tell them apart in grey too.
 _SERIES_COLOURS = ("#004488", "#BB5566", "#997700", "#000000", "#6699CC", "#AA4499", "#777777")
@@ -50,8 +55,28 @@ def series_style(index: int) -> dict[str, Any]:
     }
 
 
-def figure_bytes(figure: Figure, kind: str) -> bytes:
-    """The figure as "png", "pdf" or "svg"."""
+def action_legend(figure: Figure, actions: Sequence[int], names: Sequence[str]) -> None:
+    labels = [short(action_label(action, names), 30) for action in actions]
+    patches = [Patch(color=action_colour(action)) for action in actions]
+    columns = 4 if max(map(len, labels)) < 9 else 2
+    figure.legend(patches, labels, loc="outside lower center", ncols=columns, handlelength=1.2)
+
+
+def log_axis(axes: Axes, axis: str) -> None:
+    """Make "x" or "y" logarithmic, with labels that need no mathtext."""
+    axes.set(**{f"{axis}scale": "log"})
+    ticks = getattr(axes, f"{axis}axis")
+    ticks.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ticks.set_minor_formatter(NullFormatter())
+
+
+def png_and_pdf(figure: Figure) -> tuple[bytes, bytes]:
+    png = _figure_bytes(figure, "png")
+    figure.set_layout_engine("none")  # laid out already, which takes half the time
+    return png, _figure_bytes(figure, "pdf")
+
+
+def _figure_bytes(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else None)
     return buffer.getvalue()
@@ -59,7 +84,7 @@ def figure_bytes(figure: Figure, kind: str) -> bytes:
 
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the figure in the format that the path's ending names."""
-    write_file(path, figure_bytes(figure, Path(path).suffix[1:].lower()), overwrite=overwrite)
+    write_file(path, _figure_bytes(figure, Path(path).suffix[1:].lower()), overwrite=overwrite)
 
 
 def short(name: str, most: int = 26) -> str:

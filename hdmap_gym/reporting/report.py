@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from hdmap_gym.core.files import refuse_to_replace, write_file
+from hdmap_gym.core.files import refuse_to_replace, write_files
 from hdmap_gym.core.labels import percent, rule_lines
 from hdmap_gym.experiments.leagues import League
 from hdmap_gym.experiments.statistics import MIN_SEEDS, RESAMPLES
@@ -18,20 +18,19 @@ from hdmap_gym.experiments.study import slug
 from hdmap_gym.reporting import run_plots, standings
 from hdmap_gym.reporting.figures import (
     COLUMN_WIDTH,
+    MARKERS,
     PAGE_WIDTH,
-    figure_bytes,
     new_figure,
+    png_and_pdf,
     series_style,
     short,
 )
-from hdmap_gym.reporting.standings import Table
-from hdmap_gym.reporting.tables import latex_text, markdown_text, records_csv
+from hdmap_gym.reporting.tables import Table, latex_text, markdown_text, records_csv
 from hdmap_gym.solvers.comparison import BASELINES, baseline
 from hdmap_gym.solvers.optimum import optimum_of
 from hdmap_gym.solvers.scoring import exact_gap
 
 PAGE = "index.html"
-_MARKERS = "osD^vP*X"
 
 
 def write_report(
@@ -57,11 +56,7 @@ def write_report(
     files[PAGE] = templates.get_template("report.html.jinja").render(
         sections=sections, warnings=warnings, min_seeds=MIN_SEEDS, resamples=RESAMPLES
     )
-    paths = [folder / name for name in files]
-    refuse_to_replace(paths, overwrite)
-    for path, content in zip(paths, files.values(), strict=True):
-        write_file(path, content, overwrite=True)
-    return paths
+    return write_files(folder, files, overwrite)
 
 
 class _Section:
@@ -101,7 +96,7 @@ class _Section:
         return {
             "name": name,
             "cost": f"{best.average_cost:.6g}",
-            "rule": rule_lines(best.policy.switches, problem.names, most_states=6),
+            "rule": rule_lines(best.policy.switches, problem.names),
             "ranking": self._table(
                 f"problem-{slug(name)}", standings.ranking_table(self.league.by_problem[name])
             ),
@@ -122,7 +117,7 @@ class _Section:
         handles = []
         for index, algo in enumerate(league.algos):
             offset = 0.6 * ((index + 0.5) / len(league.algos) - 0.5)
-            colour, marker = series_style(index)["color"], _MARKERS[index % len(_MARKERS)]
+            colour, marker = series_style(index)["color"], MARKERS[index % len(MARKERS)]
             handles += axes.plot([], [], marker, color=colour, markersize=4)
             for place, name in enumerate(names):
                 for gap in (row.gap for row in league.by_problem[name] if row.algo == algo):
@@ -154,9 +149,7 @@ class _Section:
     ) -> bytes:
         with new_figure(width, height) as figure:
             draw(figure)
-            picture = figure_bytes(figure, "png")
-            figure.set_layout_engine("none")  # laid out already, which takes half the time
-            self.files[f"figures/{self.prefix}{name}.pdf"] = figure_bytes(figure, "pdf")
+            picture, self.files[f"figures/{self.prefix}{name}.pdf"] = png_and_pdf(figure)
         return picture
 
 

@@ -7,18 +7,23 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator
 
 from hdmap_gym.core.files import PathLike
-from hdmap_gym.core.labels import action_colour, action_label
+from hdmap_gym.core.labels import action_colour
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.experiments.leagues import final_gap
 from hdmap_gym.experiments.results import Run
 from hdmap_gym.experiments.statistics import curve_band
-from hdmap_gym.reporting.figures import PAGE_WIDTH, new_figure, save_figure, series_style, short
+from hdmap_gym.reporting.figures import (
+    PAGE_WIDTH,
+    action_legend,
+    new_figure,
+    save_figure,
+    series_style,
+    short,
+)
 from hdmap_gym.solvers.optimum import optimum_of
 from hdmap_gym.solvers.scoring import MASS_THAT_MATTERS, as_policy, exact_gap
 from hdmap_gym.solvers.solve import solve
@@ -127,13 +132,6 @@ def draw_strips(figure: Any, problem: Problem, runs: RunsByAlgo) -> None:
     panels[len(panels) // 2].set_xlabel("age (slots)")
     common = sorted(sorted(used, key=lambda action: -used[action])[:_MOST_ACTIONS])
     action_legend(figure, common, problem.names)
-
-
-def action_legend(figure: Figure, actions: Sequence[int], names: Sequence[str]) -> None:
-    labels = [short(action_label(action, names), 30) for action in actions]
-    patches = [Patch(color=action_colour(action)) for action in actions]
-    columns = 4 if max(map(len, labels)) < 9 else 2
-    figure.legend(patches, labels, loc="outside lower center", ncols=columns, handlelength=1.2)
 
 
 def draw_gap_by_age(figure: Any, problem: Problem, runs: RunsByAlgo, algos: Sequence[str]) -> None:

@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from hdmap_gym.core.labels import percent
 from hdmap_gym.experiments.leagues import League, Standing
 from hdmap_gym.experiments.statistics import MIN_SEEDS, Estimate
-
-
-class Table(NamedTuple):
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+from hdmap_gym.reporting.tables import Table
 
 
 def league_title(league: League) -> str:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 Rows = Iterable[Sequence[object]]
 
@@ -13,6 +14,11 @@ _LATEX = str.maketrans(
     | {"\\": "\\textbackslash{}", "~": "\\textasciitilde{}", "^": "\\textasciicircum{}"}
     | {"<": "\\textless{}", ">": "\\textgreater{}", "|": "\\textbar{}"}
 )
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
 
 
 def csv_text(header: Sequence[str], rows: Rows) -> str:

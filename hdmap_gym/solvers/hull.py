@@ -45,6 +45,16 @@ def hulls(problem: Problem) -> list[Hull]:
     return found
 
 
+def padded(found: Sequence[Hull]) -> tuple[Floats, Ints]:
+    """The hulls in one array, filled up with vertices that no stake reaches, and each one's last."""
+    last = np.array([len(hull.actions) - 1 for hull in found])
+    table = np.zeros((len(found), last.max() + 1, 5))
+    table[:, :, SLOPE] = np.inf
+    for rows, hull in zip(table, found, strict=True):
+        rows[: len(hull.vertices)] = hull.vertices
+    return table, last
+
+
 def hull_among(beta: float, actions: Sequence[int], effects: Effects) -> Hull:
     """The hull of some actions only. They must start with nobody and rise in success."""
     points = np.zeros((len(actions), 5))

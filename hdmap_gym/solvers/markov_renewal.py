@@ -18,7 +18,7 @@ from hdmap_gym.core.markov import Floats, Ints, closed_classes
 from hdmap_gym.core.model import Effects
 from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.chain import Edges, Road, Schedule, Tail, cycles_of, expect, powers
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, Hull, best_vertex
+from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, Hull, best_vertex, padded
 from hdmap_gym.solvers.jit import compiled, slot_cost
 from hdmap_gym.solvers.occupancy import Chain
 from hdmap_gym.solvers.renewal import NEVER, TIE, rounded_backup
@@ -71,13 +71,8 @@ class _Solver:
     def __init__(self, road: Road, hulls: list[Hull], discount: float) -> None:
         self.road, self.discount = road, discount
         self.states = np.arange(road.states)
-        self.last = np.array([len(hull.actions) - 1 for hull in hulls])
+        self.hulls, self.last = padded(hulls)
         self.horizon = max(renewal.horizon_of(hull.vertices, road.beta) for hull in hulls)
-        # Hulls are padded to one length with vertices that no stake reaches.
-        self.hulls = np.zeros((road.states, self.last.max() + 1, 5))
-        self.hulls[:, :, SLOPE] = np.inf
-        for padded, hull in zip(self.hulls, hulls, strict=True):
-            padded[: len(hull.vertices)] = hull.vertices
         self.last_tail = Tail(road, self._effects(self.last), discount)
 
     def improve(self, trial: Trial) -> Ints:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hdmap_gym.core.checks import brief, one_of
-from hdmap_gym.core.labels import Switches
-from hdmap_gym.core.limits import MAX_AGE
+from hdmap_gym.core.labels import Switches, rule_lines
+from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES
 from hdmap_gym.core.markov import Floats, Ints
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -63,6 +63,21 @@ class Solution:
         bounds = [threshold_bounds(self.problem.beta, hull) for hull in self._hulls]
         states = self.problem.state_names
         return bounds[0] if states is None else dict(zip(states, bounds, strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `hdmap-gym solve --json` prints."""
+        names = (
+            *("method", "discount", "average_cost", "cost_bounds", "mean_age", "mean_payment"),
+            *("structure", "iterations", "action_evaluations"),
+        )
+        listable = len(self.problem.vehicles) <= MAX_LISTED_TYPES  # else masks outgrow JSON
+        return {
+            **{name: getattr(self, name) for name in names},
+            "threshold_bounds": self.threshold_bounds if listable else None,
+            "rule": " | ".join(rule_lines(self.policy.switches, self.problem.names, whole=True)),
+            **self.policy.to_dict(),
+            "problem": self.problem.to_dict(),
+        }
 
 
 def solve(

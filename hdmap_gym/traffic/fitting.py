@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hdmap_gym.core.checks import one_of
 from hdmap_gym.core.documents import document, write_document
 from hdmap_gym.core.markov import Floats, stationary
 from hdmap_gym.core.problem import FIT_KEY, Problem, Traffic, VehicleType
 from hdmap_gym.traffic.flows import Flows, state_names
-from hdmap_gym.traffic.mapping import FitRecord, TypeSpec, duration_text
+from hdmap_gym.traffic.mapping import FitRecord, TypeSource, TypeSpec, duration_text
 from hdmap_gym.traffic.rows import listed
 from hdmap_gym.traffic.stamps import HOUR
 
@@ -79,10 +80,26 @@ def save_fit(path: Path, problem: Problem, record: FitRecord, overwrite: bool) -
     write_document(path, fields, overwrite=overwrite)
 
 
-def load_fit(path: Path) -> FitRecord | None:
-    with document(path) as data:
-        found = [value for key, value in data.items() if key.casefold() == FIT_KEY]
-        return FitRecord.model_validate(found[0]) if found else None
+def replay_settings(
+    path: Path, problem: Problem, types: Sequence[TypeSource], slot: float | None
+) -> tuple[list[TypeSource], float]:
+    """Each type's source and the slot's length: those given, else those that `fit` kept."""
+    record = None
+    if path.is_file():
+        with document(path) as data:
+            found = [value for key, value in data.items() if key.casefold() == FIT_KEY]
+            record = FitRecord.model_validate(found[0]) if found else None
+    if record and slot not in (None, record.slot_seconds):
+        length = duration_text(record.slot_seconds)
+        raise ValueError(f"--slot: the problem was fitted for slots of {length}; fit it again")
+    slot = record.slot_seconds if record else slot
+    if slot is None:
+        raise ValueError("--slot: is needed, as is --type, since `fit` did not make this problem")
+    sources = {source.name: source for source in record.types} if record else {}
+    sources |= {one_of("--type", source.name, problem.names): source for source in types}
+    if lacking := [name for name in problem.names if name not in sources]:
+        raise ValueError(f"--type: is needed for {listed(lacking)}")
+    return [sources[name] for name in problem.names], slot
 
 
 def ignoring_traffic(problem: Problem) -> Problem:

@@ -1,18 +1,23 @@
 """What a user says about a traffic file: how to read it, and which vehicles are which type."""
 
 import re
-from dataclasses import dataclass
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, ValidationError, model_validator
 
-from hdmap_gym.core.checks import Name, Number, Probability, Value, brief, explain
-from hdmap_gym.traffic.stamps import DAY, HOUR
+from hdmap_gym.core.checks import Name, Number, Probability, Value, brief, explain, one_of
+from hdmap_gym.traffic.stamps import DAY, HOUR, ORDERS
 
 Grouping = Literal["none", "hour", "weekhour"]
 GROUPINGS = ("none", "hour", "weekhour")
 
 _UNITS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": HOUR, "d": DAY}
+_CHOICES = {
+    "date_order": tuple(ORDERS),
+    "stamp": ("start", "end"),
+    "decimal": (".", ","),
+    "repeats": ("keep", "drop"),
+}
 
 
 class TypeSource(Value):
@@ -48,8 +53,7 @@ class FitRecord(Value):
     types: tuple[TypeSource, ...]
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(Value):
     """The flags that settle how a file is read. `hdmap-gym fit --help` explains them."""
 
     where: tuple[str, ...] = ()
@@ -69,6 +73,16 @@ class Reading:
     repeats: str | None = None
     max_gap: float | None = None
     sheet: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, flags: dict[str, Any]) -> dict[str, Any]:
+        flags = dict(flags)
+        for name in flags.keys() & _CHOICES:
+            flags[name] = one_of(f"--{name.replace('_', '-')}", flags[name], _CHOICES[name])
+        for name in flags.keys() & {"interval", "max_gap"}:
+            flags[name] = parse_duration(f"--{name.replace('_', '-')}", str(flags[name]))
+        return flags
 
 
 def parse_type(text: str, kind: type[Kind]) -> Kind:

@@ -2,17 +2,15 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hdmap_gym.core.checks import explain
-from hdmap_gym.core.problem import Problem
+from hdmap_gym.core.checks import explain, one_of
+from hdmap_gym.core.problem import SYMBOLS, Problem
 from hdmap_gym.traffic.numbers import decimal_mark, parse_number
 from hdmap_gym.traffic.reading import about
 from hdmap_gym.traffic.tables import TOTALS, Source, fold
-
-_FIELDS = {"arrival": "arrival", "quality": "quality", "cost": "cost"}
-_SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
 
 
 class Site(NamedTuple):
@@ -24,8 +22,9 @@ class Site(NamedTuple):
     error: str | None
 
 
-def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None) -> list[Site]:
+def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None) -> Iterator[Site]:
     """The columns are `beta` and, for each type, NAME_arrival, NAME_quality and NAME_cost."""
+    decimal = decimal and one_of("--decimal", decimal, ".,")
     with about(path):
         source = Source(path, sheet)
         beta, types = source.find("beta", "header"), _type_columns(source.header)
@@ -51,7 +50,6 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
     def column_named(found: re.Match[str]) -> str:
         return titles[list(types.values())[int(found[1])][found[2]]]
 
-    sites = []
     rows = zip(*(column.map(str, object) for column in columns), strict=True)
     for number, overlong, cells in zip(table.numbers.tolist(), table.overlong, rows, strict=True):
         is_note = sum(map(bool, cells)) == 1 and " " in cells[0] and number == table.numbers[-1]
@@ -61,13 +59,12 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
         try:
             if overlong:
                 raise ValueError("has more cells than the header has names")
-            sites.append(Site(number, labels, problem_of(cells), None))
+            yield Site(number, labels, problem_of(cells), None)
         except ValueError as error:
             fault = re.sub(
                 r"^vehicles\[(\d+)\]\.(arrival|quality|cost)", column_named, explain(error)
             )
-            sites.append(Site(number, labels, None, fault))
-    return sites
+            yield Site(number, labels, None, fault)
 
 
 def _number(text: str, decimal: str | None) -> Any:
@@ -89,11 +86,11 @@ def _type_columns(header: list[str]) -> dict[str, dict[str, int]]:
         )
         if found := ending or start:
             name = spelled.setdefault(fold(found["name"]), found["name"])
-            field = (_FIELDS | _SYMBOLS)[found["field"].lower()]
+            field = SYMBOLS.get(found["field"].lower(), found["field"].lower())
             if types.setdefault(name, {}).setdefault(field, index) != index:
                 raise ValueError(f"header: two columns give the {field} of {name!r}")
     for name, fields in types.items():
-        for field in _FIELDS.keys() - fields.keys():
+        for field in sorted({*SYMBOLS.values()} - fields.keys()):
             raise ValueError(f"header: the type {name!r} lacks a column {name}_{field}")
     if not types:
         raise ValueError("header: needs NAME_arrival, NAME_quality and NAME_cost for each type")

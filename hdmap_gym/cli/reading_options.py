@@ -1,0 +1,73 @@
+"""The flags that settle how a traffic file is read, which `fit` and `replay` share."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from hdmap_gym.cli.console import say
+from hdmap_gym.traffic.mapping import Reading
+
+# Each is a field of `Reading`: what to call its value, and its help.
+_FLAGS = {
+    "where": ("COLUMN=VALUE", "Use only these rows, as of one site or direction. May be repeated."),
+    "sum_over": ("COLUMN", "Add up the rows of all its values, such as lanes. May be repeated."),
+    "since": ("DATE", "Use the rows from this date, such as 2024-03-01."),
+    "until": ("DATE", "Use the rows before this date."),
+    "date_column": ("COLUMN", "The column of dates."),
+    "time_column": ("COLUMN", "The column of times, or of dates with times."),
+    "class_column": ("COLUMN", "The column of vehicle classes."),
+    "count_column": ("COLUMN", "The counts, where each class has its own rows."),
+    "date_order": ("ORDER", "dmy, mdy or ymd."),
+    "timezone": ("ZONE", "The clock's zone, such as Europe/London."),
+    "interval": ("LENGTH", "How long each row counted, such as 15min."),
+    "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
+    "decimal": ("MARK", "The decimal mark: . or ,"),
+    "missing": ("TEXT", "What the file writes for a missing count, such as -1. May be repeated."),
+    "repeats": ("WHAT", "Whether to keep or drop rows that repeat an earlier one."),
+    "max_gap": ("LENGTH", "A longer gap between vehicles means that the counter was off."),
+    "sheet": ("NAME", "The sheet of a workbook."),
+}
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command all the flags, which it receives as its one argument `reading`."""
+
+    @wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        flags = {name: arguments.pop(name) for name in _FLAGS}
+        given = {name: value for name, value in flags.items() if value is not None}
+        command(reading=Reading.model_validate(given), **arguments)
+
+    parameters = dict(inspect.signature(command).parameters)
+    del parameters["reading"]
+    for name, (metavar, about) in _FLAGS.items():
+        kind = list[str] if Reading.model_fields[name].default == () else str
+        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=about)
+        parameters[name] = inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[kind | None, option],
+        )
+    wrapped.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {name: one.annotation for name, one in parameters.items()}
+    return wrapped
+
+
+def say_understood(understood: dict[str, Any]) -> None:
+    """How the file was read, for the user to check."""
+    say(f"file           {understood['kind']}")
+    say(f"time column    {' + '.join(understood['time_columns'])}")
+    say(f"date order     {understood['date_order']}")
+    if understood["class_column"]:
+        say(f"class column   {understood['class_column']}")
+    period = f"{understood['first']} to {understood['last']}"
+    say(f"period         {period}, with {understood['hours_observed']:,.1f} hours observed")
+    say(f"rows used      {understood['rows_used']:,}")
+    for reason, count in understood["rows_skipped"].items():
+        say(f"rows skipped   {count:,} {reason}")
+    for line in understood["notes"]:
+        say(f"note           {line}")

@@ -1,0 +1,154 @@
+"""`hdmap-gym sweep`."""
+
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from hdmap_gym.cli.console import (
+    JsonOption,
+    OverwriteOption,
+    ProblemOption,
+    print_json,
+    print_table,
+    say,
+    say_rule,
+)
+from hdmap_gym.core.checks import brief, whole_number
+from hdmap_gym.core.files import refuse_to_replace, write_file
+from hdmap_gym.core.labels import percent
+from hdmap_gym.core.problem import Problem
+from hdmap_gym.core.scenarios import as_problem
+from hdmap_gym.experiments import sweeps
+from hdmap_gym.reporting.sweep_plots import save_sweep_plot
+from hdmap_gym.reporting.tables import records_csv
+from hdmap_gym.solvers.age_target import cheapest_rule
+from hdmap_gym.solvers.scoring import PolicyLike
+from hdmap_gym.solvers.solve import solve
+
+_MOST_ROWS = 200
+
+
+def sweep(
+    problem: ProblemOption = "default",
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="Once or twice. NAME is beta, or like L.arrival, L.quality, L.cost (or p_L, r_L, "
+            "c_L). VALUES is a,b,c or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log.",
+        ),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(help="Also score this comparison policy or file. May be repeated."),
+    ] = None,
+    planned_for: Annotated[
+        str | None,
+        typer.Option(metavar="PROBLEM", help="Also score the rule that is best for this problem."),
+    ] = None,
+    target_age: Annotated[
+        float | None, typer.Option(help="Instead, find the cheapest rule with this mean age.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for the CSV and the plot, or for the rule.")
+    ] = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Ask what-ifs: vary parameters, plan with wrong estimates, or set a target for the age.
+
+    \b
+    Example:
+      hdmap-gym sweep --vary beta=1e-4:0.5:20:log --policy zero-wait --out runs/beta
+      hdmap-gym sweep --problem fig4 --planned-for table1-1e-4
+      hdmap-gym sweep --target-age 4
+    """
+    chosen = as_problem(problem)
+    if target_age is not None:
+        if vary or policy or planned_for:
+            raise ValueError("--target-age: goes without --vary, --policy and --planned-for")
+        _meet_target(chosen, target_age, out, overwrite, as_json)
+        return
+    if not (vary or planned_for or policy):
+        raise ValueError(
+            "give --vary, as in --vary beta=0.01,0.1; or --target-age or --planned-for"
+        )
+    grids = dict(map(_parse_grid, vary or [f"beta={chosen.beta!r}"]))
+    if vary and len(grids) < len(vary):
+        raise ValueError("--vary: names one parameter twice")
+    policies: dict[str, PolicyLike] = {name: name for name in policy or ()}
+    if planned_for:
+        policies["planned"] = solve(planned_for).policy
+    files = [out / name for name in ("sweep.csv", "sweep.png", "sweep.pdf")] if out else []
+    refuse_to_replace(files, overwrite)
+
+    found = sweeps.sweep(chosen, grids, policies)
+    records = found.records()
+    if files:
+        write_file(files[0], records_csv(records), overwrite=True)
+        for path in files[1:]:
+            save_sweep_plot(found, path)
+    if as_json:
+        for record, point in zip(records, found.points, strict=True):
+            record["switches"] = point.solution.policy.to_dict()["switches"]
+        print_json({"parameters": found.parameters, "points": records, "files": files})
+        return
+    _print_records(records, with_rule=not any(key.startswith("threshold") for key in records[0]))
+    say()
+    say(f"Data: {files[0]}   Plot: {files[1]}" if files else "For a CSV and a plot, add --out.")
+
+
+def _parse_grid(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.rpartition("=")
+    span = re.fullmatch(r"([^:]+):([^:]+):([^:]+)(:log)?", values.strip().lower())
+    try:
+        numbers = [float(part) for part in (span.groups()[:3] if span else values.split(","))]
+    except ValueError:
+        numbers = []
+    if not (name.strip() and numbers and np.isfinite(numbers).all()):
+        raise ValueError(f"--vary: must be NAME=a,b,c or NAME=FIRST:LAST:COUNT, not {brief(text)}")
+    if span:
+        first, last, count = numbers
+        if span[4] and min(first, last) <= 0:
+            raise ValueError(f"--vary: a log range must be above 0, not {brief(values)}")
+        spaced = np.geomspace if span[4] else np.linspace
+        grid = spaced(first, last, whole_number("--vary: COUNT", count, 2, sweeps.MAX_POINTS))
+        numbers = [float(f"{value:.12g}") for value in grid]
+    return name.strip(), numbers
+
+
+def _print_records(records: list[dict[str, Any]], with_rule: bool) -> None:
+    def cell(key: str, value: Any) -> str:
+        if key.startswith("gap "):
+            return percent(value)
+        if isinstance(value, float):
+            return f"{value:.5g}"
+        return "-" if value is None else str(value)[:160]
+
+    keys = [key for key in records[0] if with_rule or key != "rule"]
+    print_table(keys, ([cell(key, one[key]) for key in keys] for one in records[:_MOST_ROWS]))
+    if len(records) > _MOST_ROWS:
+        say(f"and {len(records) - _MOST_ROWS:,} more rows, which the CSV and --json have")
+
+
+def _meet_target(
+    problem: Problem, age: float, out: Path | None, overwrite: bool, as_json: bool
+) -> None:
+    found = cheapest_rule(problem, age)
+    if out:
+        found.policy.save(out / "policy.json", overwrite=overwrite)
+    if as_json:
+        fields = {key: value for key, value in asdict(found).items() if key != "policy"}
+        print_json({"target_age": age, **fields, **found.policy.to_dict()})
+        return
+    say_rule(found.policy, whole=True)
+    say()
+    say(f"mean age       {found.mean_age:.6g} slots, for a target of {age:g}")
+    say(f"mean payment   {found.mean_payment:.6g} a slot")
+    say(
+        f"No policy that meets the target, even a random one, pays under {found.least_payment:.6g}."
+    )

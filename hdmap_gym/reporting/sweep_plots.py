@@ -1,0 +1,189 @@
+"""Pictures of a sweep: lines over one parameter, or maps over two."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from hdmap_gym.core.files import PathLike
+from hdmap_gym.core.labels import action_colour, action_label
+from hdmap_gym.experiments.sweeps import Sweep
+from hdmap_gym.reporting.figures import (
+    MARKERS,
+    PAGE_WIDTH,
+    log_axis,
+    new_figure,
+    save_figure,
+    series_style,
+    short,
+)
+
+_MOST_LINES = 12
+_FIGURES = {
+    "average_cost": "average cost",
+    "mean_age": "mean age (slots)",
+    "mean_payment": "mean payment per slot",
+}
+# Paul Tol's pale set, apart from the actions' colours.
+_STRUCTURES = {
+    "LH": "#222255",
+    "HL": "#BB5566",
+    "None-L": "#BBCCEE",
+    "None-H": "#EEEEBB",
+    None: "#FFFFFF",
+}
+
+
+def save_sweep_plot(found: Sweep, path: PathLike) -> None:
+    with new_figure(PAGE_WIDTH, 5.2) as figure:
+        (_draw_lines if len(found.parameters) == 1 else _draw_maps)(figure, found)
+        save_figure(figure, path, overwrite=True)
+
+
+def draw_thresholds(axes: Axes, found: Sweep) -> None:
+    """Each action's first age. A line breaks where its action gets no age."""
+    (grid,), names = found.grids, found.points[0].solution.problem.names
+    actions = found.actions
+    if len(actions) > _MOST_LINES:
+        actions = [actions[round(at)] for at in np.linspace(0, len(actions) - 1, _MOST_LINES)]
+    lines = []
+    for index, action in enumerate(actions):
+        ages = [point.thresholds().get(action, np.nan) for point in found.points]
+        style = {"color": action_colour(action), "marker": MARKERS[index % len(MARKERS)]}
+        lines += axes.plot(grid, ages, markersize=1.8 if len(grid) > 30 else 3, **style)
+    labels = [short(action_label(action, names)) for action in actions]
+    axes.set_ylabel("threshold (age in slots)")
+    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set_ylim(0, axes.get_ylim()[1] * 1.12)
+    _parameter_axis(axes, "x", found.parameters[0], grid)
+    _mark_structures(axes, found)
+    columns = 3 if max(map(len, labels)) < 12 else 2
+    axes.legend(lines, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns)
+
+
+def draw_costs(axes: Axes, found: Sweep) -> None:
+    """The optimum's average cost beside that of each policy that was scored."""
+    series = [("optimal", [point.solution.average_cost for point in found.points])]
+    for name in found.points[0].scores:
+        series.append((name, [point.scores[name].average_cost for point in found.points]))
+    lines = [
+        axes.plot(found.grids[0], costs, marker=".", markersize=3, **series_style(index))[0]
+        for index, (_, costs) in enumerate(series)
+    ]
+    labels = [short(name) + " (infinite)" * bool(np.isinf(costs).any()) for name, costs in series]
+    axes.set_ylabel("average cost")
+    axes.set_ylim(bottom=0)
+    _parameter_axis(axes, "x", found.parameters[0], found.grids[0])
+    axes.legend(lines, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+
+
+def draw_structures(axes: Axes, found: Sweep) -> None:
+    """Theorem 1's structure over two parameters."""
+    kinds, met = list(_STRUCTURES), [point.solution.structure for point in found.points]
+    colours = ListedColormap(list(_STRUCTURES.values()))
+    codes = [kinds.index(kind) for kind in met]
+    _draw_map(axes, found, codes, cmap=colours, vmin=0, vmax=len(kinds) - 1)
+    shown = [kind for kind in kinds if kind in met]
+    patches = [Patch(facecolor=_STRUCTURES[kind], edgecolor="#555555") for kind in shown]
+    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}
+    axes.legend(patches, [kind or "other" for kind in shown], ncols=4, handlelength=1, **place)
+
+
+def _draw_lines(figure: Figure, found: Sweep) -> None:
+    first, costs, ages, frontier = figure.subplots(2, 2).flat
+    (name,), (grid,) = found.parameters, found.grids
+    age, payment = (_figure(found, key) for key in ("mean_age", "mean_payment"))
+    style = {"marker": ".", "markersize": 3, **series_style(0)}
+    curves = [(ages, age, "mean_age")]
+    if found.actions:
+        draw_thresholds(first, found)
+    else:  # with changing traffic, the thresholds are too many for one plot
+        curves.append((first, payment, "mean_payment"))
+    for axes, values, key in curves:
+        axes.plot(grid, values, **style)
+        axes.set_ylabel(_FIGURES[key])
+        _parameter_axis(axes, "x", name, grid)
+    draw_costs(costs, found)
+    frontier.plot(payment, age, **style)
+    frontier.set(xlabel=_FIGURES["mean_payment"], ylabel=_FIGURES["mean_age"])
+    for end in {0, len(grid) - 1}:
+        right = payment[end] > np.mean(frontier.get_xlim())
+        frontier.annotate(
+            f"{short(name, 16)} = {grid[end]:g}",
+            (payment[end], age[end]),
+            xytext=(-4 if right else 4, 4),
+            textcoords="offset points",
+            ha="right" if right else "left",
+        )
+
+
+def _draw_maps(figure: Figure, found: Sweep) -> None:
+    maps = [(label, _figure(found, key)) for key, label in _FIGURES.items()]
+    for name in found.points[0].scores:
+        gaps = [100 * point.scores[name].gap for point in found.points]
+        maps.append((f"gap of {short(name)} (%)", gaps))
+    names = found.points[0].solution.problem.names
+    for action in found.actions if len(found.actions) <= 3 else []:
+        ages = [point.thresholds().get(action, np.nan) for point in found.points]
+        maps.append((f"threshold of {short(action_label(action, names))}", ages))
+    structured = any(point.solution.structure for point in found.points)
+    rows = (len(maps) + structured + 1) // 2
+    figure.set_figheight(2.5 * rows)
+    panels = list(figure.subplots(rows, 2).flat)
+    if structured:
+        draw_structures(panels.pop(0), found)
+    for label, values in maps:
+        axes = panels.pop(0)
+        figure.colorbar(_draw_map(axes, found, values, cmap="cividis"), ax=axes, label=label)
+    for unused in panels:
+        unused.remove()
+
+
+def _draw_map(axes: Axes, found: Sweep, values: Sequence[float], **style: Any) -> Any:
+    across, up = found.grids
+    table = np.reshape(values, (len(across), len(up)))[np.ix_(np.argsort(across), np.argsort(up))]
+    for axis, name, grid in zip("xy", found.parameters, found.grids, strict=True):
+        _parameter_axis(axes, axis, name, grid)
+    cells = np.ma.masked_invalid(table.T)
+    return axes.pcolormesh(_edges(across), _edges(up), cells, rasterized=True, **style)
+
+
+def _edges(grid: Sequence[float]) -> Any:
+    logarithmic = _is_logarithmic(grid)
+    centres = np.log(np.sort(grid)) if logarithmic else np.sort(grid)
+    halves = np.diff(centres) / 2 if len(grid) > 1 else np.array([abs(grid[0]) / 10 or 0.1])
+    edges = np.r_[centres[0] - halves[0], centres[:-1] + halves, centres[-1] + halves[-1]]
+    return np.exp(edges) if logarithmic else edges
+
+
+def _is_logarithmic(grid: Sequence[float]) -> bool:
+    return min(grid) > 0 and max(grid) >= 100 * min(grid) and np.median(grid) < max(grid) / 4
+
+
+def _parameter_axis(axes: Axes, axis: str, name: str, grid: Sequence[float]) -> None:
+    axes.set(**{f"{axis}label": short(name, 40)})
+    if _is_logarithmic(grid):
+        log_axis(axes, axis)
+
+
+def _mark_structures(axes: Axes, found: Sweep) -> None:
+    """Name each stretch of one structure, with a line between stretches."""
+    points = sorted(found.points, key=lambda point: point.values)
+    before = None
+    for kind, stretch in groupby(points, lambda point: point.solution.structure):
+        values = [point.values[0] for point in stretch]
+        if before is not None:
+            axes.axvline((before + values[0]) / 2, color="#BBBBBB", linewidth=0.7, zorder=0)
+        place = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top"}
+        axes.text(float(np.median(values)), 0.99, kind or "", color="#555555", size=7, **place)
+        before = values[-1]
+
+
+def _figure(found: Sweep, key: str) -> list[float]:
+    return [getattr(point.solution, key) for point in found.points]
