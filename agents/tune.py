@@ -28,18 +28,19 @@ FLOOR = 0.001  # gaps far below this are all as good
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     "dqn": {
-        "learning_rate": Real(4e-4, 4e-3, log=True),
-        "age_bins": Whole(16, 48, step=8),
-        "reward_unit": Whole(5, 30, log=True),
-        "exploration_final_eps": Real(0.08, 0.35),
-        "target_update_interval": Whole(600, 3000, step=200),
+        "learning_rate": Real(2e-4, 1.2e-3, log=True),
+        "age_bins": Whole(16, 40, step=8),
+        "reward_unit": Whole(6, 24, log=True),
+        "exploration_final_eps": Real(0.25, 0.8),
+        "idle_exploration": Real(0.3, 1.5, log=True),
+        "target_update_interval": Whole(1200, 4000, step=400),
     },
     "ppo": {
-        "learning_rate": Real(7e-4, 6e-3, log=True),
-        "age_bins": Whole(16, 48, step=8),
-        "gae_lambda": Real(0.1, 0.85),
-        "ent_coef": Real(0.01, 0.2, log=True),
-        "final_ent_coef": Real(0.001, 0.03, log=True),
+        "learning_rate": Real(1.5e-3, 6e-3, log=True),
+        "age_bins": Whole(24, 40, step=8),
+        "gae_lambda": Real(0.0, 0.3),
+        "ent_coef": Real(0.1, 0.5, log=True),
+        "final_ent_coef": Real(0.002, 0.04, log=True),
     },
 }
 

@@ -6,6 +6,7 @@ import io
 from typing import Any
 
 import torch
+from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
@@ -14,6 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from hdmap_gym.core.checks import explain, one_of, whole_number
 from hdmap_gym.core.files import write_file
 from hdmap_gym.learners.sb3_env import make_vec_env
+from hdmap_gym.learners.sb3_exploration import FadeEntropy, PatientDQN
 from hdmap_gym.learners.sb3_networks import AgeExtractor, DuelingPolicy
 from hdmap_gym.learners.sb3_rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.task import Task, checkpoints
@@ -25,6 +27,7 @@ OWN_SETTINGS: dict[str, Any] = {
     "activation": None,  # the name of a torch.nn class, such as "LeakyReLU"
     "age_bins": 0,  # thermometer features of the age; 0 for the raw observation
     "dueling": False,  # DQN only
+    "idle_exploration": None,  # DQN only: PatientDQN's idle epsilon, in units of beta ** (1 / 3)
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
     "final_learning_rate": None,  # reached linearly; None for a constant rate
     "final_ent_coef": None,  # likewise, for PPO's entropy bonus
@@ -33,7 +36,12 @@ _SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_mod
 
 
 def setting_names(algorithm: type) -> set[str]:
-    return (set(inspect.signature(algorithm).parameters) | set(OWN_SETTINGS)) - _SET_BY_THE_RUN
+    names = set(inspect.signature(algorithm).parameters) | set(OWN_SETTINGS)
+    if algorithm is not DQN:
+        names -= {"dueling", "idle_exploration"}
+    if "ent_coef" not in names:
+        names -= {"final_ent_coef"}
+    return names - _SET_BY_THE_RUN
 
 
 def train_sb3(algorithm: type, task: Task) -> None:
@@ -68,8 +76,8 @@ def _train(algorithm: type, task: Task) -> None:
     callbacks: list[BaseCallback] = [_Checkpoints(task, env, budget)]
     if isinstance(env, CentredRewards) and hasattr(model, "q_net_target"):
         callbacks.append(AnchorValues(env))
-    if task.settings.get("final_ent_coef") is not None and hasattr(model, "ent_coef"):
-        callbacks.append(_FadeEntropy(model.ent_coef, task.settings["final_ent_coef"], budget))
+    if task.settings.get("final_ent_coef") is not None:
+        callbacks.append(FadeEntropy(model.ent_coef, task.settings["final_ent_coef"], budget))
     try:
         model.learn(budget, callback=callbacks)
     except KeyboardInterrupt:
@@ -85,7 +93,7 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     arguments = OWN_SETTINGS | task.settings
     own = {name: arguments.pop(name) for name in OWN_SETTINGS}
     _check_ranges(arguments)
-    for name in ("reward_unit", "final_learning_rate", "final_ent_coef"):
+    for name in ("reward_unit", "final_learning_rate", "final_ent_coef", "idle_exploration"):
         if own[name] is not None and not (isinstance(own[name], int | float) and own[name] >= 0):
             raise ValueError(f"{name}: must be a number, 0 or more, not {own[name]!r}")
     env = make_vec_env(task, min(whole_number("n_envs", own["n_envs"], 1), task.steps))
@@ -110,7 +118,12 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
         arguments["learning_rate"] = LinearSchedule(first, own["final_learning_rate"], 1.0)
     if "device" in accepted:
         arguments.setdefault("device", "cpu")
-    return algorithm(arguments.pop("policy", "MlpPolicy"), env, seed=task.seed, **arguments), env
+    patient = own["idle_exploration"] is not None
+    kind: Any = PatientDQN if patient else algorithm
+    model = kind(arguments.pop("policy", "MlpPolicy"), env, seed=task.seed, **arguments)
+    if patient:  # optimal waits grow as beta ** (-1 / 3)
+        model.idle_epsilon = own["idle_exploration"] * task.beta ** (1 / 3)
+    return model, env
 
 
 def _check_ranges(arguments: dict[str, Any]) -> None:
@@ -123,22 +136,6 @@ def _check_ranges(arguments: dict[str, Any]) -> None:
             arguments[name] = whole_number(name, value, 1)
         elif name == "learning_rate" and not (isinstance(value, int | float) and value > 0):
             raise ValueError(f"{name}: must be a number above 0, not {value!r}")
-
-
-class _FadeEntropy(BaseCallback):
-    """An action that is bad at young ages would otherwise die out before it is tried at old ones."""
-
-    model: Any
-
-    def __init__(self, first: float, last: float, budget: int) -> None:
-        super().__init__()
-        self._schedule, self._budget = LinearSchedule(first, last, 1.0), budget
-
-    def _on_rollout_end(self) -> None:
-        self.model.ent_coef = self._schedule(1 - self.num_timesteps / self._budget)
-
-    def _on_step(self) -> bool:
-        return True
 
 
 class _Checkpoints(BaseCallback):

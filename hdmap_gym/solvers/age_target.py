@@ -62,8 +62,11 @@ def cheapest_rule(problem: ProblemLike, mean_age: float) -> CheapestRule:
             f"mean_age: no rule reaches {mean_age:g}; recruiting everybody gives "
             f"{meets.mean_age:.6g}"
         )
+    free = pricer.rule((pricer.slopes == 0).sum(axis=1)[None] - 1, np.zeros(1))
+    if free.mean_age <= target:
+        return CheapestRule(free.policy, free.mean_age, 0.0, 0.0)
     misses, price = None, pricer.least_slope / target**2
-    while meets.mean_payment > 0:
+    while True:
         trial = pricer.best_at(price)
         if misses is not None and trial.priced(price) >= meets.priced(price) * (1 - 1e-11):
             least = min(trial.priced(price) - price * mean_age, meets.mean_payment)
@@ -71,11 +74,12 @@ def cheapest_rule(problem: ProblemLike, mean_age: float) -> CheapestRule:
                 meets = _search(pricer, trial, meets, target, least)
             return CheapestRule(meets.policy, meets.mean_age, meets.mean_payment, least)
         meets, misses = (trial, misses) if trial.mean_age <= target else (meets, trial)
+        if misses is None and free.mean_age < 2 * target:
+            misses = free  # no price may be low enough to miss the target
         if misses is None:
             price /= 4
         else:
             price = (meets.mean_payment - misses.mean_payment) / (misses.mean_age - meets.mean_age)
-    return CheapestRule(meets.policy, meets.mean_age, 0.0, 0.0)
 
 
 class _Rule(NamedTuple):
@@ -105,7 +109,7 @@ class _Pricer:
         policy = Policy.from_table(np.column_stack(columns)).named_for(self.problem)
         chain = Chain(self.road, schedule_of(self.problem, policy))
         _, age, payment = chain.long_run()
-        unlisted = chain.occupancy(len(vertices)).older[0].sum()
+        unlisted = 1.0 if chain.stalls else chain.occupancy(len(vertices)).older[0].sum()
         return _Rule(vertices, stakes, policy, age, payment, unlisted)
 
     def best_at(self, price: float) -> _Rule:

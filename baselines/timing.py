@@ -1,0 +1,51 @@
+"""What the benchmarks here share: taking times, and printing them against their targets."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hdmap_gym.reporting.tables import markdown_text
+
+
+class Row(NamedTuple):
+    what: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def fastest(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The least time of each. They take turns, so that a busy spell slows all alike."""
+    times = [[seconds(work) for work in works] for _ in range(repeats)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def python_process(*arguments: object) -> tuple[float, float]:
+    """The seconds and peak megabytes of a whole Python process. Linux only."""
+    began = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"python {arguments} failed")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
+
+
+def hdmap_gym(*arguments: object) -> tuple[float, float]:
+    return python_process("-m", "hdmap_gym", *arguments)
+
+
+def show(rows: Sequence[Row]) -> None:
+    verdicts = {True: "yes", False: "NO", None: ""}
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    cells = [(*row[:3], verdicts[row.met]) for row in rows]
+    print(markdown_text(("what", "measured", "target", "met"), cells))

@@ -1,0 +1,36 @@
+"""Synthetic traffic with known rates. Every file here is made up."""
+
+import numpy as np
+import pandas as pd
+
+HOURLY = np.array([600 - 500 * np.cos(np.arange(24) * np.pi / 12), np.linspace(40, 160, 24)]).T
+FLEET = ("car:{}car,share=0.05,quality=0.5,cost=1", "van:{}van,share=0.2,quality=0.9,cost=3")
+SHARES = np.array([0.05, 0.2])
+
+
+def flags(key="column="):
+    return ["--slot=60s", "--beta=0.01", *(f"--type={one.format(key)}" for one in FLEET)]
+
+
+def counts(start="2025-01-13", days=3, zone=None):
+    """Hourly counts."""
+    times = pd.date_range(start, periods=24 * days, freq="h", tz=zone)
+    cars, vans = np.random.default_rng(0).poisson(HOURLY[times.hour]).T
+    return pd.DataFrame({"time": times, "car": cars, "van": vans})
+
+
+def log(days=2):
+    """One row for each vehicle that `counts` counts."""
+    table, rng = counts(days=days), np.random.default_rng(1)
+    parts = [
+        pd.DataFrame({"time": table.time.repeat(table[k]), "class": k}) for k in ("car", "van")
+    ]
+    rows = pd.concat(parts, ignore_index=True)
+    rows["time"] += pd.to_timedelta(rng.integers(3600, size=len(rows)), unit="s")
+    return rows.sort_values("time", ignore_index=True).rename_axis("id").reset_index()
+
+
+def chances(table):
+    """The arrival chances that a fit by hour should find."""
+    means = table.groupby(table.time.dt.hour)[["car", "van"]].mean().to_numpy()
+    return 1 - np.exp(-means / 60 * SHARES)
