@@ -30,16 +30,16 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     "dqn": {
         "learning_rate": Real(2e-4, 1.2e-3, log=True),
         "age_bins": Whole(16, 40, step=8),
-        "reward_unit": Whole(6, 24, log=True),
+        "reward_unit": Whole(4, 24, log=True),
         "exploration_final_eps": Real(0.25, 0.8),
         "idle_exploration": Real(0.3, 1.5, log=True),
-        "target_update_interval": Whole(1200, 4000, step=400),
+        "target_update_interval": Whole(800, 4000, step=400),
     },
     "ppo": {
         "learning_rate": Real(1.5e-3, 6e-3, log=True),
         "age_bins": Whole(24, 40, step=8),
-        "gae_lambda": Real(0.0, 0.3),
-        "ent_coef": Real(0.1, 0.5, log=True),
+        "gae_lambda": Real(0.0, 0.6),
+        "ent_coef": Real(0.03, 0.4, log=True),
         "final_ent_coef": Real(0.002, 0.04, log=True),
     },
 }

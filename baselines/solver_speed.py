@@ -13,7 +13,8 @@ ROUNDS = 7
 MANY = """
 import numpy as np, hdmap_gym as hg
 rng, n = np.random.default_rng(0), {count}
-problems = 1e-4 * 5000 ** rng.random(n), *rng.uniform(0.1, 0.95, (2, n, 2)), 20 ** rng.random((n, 2))
+beta = 1e-4 * 5000 ** rng.random(n)
+problems = beta, *rng.uniform(0.1, 0.95, (2, n, 2)), 20 ** rng.random((n, 2))
 """
 
 

@@ -18,7 +18,7 @@ MONDAY = np.datetime64("2025-01-06T00:00:00")
 
 
 def hourly_cars(hours: int) -> np.ndarray:
-    return 1600 - 1450 * np.cos((np.arange(hours) - 2) * np.pi / 12)
+    return np.asarray(1600 - 1450 * np.cos((np.arange(hours) - 2) * np.pi / 12))
 
 
 def write_counts(path: Path) -> None:

@@ -19,9 +19,9 @@ def counts(start="2025-01-13", days=3, zone=None):
     return pd.DataFrame({"time": times, "car": cars, "van": vans})
 
 
-def log(days=2):
+def log(**period):
     """One row for each vehicle that `counts` counts."""
-    table, rng = counts(days=days), np.random.default_rng(1)
+    table, rng = counts(days=2, **period), np.random.default_rng(1)
     parts = [
         pd.DataFrame({"time": table.time.repeat(table[k]), "class": k}) for k in ("car", "van")
     ]

@@ -134,7 +134,8 @@ def test_workers_under_spawn():
 def test_the_env_loads_no_heavy_library():
     code = (
         "import sys, gymnasium as gym, hdmap_gym\n"
-        f"for name in {IDS}: env = gym.make(name); env.reset(); env.step(0); gym.make_vec(name, 2)\n"
+        f"for name in {IDS}: env = gym.make(name); env.reset(); env.step(0)\n"
+        "gym.make_vec(name, 2)\n"
         "assert not {'torch', 'numba', 'matplotlib', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -107,6 +107,21 @@ def test_a_logs_outage_and_copied_rows_change_no_rate(fit):
     assert fit(pd.concat([rows, rows[:500]]), key="class=") == approx(expected, rel=0.01)
 
 
+def test_a_logs_classes_in_any_spelling(fit):
+    rows = synthetic.log()
+    spellings = np.resize(["car", "CAR.", " \uff43\uff41\uff52"], len(rows))
+    messy = rows.assign(**{"class": np.where(rows["class"] == "car", spellings, "Van")})
+    assert fit(messy, key="class=") == approx(fit(rows, key="class="))
+
+
+@pytest.mark.parametrize("start", ["2025-03-29", "2025-10-25"])
+def test_a_log_over_a_change_of_the_clock(fit, start):
+    rows = synthetic.log(start=start, zone="Europe/Berlin")
+    rows["time"] = rows.time.dt.tz_localize(None)
+    expected = synthetic.chances(synthetic.counts(start, days=2, zone="Europe/Berlin"))
+    assert fit(rows, key="class=") == approx(expected, rel=0.01)
+
+
 def test_no_states_or_one_for_each_hour_of_the_week(fit):
     mean = TABLE[["car", "van"]].mean().to_numpy()
     assert fit(CLEAN, "--by=none")[0] == approx(1 - np.exp(-mean / 60 * synthetic.SHARES))

@@ -19,6 +19,9 @@ SAVINGS = {
     "plain": str.encode,
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
+    "no-break spaces": lambda text: (
+        text.replace(" ", "\xa0").encode() if "=" in text else text.encode()
+    ),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "quoted": lambda text: text.replace("0.95", '"0.95"').encode(),
     "capitals": lambda text: text.replace("beta", "Beta").replace("cost", "COST").encode(),

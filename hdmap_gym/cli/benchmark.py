@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Annotated
@@ -67,7 +68,7 @@ def benchmark(
     jobs = usable_cores() if jobs is None else whole_number("jobs", jobs, 1, 1024)
 
     with ExitStack() as stack:
-        bars = []
+        bars: list[Callable[[int], None]] = []
 
         def show(done: int) -> None:
             if not bars:  # only now, so that a refusal stays one line

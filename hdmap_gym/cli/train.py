@@ -112,7 +112,8 @@ def _print_runs(runs: dict[Path, Run]) -> None:
     first = next(iter(runs.values())).result
     problem = first.problem
     best, reference = reference_for(problem)
-    say(f"{first.problem_name}, {first.env.reward} reward. The optimum is from {reference.note}.")
+    say(f"{first.problem_name}, seed {first.seed}, {first.env.reward} reward")
+    say(f"The optimum is from {reference.note}.")
     policies = {"optimal": best.policy, **{run.result.algo: run.policy for run in runs.values()}}
     rows = []
     for name, policy in (policies | {"single-threshold": None}).items():
@@ -125,18 +126,13 @@ def _print_runs(runs: dict[Path, Run]) -> None:
     print_table(("policy", "average cost", "gap", "agreement", "rule"), rows)
     for folder, (result, _) in runs.items():
         say()
-        say(
-            f"{result.algo}: {result.steps_taken:,} steps in {result.seconds:.0f} s, seed {result.seed}"
-        )
+        say(f"{result.algo}: {result.steps_taken:,} steps in {result.seconds:.0f} s")
         if result.oldest_age is not None:
-            say(
-                f"  It met ages up to {result.oldest_age}, and its rule recruits everybody after that. "
-                f"Unguarded, its gap is {percent(result.unguarded_gap)}."
-            )
+            guard = f"It met ages up to {result.oldest_age}; after that its rule recruits everybody"
+            say(f"  {guard}. Unguarded, its gap is {percent(result.unguarded_gap)}.")
         if result.sampled_gap is not None:
-            say(
-                f"  Its sampled policy costs {result.sampled_cost:.6g}: a gap of {percent(result.sampled_gap)}."
-            )
+            figures = f"{result.sampled_cost:.6g}, a gap of {percent(result.sampled_gap)}"
+            say(f"  Its sampled policy costs {figures}.")
         say(f"  Plot: {folder / PLOT}")
         if (folder / "tensorboard").exists():
             say(f"  Logs: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")

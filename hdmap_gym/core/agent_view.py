@@ -87,10 +87,14 @@ def _has_memory(name: str) -> ValueError:
 
 def _each(function: Callable[[Any], Any], space: gym.Space[Any]) -> Transform:
     def transform(batch: Any) -> Any:
-        results = [function(item) for item in unbatch(batch)]
-        return concatenate(space, results, create_empty_array(space, len(results)))
+        return _stacked(space, [function(item) for item in unbatch(batch)])
 
     return transform
+
+
+def _stacked(space: gym.Space[Any], items: list[Any]) -> Any:
+    empty: Any = create_empty_array(space, len(items))
+    return concatenate(space, items, empty)
 
 
 def unbatch(batch: Any) -> list[Any]:
@@ -122,9 +126,9 @@ def _in_groups(wrapper: Any) -> Transform:
         for first in range(0, len(items), size):
             group = items[first : first + size]
             padded = group + group[:1] * (size - len(group))
-            stacked = concatenate(space, padded, create_empty_array(space, size))
+            stacked = _stacked(space, padded)
             results += unbatch(copy.deepcopy(wrapper.observations(stacked)))[: len(group)]
-        return _each(lambda item: item, wrapper.single_observation_space)(results)
+        return _stacked(wrapper.single_observation_space, results)
 
     return transform
 

@@ -78,7 +78,7 @@ def _ask_function(function: Callable[[Any], Any], observations: Any) -> NDArray[
         plain = [np.squeeze(one.tolist() if hasattr(one, "tolist") else one) for one in given]
         if len({one.shape for one in plain}) > 1 or plain[0].dtype.kind not in "biuf":
             raise ValueError(f"agent: must return an action or its chances, not {brief(given[0])}")
-        return np.array(plain) + 0  # True is action 1
+        return np.asarray(np.array(plain) + 0)  # True is action 1
 
     items = unbatch(observations)
     table = answers(items)

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Annotated, Any
@@ -72,6 +73,12 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _spelled_out(value: Any) -> Any:
+    """YAML's scalars arrive as text, and a budget is often written 5e5."""
+    scientific = isinstance(value, str) and re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d\d?", value)
+    return float(value) if scientific else _no_truth_value(value)
+
+
 def _printable(name: str) -> str:
     if any(unicodedata.category(letter) in {"Cc", "Cs", "Zl", "Zp"} for letter in name):
         raise ValueError(f"must be printable text on one line, not {brief(name)}")
@@ -79,6 +86,7 @@ def _printable(name: str) -> str:
 
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_truth_value)]
+Whole = Annotated[int, BeforeValidator(_spelled_out)]
 Probability = Annotated[
     float, Field(ge=0, le=1, allow_inf_nan=False), BeforeValidator(_no_truth_value)
 ]

@@ -30,7 +30,12 @@ def document(path: PathLike, kind: str | None = None) -> Iterator[dict[str, Any]
         text = read_text(path)
         if not text.strip():
             raise ValueError("the file is empty")
-        data = parse(text)
+        try:
+            data = parse(text)
+        except ValueError:
+            if "\xa0" not in text:
+                raise
+            data = parse(text.replace("\xa0", " "))  # as text copied from a web page has them
         if not isinstance(data, dict):
             raise ValueError("the file must hold keys and their values")
         yield without_version(data)
@@ -106,7 +111,8 @@ def _parse_yaml(text: str) -> Any:
     try:
         return _YamlReader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))).read()
     except yaml.YAMLError as error:
-        raise ValueError(f"not valid YAML: {error}") from None
+        reason = str(error).replace('in "<unicode string>",', "at")
+        raise ValueError(f"not valid YAML: {reason}") from None
 
 
 class _YamlReader:

@@ -59,7 +59,7 @@ def rule_text(switches: Switches, names: Sequence[str], most: int | None = None)
 def rule_lines(
     switches: Switches | Mapping[Any, Switches], names: Sequence[str], whole: bool = False
 ) -> list[str]:
-    """A policy's `switches` in words, with a line for each traffic state. Cut short unless `whole`."""
+    """Switches in words, with a line for each traffic state. Cut short unless `whole`."""
     steps, states = (None, None) if whole else (_MOST_STEPS, _MOST_STATES)
     if not isinstance(switches, Mapping):
         return [rule_text(switches, names, steps)]

@@ -1,6 +1,7 @@
 """The named problems, which are the test set, and random ones to tune on."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,7 @@ def _four_types() -> Problem:
     )
 
 
-_SCENARIOS = {
+_SCENARIOS: dict[str, tuple[str, Callable[[], Problem]]] = {
     "default": ("The paper's Table I fleet at beta 0.1", lambda: _paper(0.1)),
     "table1-1e-2": ("The same fleet at beta 0.01", lambda: _paper(1e-2)),
     "table1-1e-3": ("The same fleet at beta 0.001", lambda: _paper(1e-3)),

@@ -57,7 +57,7 @@ class Rules:
         # Row s of the chain lies on [s, s + 1), so one search moves every env at once.
         source, self.move_targets = np.nonzero(transition)
         below = np.cumsum(transition, axis=1) - transition
-        self.move_floors: Floats = source + np.clip(below[source, self.move_targets], 0, 1 - 1e-12)
+        self.move_floors: Floats = below[source, self.move_targets].clip(0, 1 - 1e-12) + source
 
     def observation_space(self) -> spaces.Space[Any]:
         if self.discrete:

@@ -21,7 +21,7 @@ from hdmap_gym.envs.rules import METADATA, Rules
 Mask = NDArray[np.bool_]
 
 
-class HDMapRecruitVectorEnv(VectorEnv):  # type: ignore[type-arg]
+class HDMapRecruitVectorEnv(VectorEnv):
     """`num_envs` independent copies of `HDMapRecruitEnv`, which describes the other arguments.
 
     All copies draw from one generator, so runs with different seeds share no stream. They match
@@ -109,8 +109,8 @@ class HDMapRecruitVectorEnv(VectorEnv):  # type: ignore[type-arg]
             final_obs = np.full(self.num_envs, None, object)
             for index in np.flatnonzero(truncated):
                 final_obs[index] = last[index]
-            final = {"final_obs": final_obs, "final_info": self._position(truncated)}
-            final["final_info"] |= _masked(outcome, truncated)
+            final_info = self._position(truncated) | _masked(outcome, truncated)
+            final = {"final_obs": final_obs, "final_info": final_info}
             self._restart(truncated, 1)
             info = (
                 self._position(everyone) | _masked(outcome, ~truncated) | _masked(final, truncated)

@@ -44,17 +44,16 @@ def run_on_cluster(specs: Sequence[RunSpec], scheduler: str) -> Finished:
     import distributed
 
     try:
-        client = distributed.Client(scheduler, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"scheduler: cannot reach {scheduler}: {explain(error)}") from None
     with client:
         futures = {}
         for spec in specs:
             key = f"hdmap-gym-{uuid.uuid4().hex}"
-            futures[client.submit(_run_on_node, spec, _agent_source(spec.algo), key, key=key)] = (
-                spec  # type: ignore[no-untyped-call]
-            )
-        for future in distributed.as_completed(futures, loop=client.loop):  # type: ignore[no-untyped-call]
+            source = _agent_source(spec.algo)
+            futures[client.submit(_run_on_node, spec, source, key, key=key)] = spec
+        for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 yield future.result()
             except (CancelledError, distributed.CancelledError):

@@ -131,8 +131,8 @@ def load_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
         twin, place = runs.setdefault(key, (run, folder))
         if (twin.result.status, twin.result.curve) != (result.status, result.curve):
             raise ValueError(
-                f"{place} and {folder}: both hold seed {result.seed} of {result.algo} with the same "
-                "settings, but differ; leave one out, or give them different names or seeds"
+                f"{place} and {folder}: both hold seed {result.seed} of {result.algo} with the "
+                "same settings, but differ; leave one out, or give them other names or seeds"
             )
     return [run for run, _ in runs.values()], list(dict.fromkeys(warnings))
 
@@ -149,7 +149,7 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
         )
 
     def budget(result: RunResult) -> int:
-        # A recorded run that broke off may not know its budget, and must not slip out of its league.
+        # A recorded run that broke off may not know its budget, yet must stay in its league.
         unknown = result.status != "done" and result.steps == result.steps_taken
         return longest[_variant(result), result.env] if unknown else result.steps
 

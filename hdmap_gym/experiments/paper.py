@@ -32,7 +32,7 @@ def four_structures() -> list[Solution]:
 
 
 def structure_map() -> Sweep:
-    """Fig. 3, at Q_H = 0.49 and eta_H = 5.71. With L's quality at 1, p_L is Q_L and c_L is eta_L."""
+    """Fig. 3, at Q_H = 0.49 and eta_H = 5.71. As r_L is 1, p_L is Q_L and c_L is eta_L."""
     low = VehicleType(name="L", arrival=0.5, quality=1, cost=1)
     high = VehicleType(name="H", arrival=0.7, quality=0.7, cost=4)
     grid = {"p_L": _steps(0.005, 0.895, 0.01), "c_L": _steps(0.075, 14.925, 0.15)}

@@ -155,8 +155,8 @@ def _check_learnable(name: str, problem: Problem, env: EnvSettings) -> None:
     beyond = mass[limit:].sum() + older[0].sum()
     if beyond > _UNSEEN_MASS:
         raise ValueError(
-            f"problem {name}: the optimal policy spends {beyond:.2g} of its time past age {limit:,}, "
-            "where no learner could follow it; raise --max-age and --max-episode-steps"
+            f"problem {name}: the optimal policy spends {beyond:.2g} of its time past age "
+            f"{limit:,}, where no learner could follow; raise --max-age and --max-episode-steps"
         )
 
 

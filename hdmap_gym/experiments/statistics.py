@@ -40,7 +40,7 @@ def iqm_estimate(by_problem: Sequence[Floats]) -> Estimate:
 
 
 def chance_to_beat(ours: Sequence[Floats], theirs: Sequence[Floats]) -> Estimate:
-    """The chance that a run of ours ends below one of theirs, on a random problem. Ties count half."""
+    """The chance that our run ends below theirs, on a random problem. Ties count half."""
 
     def mean_chance(*samples: Floats, axis: int = -1) -> Any:
         chances = []

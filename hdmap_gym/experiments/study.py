@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from filelock import FileLock, Timeout
 from pydantic import Field, field_validator
 
-from hdmap_gym.core.checks import Value, brief
+from hdmap_gym.core.checks import Value, Whole, brief
 from hdmap_gym.core.documents import document
 from hdmap_gym.core.extras import require_extra
 from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
@@ -34,8 +34,8 @@ class StudyConfig(Value):
 
     algos: Annotated[tuple[str, ...], Field(min_length=1)] = ("dqn", "ppo")
     problems: Annotated[tuple[str, ...], Field(min_length=1)] = ("standard-v0",)
-    seeds: Annotated[int, Field(ge=1)] = 10
-    steps: Annotated[int, Field(ge=1)] = 500_000
+    seeds: Annotated[Whole, Field(ge=1)] = 10
+    steps: Annotated[Whole, Field(ge=1)] = 500_000
     preset: str = "tuned"
     settings: dict[str, Any] = Field(default_factory=dict)
     env: EnvSettings = EnvSettings()
@@ -49,7 +49,7 @@ class StudyConfig(Value):
     @classmethod
     def _flatten(cls, settings: dict[str, Any]) -> dict[str, Any]:
         """A table under an algorithm's name holds that algorithm's settings."""
-        flat = {}
+        flat: dict[str, Any] = {}
         for key, value in settings.items():
             if isinstance(value, dict) and not key.endswith("_kwargs"):
                 flat |= {f"{key}.{name}": typed(entry) for name, entry in value.items()}

@@ -7,6 +7,7 @@ have are explained in `sb3_training.OWN_SETTINGS`.
 from typing import Any
 
 PRESETS = ("tuned", "stock")
+STOCK_GAMMA = 0.99  # of both DQN and PPO
 
 TUNED: dict[str, dict[str, Any]] = {
     "dqn": {
@@ -14,17 +15,17 @@ TUNED: dict[str, dict[str, Any]] = {
         "age_bins": 24,
         "activation": "LeakyReLU",
         "dueling": True,
-        "reward_unit": 9,
+        "reward_unit": 6,
         "gamma": 0.995,
-        "learning_rate": 5e-4,
+        "learning_rate": 6e-4,
         "final_learning_rate": 0.0,
         "batch_size": 1536,
         "train_freq": 1,
         "learning_starts": 5000,
-        "target_update_interval": 2400,
+        "target_update_interval": 1200,
         "exploration_fraction": 0.2,
-        "exploration_final_eps": 0.5,
-        "idle_exploration": 0.7,
+        "exploration_final_eps": 0.54,
+        "idle_exploration": 0.6,
         "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
     },
     "ppo": {
@@ -38,8 +39,8 @@ TUNED: dict[str, dict[str, Any]] = {
         "final_learning_rate": 0.0,
         "n_steps": 16,
         "batch_size": 1000,
-        "n_epochs": 4,
-        "ent_coef": 0.25,
+        "n_epochs": 3,
+        "ent_coef": 0.14,
         "final_ent_coef": 0.01,
         "policy_kwargs": {"optimizer_kwargs": {"fused": True, "eps": 1e-5}},
     },

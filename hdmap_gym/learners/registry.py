@@ -65,7 +65,7 @@ def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
 def share_out(
     settings: Mapping[str, Any], learners: Mapping[str, Learner]
 ) -> dict[str, dict[str, Any]]:
-    """Each learner's settings: its defaults, the given ones that it takes, then its "algo.name"s."""
+    """For each learner: its defaults, the given settings that it takes, then its own by name."""
     shared = {algo: dict(learner.defaults) for algo, learner in learners.items()}
     for key, value in sorted(settings.items(), key=lambda item: "." in item[0]):
         scope, _, name = key.rpartition(".")

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 from pydantic import Field, field_validator
 
-from hdmap_gym.core.checks import Value
+from hdmap_gym.core.checks import Value, Whole
 from hdmap_gym.core.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -24,8 +24,13 @@ class EnvSettings(Value):
 
     observation: Literal["age", "discrete"] = "age"
     reward: Literal["sampled", "expected"] = "sampled"
-    max_age: Annotated[int, Field(ge=2, le=MAX_AGE)] = DEFAULT_MAX_AGE
-    max_episode_steps: int = EPISODE_STEPS
+    max_age: Annotated[Whole, Field(ge=2, le=MAX_AGE)] = DEFAULT_MAX_AGE
+    max_episode_steps: Whole = EPISODE_STEPS
+
+    @field_validator("observation", "reward", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
 
     @field_validator("max_episode_steps")
     @classmethod
@@ -118,7 +123,7 @@ class Task:
         *,
         max_episode_steps: int | None = None,
         autoreset_mode: Any = "NextStep",
-    ) -> VectorEnv:  # type: ignore[type-arg]
+    ) -> VectorEnv:
         """The native vector env, likewise. A step that only resets an env does not count."""
         arguments = self._arguments(max_episode_steps) | {"autoreset_mode": autoreset_mode}
         envs = gym.make_vec(env_id_for(self._problem), num_envs, **arguments)
@@ -177,7 +182,7 @@ class _Counted(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
 
-class _CountedVector(VectorWrapper):  # type: ignore[type-arg]
+class _CountedVector(VectorWrapper):
     passes_through = True
 
     def __init__(self, envs: Any, tally: Tally) -> None:

@@ -28,6 +28,7 @@ _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 9,
     "legend.fontsize": 7.5,
+    "legend.columnspacing": 1.2,
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,

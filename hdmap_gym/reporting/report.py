@@ -131,7 +131,7 @@ class _Section:
                             place + offset, top * 1.3, percent(gap.value), ha="center", size=6
                         )
         run_plots.gap_axis(axes, top)
-        slant = {"rotation": 40, "ha": "right"} if len(names) > 8 else {}
+        slant: Any = {"rotation": 40, "ha": "right"} if len(names) > 8 else {}
         axes.set_xticks(range(len(names)), [short(name, 14) for name in names], **slant)
         axes.set_xlim(-0.5, len(names) - 0.5)
         axes.set_xlabel("problem")

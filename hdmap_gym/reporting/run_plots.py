@@ -16,6 +16,7 @@ from hdmap_gym.core.problem import Problem
 from hdmap_gym.experiments.leagues import final_gap
 from hdmap_gym.experiments.results import Run
 from hdmap_gym.experiments.statistics import curve_band
+from hdmap_gym.learners.presets import STOCK_GAMMA
 from hdmap_gym.reporting.figures import (
     PAGE_WIDTH,
     action_legend,
@@ -41,7 +42,7 @@ def save_run_plot(run: Run, path: PathLike) -> None:
     result = run.result
     runs = {result.algo: [Run(result.model_copy(update={"status": "done"}), run.policy)]}
     with new_figure(PAGE_WIDTH, 3.2) as figure:
-        left, right = figure.subfigures(1, 2)
+        left, right = figure.subfigures(1, 2, squeeze=False)[0]
         draw_curves(left, result.problem, runs, [result.algo])
         draw_strips(right, result.problem, runs)
         figure.suptitle(f"{short(result.algo)} on {short(result.problem_name)}, seed {result.seed}")
@@ -60,7 +61,7 @@ def reference_gaps(problem: Problem, runs: RunsByAlgo) -> dict[str, float]:
 
 
 def discount_of(run: Run) -> float | None:
-    gamma = run.result.settings.get("gamma")
+    gamma = run.result.settings.get("gamma", STOCK_GAMMA if run.result.preset == "stock" else None)
     return float(gamma) if isinstance(gamma, int | float) and 0 <= gamma < 1 else None
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def draw_thresholds(axes: Axes, found: Sweep) -> None:
     lines = []
     for index, action in enumerate(actions):
         ages = [point.thresholds().get(action, np.nan) for point in found.points]
-        style = {"color": action_colour(action), "marker": MARKERS[index % len(MARKERS)]}
+        style: Any = {"color": action_colour(action), "marker": MARKERS[index % len(MARKERS)]}
         lines += axes.plot(grid, ages, markersize=1.8 if len(grid) > 30 else 3, **style)
     labels = [short(action_label(action, names)) for action in actions]
     axes.set_ylabel("threshold (age in slots)")
@@ -80,7 +81,7 @@ def draw_costs(axes: Axes, found: Sweep) -> None:
     axes.set_ylabel("average cost")
     axes.set_ylim(bottom=0)
     _parameter_axis(axes, "x", found.parameters[0], found.grids[0])
-    axes.legend(lines, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    axes.legend(lines, labels, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3)
 
 
 def draw_structures(axes: Axes, found: Sweep) -> None:
@@ -91,7 +92,7 @@ def draw_structures(axes: Axes, found: Sweep) -> None:
     _draw_map(axes, found, codes, cmap=colours, vmin=0, vmax=len(kinds) - 1)
     shown = [kind for kind in kinds if kind in met]
     patches = [Patch(facecolor=_STRUCTURES[kind], edgecolor="#555555") for kind in shown]
-    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}
+    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
     axes.legend(patches, [kind or "other" for kind in shown], ncols=4, handlelength=1, **place)
 
 
@@ -163,7 +164,7 @@ def _edges(grid: Sequence[float]) -> Any:
 
 
 def _is_logarithmic(grid: Sequence[float]) -> bool:
-    return min(grid) > 0 and max(grid) >= 100 * min(grid) and np.median(grid) < max(grid) / 4
+    return min(grid) > 0 and max(grid) >= 100 * min(grid) and median(grid) < max(grid) / 4
 
 
 def _parameter_axis(axes: Axes, axis: str, name: str, grid: Sequence[float]) -> None:
@@ -180,8 +181,8 @@ def _mark_structures(axes: Axes, found: Sweep) -> None:
         values = [point.values[0] for point in stretch]
         if before is not None:
             axes.axvline((before + values[0]) / 2, color="#BBBBBB", linewidth=0.7, zorder=0)
-        place = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top"}
-        axes.text(float(np.median(values)), 0.99, kind or "", color="#555555", size=7, **place)
+        place: Any = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top"}
+        axes.text(median(values), 0.99, kind or "", color="#555555", size=7, **place)
         before = values[-1]
 
 

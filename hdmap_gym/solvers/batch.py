@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -118,10 +119,9 @@ def _checked(
         raise ValueError(
             f"beta, arrival, quality, cost: need shapes (n,), (n, K), (n, K), (n, K), not {shapes}"
         ) from None
-    if len(arrays[0]) > 1 and all(np.ndim(array) < 2 for array in (arrival, quality, cost)):
-        # Here (n,) might as well be one type for each problem, so do not guess.
-        if len(arrays[0]) == costs.shape[1]:
-            raise ValueError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
+    flat = all(np.ndim(array) < 2 for array in (arrival, quality, cost))
+    if flat and 1 < len(arrays[0]) == costs.shape[1]:  # it might be one type for each problem
+        raise ValueError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
     check_listable(costs.shape[1], "solve_many")
     useless = np.flatnonzero(~(arrivals * qualities).any(axis=1))
     if useless.size:
@@ -144,7 +144,7 @@ def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float)
     return array
 
 
-def _solve_chunk(*arrays: NDArray[np.generic]) -> int:
+def _solve_chunk(*arrays: NDArray[Any]) -> int:
     # Copies have one layout, so the kernel is compiled once whatever was passed in.
     beta, arrival, quality, cost = (np.array(array, order="C") for array in arrays[:4])
     return _solve_rows(beta, arrival, quality, cost, *arrays[4:])

@@ -135,7 +135,7 @@ class Tail:
 
 def powers(age: Any) -> Floats:
     """[1, d, d^2] along a last axis."""
-    return np.asarray(age, float)[..., None] ** np.arange(3)
+    return np.asarray(np.asarray(age, float)[..., None] ** np.arange(3))
 
 
 class Cycles(NamedTuple):

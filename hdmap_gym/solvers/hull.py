@@ -46,7 +46,7 @@ def hulls(problem: Problem) -> list[Hull]:
 
 
 def padded(found: Sequence[Hull]) -> tuple[Floats, Ints]:
-    """The hulls in one array, filled up with vertices that no stake reaches, and each one's last."""
+    """The hulls in one array, filled with vertices that no stake reaches, and each one's last."""
     last = np.array([len(hull.actions) - 1 for hull in found])
     table = np.zeros((len(found), last.max() + 1, 5))
     table[:, :, SLOPE] = np.inf

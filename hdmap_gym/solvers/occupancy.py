@@ -163,4 +163,4 @@ def _episode(
         mass, moved = moved, mass
         if mass[:, oldest].sum() > 1e-40:
             oldest += 1
-    return total / steps
+    return float(total / steps)

@@ -76,7 +76,7 @@ def cycle_means(
     """A policy's mean cost, age and money per slot, its cycle's length, and its tail's share."""
     cost = ages = money = length = 0.0
     alive = 1.0
-    last = np.searchsorted(firsts, NEVER) - 1
+    last = int(np.searchsorted(firsts, NEVER)) - 1
     for vertex in range(last):
         pay, fail = hull[vertex, PAY], hull[vertex, FAIL]
         visits = 0.0
@@ -194,7 +194,7 @@ def _best_tail(
 @compiled
 def _unreached(hull: Floats, beta: float, firsts: Ints, cost: float) -> bool:
     """Whether the ages past the limit add nothing to the policy's cost."""
-    last = np.searchsorted(firsts, NEVER) - 1
+    last = int(np.searchsorted(firsts, NEVER)) - 1
     split = np.append(firsts[: last + 1], MAX_AGE)
     twice = hull[np.minimum(np.arange(last + 2), last)]
     share = cycle_means(twice, beta, 1.0, split)[4]

@@ -75,7 +75,7 @@ def to_arrays(
     problem, ages = _checked(problem, max_age)
     check_listable(len(problem.vehicles), "to_arrays")
     size, transition = ages * problem.state_count, problem.transition
-    cells = 2 * ages * np.count_nonzero(transition) if sparse else size * size
+    cells = 2 * ages * int(np.count_nonzero(transition)) if sparse else size * size
     check_table_size(
         "max_age" if sparse else "max_age (try sparse=True)", problem.action_count * cells
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Floats, Ints
 from hdmap_gym.traffic.stamps import DAY, HOUR, wall_text
+from hdmap_gym.traffic.tables import Mask
 
 # Between them, these have the dates and hours at which most of the world's clocks change.
 _USUAL_ZONES = (
@@ -54,8 +55,8 @@ def real_times(
         order = np.argsort(real, kind="stable")
         ahead = offset[order].astype(np.int64)
         moved = np.flatnonzero(np.diff(ahead)) + 1
-        changes = np.maximum(real[order][moved] // HOUR * HOUR, real[order][moved - 1] + 1)
-        return real, Clock(changes, ahead[np.append(0, moved)])
+        moments = np.maximum(real[order][moved] // HOUR * HOUR, real[order][moved - 1] + 1)
+        return real, Clock(moments, ahead[np.append(0, moved)])
 
     if zone:
         found = list(_changes(zone, wall))
@@ -103,7 +104,7 @@ def _changes(zone: str, wall: Ints) -> Iterator[_Change]:
             yield _Change(first, after - before)
 
 
-def _inside(wall: Ints, first: int, step: int) -> np.ndarray:
+def _inside(wall: Ints, first: int, step: int) -> Mask:
     return (wall >= first) & (wall < first + abs(step))
 
 
@@ -122,11 +123,12 @@ def _shows(change: _Change, wall: Ints, series: Ints | None) -> bool:
     return bool(twice[during].any() and not twice[~during].any())
 
 
-def _second_pass(times: Ints, series: Ints | None) -> np.ndarray:
+def _second_pass(times: Ints, series: Ints | None) -> Mask:
     """Which rows of a repeated hour belong to its second run."""
     if series is not None:
         return pd.DataFrame({"time": times, "series": series}).duplicated().to_numpy()
     back = np.flatnonzero(np.diff(times) < 0)
     if len(back) == 1:
-        return np.arange(len(times)) > back[0]
-    return np.argsort(np.argsort(times, kind="stable")) % 2 == 1  # sorted together: share them out
+        return np.arange(len(times)) > int(back[0])
+    ranks = np.argsort(np.argsort(times, kind="stable"))
+    return (ranks % 2).astype(bool)  # the two runs were sorted together, so share the rows out

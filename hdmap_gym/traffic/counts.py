@@ -7,13 +7,14 @@ import pandas as pd
 
 from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.traffic.cells import fold
 from hdmap_gym.traffic.clock import real_times
 from hdmap_gym.traffic.flows import Flows, cut_at_hours
 from hdmap_gym.traffic.mapping import TypeSource, duration_text
 from hdmap_gym.traffic.numbers import decimal_mark, parse_number
 from hdmap_gym.traffic.rows import Rows, matching
 from hdmap_gym.traffic.stamps import DAY, HOUR, wall_text
-from hdmap_gym.traffic.tables import Column, Mask, fold
+from hdmap_gym.traffic.tables import Column, Mask
 
 
 def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | None) -> Flows:
@@ -57,8 +58,8 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
     if len(times) > 1 and np.diff(times).min() < interval <= HOUR:
         at = wall_text(clock.wall(times)[np.diff(times).argmin()])
         raise ValueError(
-            f"most rows are {duration_text(interval)} apart, but those at {at} are closer; fit each "
-            "part by itself with --since and --until, or give the true length with --interval"
+            f"most rows are {duration_text(interval)} apart, but those at {at} are closer; "
+            "fit each part with --since and --until, or give the true length with --interval"
         )
     totals = np.empty((len(times), len(types)))
     for index, (source, mine) in enumerate(zip(types, belongs, strict=True)):

@@ -33,14 +33,14 @@ class Flows:
     understood: dict[str, Any]
 
     def rates(self, by: str) -> tuple[Floats, Floats]:
-        """Vehicles per second and seconds observed, shape (states, types). NaN if never observed."""
+        """Vehicles per second (NaN if never observed) and seconds observed: (states, types)."""
         states, size = state_of(self.clock.wall(self.starts), by), len(state_names(by))
         seconds = (self.ends - self.starts)[:, None] * ~np.isnan(self.counts)
         observed, passed = (
             np.column_stack([np.bincount(states, column, size) for column in table.T])
             for table in (seconds, np.nan_to_num(self.counts))
         )
-        return passed / np.where(observed > 0, observed, np.nan), observed
+        return passed / np.where(observed > 0, observed, np.nan), observed.astype(float)
 
 
 def state_names(by: str) -> list[str]:

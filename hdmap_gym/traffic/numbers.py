@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable
 
 from hdmap_gym.core.checks import brief
-from hdmap_gym.traffic.tables import MISSING
+from hdmap_gym.traffic.cells import MISSING
 
 _DECORATION = re.compile(
     r"^[$€£¥]\s*|\s*[$€£¥]$|(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))"
 )
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand or little more than 1
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 _SPELLINGS = {
     mark: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?([eE][-+]?\d+)?"
@@ -55,6 +56,7 @@ def decimal_mark(
 
 
 def _bare(text: str) -> str:
+    text = text.translate(_FULL_WIDTH)
     return _DECORATION.sub("", text.removesuffix("%").strip()).replace("\N{MINUS SIGN}", "-")
 
 

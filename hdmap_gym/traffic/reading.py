@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from hdmap_gym.core.checks import brief, explain
+from hdmap_gym.traffic.cells import fold
 from hdmap_gym.traffic.counts import count_flows
 from hdmap_gym.traffic.flows import Flows
 from hdmap_gym.traffic.mapping import Reading, TypeSource, duration_text
 from hdmap_gym.traffic.rows import Rows
 from hdmap_gym.traffic.stamps import wall_text
-from hdmap_gym.traffic.tables import Source, fold
+from hdmap_gym.traffic.tables import Source
 from hdmap_gym.traffic.vehicles import vehicle_flows
 
 _CLASS = re.compile(r"class|klasse|categor|^((vehicle|veh) ?)?(type|kind)$|^vehicle$|fahrzeug")

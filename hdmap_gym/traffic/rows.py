@@ -10,9 +10,10 @@ import pandas as pd
 
 from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Ints
+from hdmap_gym.traffic.cells import TOTALS, fold
 from hdmap_gym.traffic.mapping import Reading
 from hdmap_gym.traffic.stamps import find_time_columns, read_stamps, split_stamp
-from hdmap_gym.traffic.tables import TOTALS, Column, Mask, Source, fold
+from hdmap_gym.traffic.tables import Column, Mask, Source
 
 _SITE = re.compile(
     r"((count(ing)? ?point|site|station|location|detector|sensor|counter|standort|zählstelle)"
@@ -141,8 +142,8 @@ class Rows:
         if garbled.sum() > max(2, _MOST_UNREADABLE * self.keep.sum()):
             text = " ".join(piece.text(int(garbled.argmax())) for piece in pieces).strip()
             raise ValueError(
-                f"{garbled.sum():,} rows have no readable date and time, such as {brief(text)} in row "
-                f"{self.number(garbled)}; name the right columns with --date-column and --time-column"
+                f"{garbled.sum():,} rows have no readable time, such as {brief(text)} in row "
+                f"{self.number(garbled)}; name the columns with --date-column and --time-column"
             )
         self.drop(timeless & totals, "totals")
         self.drop(

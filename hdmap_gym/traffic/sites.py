@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.core.checks import explain, one_of
 from hdmap_gym.core.problem import SYMBOLS, Problem
+from hdmap_gym.traffic.cells import TOTALS, fold
 from hdmap_gym.traffic.numbers import decimal_mark, parse_number
 from hdmap_gym.traffic.reading import about
-from hdmap_gym.traffic.tables import TOTALS, Source, fold
+from hdmap_gym.traffic.tables import Source
 
 
 class Site(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 
 from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Floats
-from hdmap_gym.traffic.tables import Column, Mask, Source, fold
+from hdmap_gym.traffic.cells import fold
+from hdmap_gym.traffic.tables import Column, Mask, Source
 
 HOUR, DAY = 3_600, 86_400
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -31,7 +32,8 @@ _MONTHS = (  # how their names begin in English, German, French, Spanish, Italia
 )
 _CLOCK = re.compile(
     r"(\d{1,2})(?:\s?[:.h]\s?(\d\d)?(?:[:.](\d\d))?)?\s*(?:([ap])\.?\s?m\.?|uhr|h)?\s*"
-    r"(?:(z|utc|gmt)?\s*(?:([-+\N{EN DASH}]|to)\s*(\d{1,2}):?(\d\d)?(?::\d\d)?(?:\s*[ap]m)?)?|[a-z]{3,4})",
+    r"(?:(z|utc|gmt)?\s*(?:([-+\N{EN DASH}]|to)\s*(\d{1,2}):?(\d\d)?"
+    r"(?::\d\d)?(?:\s*[ap]m)?)?|[a-z]{3,4})",
     re.IGNORECASE,
 )
 _CLOCK_WITHOUT_COLON = re.compile(
@@ -105,7 +107,9 @@ def wall_text(seconds: float) -> str:
 def find_time_columns(source: Source, date: str | None, time: str | None) -> TimeColumns:
     """The named columns, or else those whose cells look like dates and times."""
     names = [fold(title) for title in source.header]
-    dates, stamps, clocks = [], [], []
+    dates: list[int] = []
+    stamps: list[int] = []
+    clocks: list[int] = []
     for index, name in enumerate(names):
         cells = [row[index] for row in source.sample if row[index]][:40]
         pieces = [split_stamp(cell) for cell in cells]
@@ -137,7 +141,7 @@ def find_time_columns(source: Source, date: str | None, time: str | None) -> Tim
         return (starts or found)[0]
 
     chosen = source.find(time, "--time-column") if time else None
-    day = (source.find(date, "--date-column"),) if date else ()
+    day: tuple[int, ...] = (source.find(date, "--date-column"),) if date else ()
     if not day and (chosen in stamps + dates or (chosen is None and stamps)):
         return TimeColumns((), only(stamps, "times", "--time-column") if chosen is None else chosen)
     if not day and dates:

@@ -2,12 +2,8 @@
 
 import codecs
 import csv
-import datetime
-import io
-import re
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
@@ -19,19 +15,16 @@ from numpy.typing import NDArray
 
 from hdmap_gym.core.checks import brief, suggest
 from hdmap_gym.core.files import detect_encoding
+from hdmap_gym.traffic.cells import Row, fold, tidy
+from hdmap_gym.traffic.layout import SAMPLE, find_header, sniff
+from hdmap_gym.traffic.workbook import workbook_rows
 
-Row = list[str]
 Mask = NDArray[np.bool_]
 
-MISSING = {"", "-", "--", "?", "#n/a", "n/a", "n.a.", "na", "nan", "none", "null", "\N{EN DASH}"}
-TOTALS = re.compile(r"(grand |sub-?|daily )?(totals?|sum|average|mean|gesamt|summe|totaal):?", re.I)
 
-_SAMPLE, _CHUNK = 300, 20_000  # rows
+_CHUNK = 20_000  # rows
 _MOST_COLUMNS = 10_000
 _MOST_VALUES = 100_000  # distinct values kept of a column that nobody asked for
-_MOST_UNZIPPED = 2_000_000_000  # bytes
-_DELIMITERS = "\t;|,"  # a comma last, since it may be a decimal mark
-_VALUE = re.compile(r"[-+$€£.]?\s?\d|\w{3,9}\.?,? (\w{3,9} )?\s?\d.*\d")  # a number, date or time
 
 
 class Column:
@@ -69,7 +62,7 @@ class Column:
         return {value: count for value, count in zip(self._index, counts, strict=True) if count}
 
     def text(self, row: int) -> str:
-        return self.values[self.codes[row]]
+        return self.values[int(self.codes[row])]
 
 
 @dataclass
@@ -102,11 +95,9 @@ class Source:
             magic = file.read(4)
         if magic == b"\xd0\xcf\x11\xe0":
             raise ValueError("this is an old .xls workbook; save it as .xlsx or CSV")
-        self._rows = (
-            _workbook_rows(path, sheet) if magic == b"PK\x03\x04" else self._text_rows(path)
-        )
-        first = [[_tidy(cell) for cell in row] for row in islice(self._rows, _SAMPLE)]
-        self._header_index = _find_header(first)
+        self._rows = workbook_rows(path, sheet) if magic == b"PK\x03\x04" else self._text_rows(path)
+        first = [[tidy(cell) for cell in row] for row in islice(self._rows, SAMPLE)]
+        self._header_index = find_header(first)
         if self._header_index is None:
             raise ValueError("found no header row with rows of data under it")
         self.header = first[self._header_index]
@@ -130,7 +121,7 @@ class Source:
     def read(
         self,
         wanted: Sequence[int] = (),
-        split: Sequence[int] = (),
+        split: Collection[int] = (),
         splitter: Callable[[str], tuple[str, str, str]] | None = None,
     ) -> Table:
         """Read in chunks, so that memory goes by the number of rows and not by their text.
@@ -179,7 +170,7 @@ class Source:
                 head = file.read(200_000).lstrip("\ufeff")
                 if "\0" in head:
                     raise ValueError("the file is not a table in text or xlsx")
-                self.delimiter = _sniff(head)
+                self.delimiter = sniff(head)
                 file.seek(0)
                 reader = csv.reader(
                     file, delimiter=self.delimiter, skipinitialspace=True, strict=True
@@ -189,27 +180,15 @@ class Source:
                 raise ValueError("the file is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
-def fold(text: str) -> str:
-    """A name or a value as it is compared: without case, spacing, or a number's padding."""
-    text = " ".join(text.replace("_", " ").casefold().split())
-    return re.sub(r"^0*(\d+)([.,]0{1,2})?$", r"\1", text)
-
-
-def _tidy(cell: str) -> str:
-    cell = cell.strip(" \t\r\n\xa0\ufeff\u200b\x1a")
-    # Spreadsheets' two ways of marking a cell as text.
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
-
-
 def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
     codes, texts = pd.factorize(cells)
-    return codes, np.array([_tidy(text) for text in texts], object)
+    return codes, np.array([tidy(text) for text in texts], object)
 
 
 def _rectangle(rows: list[Row], width: int) -> tuple[NDArray[Any], Mask]:
     overlong = np.zeros(len(rows), bool)
     for index in np.flatnonzero(np.fromiter(map(len, rows), int, len(rows)) != width):
-        overlong[index] = any(map(_tidy, rows[index][width:]))
+        overlong[index] = any(map(tidy, rows[index][width:]))
         rows[index] = (rows[index] + [""] * width)[:width]
     flat = np.fromiter(chain.from_iterable(rows), object, len(rows) * width)
     return flat.reshape(-1, width), overlong
@@ -237,104 +216,3 @@ def _encoding_of(path: Path) -> str:
         except UnicodeDecodeError:
             return "cp1252"
     return encoding
-
-
-def _sniff(head: str) -> str:
-    """The delimiter that splits the header and most rows alike."""
-    if declared := re.match(r'"?sep=(.)', head):
-        return declared[1]
-    for delimiter in _DELIMITERS:
-        try:
-            reader = csv.reader(
-                io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True
-            )
-            rows = [[_tidy(cell) for cell in row] for row in islice(reader, _SAMPLE)]
-        except csv.Error:
-            continue
-        index = _find_header(rows)
-        if index is not None and len(rows[index]) > 1:
-            below = [len(row) > 1 for row in rows[index + 1 :] if any(row)]
-            if 2 * sum(below) >= len(below):
-                return delimiter
-    return ","
-
-
-def _find_header(rows: list[Row]) -> int | None:
-    """The row above the data that best names its columns."""
-    filled = [(index, row) for index, row in enumerate(rows) if any(row)]
-    valued = [{at for at, cell in enumerate(row) if _VALUE.match(cell)} for _, row in filled]
-    most = max(map(len, valued), default=0)
-    data = [
-        (row, found)
-        for (_, row), found in zip(filled, valued, strict=True)
-        if 2 * len(found) > most
-    ]
-    if not data:
-        return None
-
-    def usual(places: Counter[int]) -> set[int]:
-        return {at for at, count in places.items() if 2 * count >= len(data)}
-
-    numeric = usual(Counter(at for _, found in data for at in found))
-    used = usual(Counter(at for row, _ in data for at, cell in enumerate(row) if cell))
-
-    def words(place: int) -> set[int]:
-        row = filled[place][1]
-        return {
-            at for at in numeric - valued[place] if row[at:] and row[at].casefold() not in MISSING
-        }
-
-    candidates = []
-    for place, (index, row) in enumerate(filled[:-1]):
-        named = {at for at, cell in enumerate(row) if cell}
-        if len(used - named) <= (len(used) > 2) and words(place):
-            # A bad row of data has fewer words than a header, and a row of units has brackets.
-            units = sum(cell[:1] in ("(", "[") for cell in row)
-            candidates.append((len(words(place)) - units, index))
-            if valued[place + 1] and not words(place + 1):
-                break
-    return max(candidates)[1] if candidates else None
-
-
-def _workbook_rows(path: Path, sheet: str | None) -> Iterator[Row]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_UNZIPPED:
-                raise ValueError("the workbook unpacks to over 2 GB; save it as CSV")
-        file = io.BytesIO(path.read_bytes())  # openpyxl would judge a path by its ending
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError):
-        raise ValueError("the file is neither an xlsx workbook nor text") from None
-
-    def rows_of(page: Any) -> Iterator[Row]:
-        page.reset_dimensions()  # some programs write wrong ones
-        return ([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True))
-
-    pages = {page.title: page for page in book.worksheets}
-    if sheet is None:
-        tables = [
-            title
-            for title, page in pages.items()
-            if _find_header(list(islice(rows_of(page), _SAMPLE))) is not None
-        ]
-        if len(tables) > 1:
-            raise ValueError(f"the sheets {brief(tables)} all hold tables; choose one with --sheet")
-        sheet = (tables or list(pages))[0]
-    if sheet not in pages:
-        raise ValueError(f"--sheet: there is no sheet {brief(sheet)}; {suggest(sheet, pages)}")
-    return rows_of(pages[sheet])
-
-
-def _cell_text(cell: Any) -> str:
-    """A typed cell as text that can be read in one way only."""
-    if isinstance(cell, datetime.datetime):
-        rounded = (cell + datetime.timedelta(milliseconds=2)).isoformat(" ", "milliseconds")
-        return rounded[:-1].removesuffix(".00")
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(cell))
-    return "" if cell is None else str(cell)

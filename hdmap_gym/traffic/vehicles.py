@@ -9,7 +9,7 @@ from hdmap_gym.core.markov import Ints
 from hdmap_gym.traffic.clock import Clock, real_times
 from hdmap_gym.traffic.flows import Flows, cut_at_hours, state_of
 from hdmap_gym.traffic.mapping import TypeSource, duration_text
-from hdmap_gym.traffic.rows import Rows, matching
+from hdmap_gym.traffic.rows import Rows, listed, matching
 from hdmap_gym.traffic.stamps import HOUR, wall_text
 
 _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them
@@ -43,7 +43,9 @@ def vehicle_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | N
     passages = [np.sort(real[rows.keep & mine]) for mine in belongs]
     counts = [np.searchsorted(one, ends) - np.searchsorted(one, starts) for one in passages]
     unmapped = rows.keep & ~np.logical_or.reduce(belongs)
-    rows.drop(unmapped, "of a class that no type has")
+    if class_column is not None:
+        others = listed(sorted(rows.column(class_column).used(unmapped)))
+        rows.drop(unmapped, f"of a class that no type has ({others})")
     return Flows(starts, ends, np.column_stack(counts).astype(float), clock, passages, tick, {})
 
 
@@ -69,14 +71,14 @@ def _settle_repeats(rows: Rows, ticks: Ints) -> None:
         choice = "drop"
     elif choice is None and pairs > 1.15 * by_chance + 5 * np.sqrt(by_chance) + 1:
         raise ValueError(
-            f"{again.sum():,} rows, such as row {rows.number(repeated)}, equal an earlier one, which "
-            "is more than chance explains; say what they are with --repeats keep or --repeats drop"
+            f"{again.sum():,} rows, such as row {rows.number(repeated)}, equal an earlier one, "
+            "more than chance explains; say what they are with --repeats keep or --repeats drop"
         )
     if choice == "drop":
         rows.drop(repeated, "repeats of an earlier row")
     else:
         rows.notes.append(
-            f"{again.sum():,} rows equal an earlier one, and count as vehicles that passed together; "
+            f"{again.sum():,} rows equal an earlier one, and count as separate vehicles; "
             "--repeats drop changes that."
         )
 
@@ -101,8 +103,10 @@ def _observed(rows: Rows, times: Ints, tick: int, clock: Clock) -> tuple[Ints, I
         nightly = (gaps[long] > 6 * HOUR) * gaps[long] * len(times) / seconds.sum()
         breaks = long[np.maximum(due, nightly) >= _OUTAGE_VEHICLES]
     if breaks.size:
+        total = duration_text(float(gaps[breaks].sum()))
+        first = wall_text(clock.wall(times[breaks])[0])
         rows.notes.append(
-            f"{len(breaks):,} gaps, {duration_text(float(gaps[breaks].sum()))} in all and the first from "
-            f"{wall_text(clock.wall(times[breaks])[0])}, count as not observed; --max-gap changes that."
+            f"{len(breaks):,} gaps, {total} in all and the first from {first}, count as not "
+            "observed; --max-gap changes that."
         )
     return times[np.append(0, breaks + 1)], times[np.append(breaks, -1)] + tick
