@@ -1,0 +1,34 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import hdmap_gym as hg
+
+AGENTS = Path(__file__).parents[1] / "agents"
+
+
+def run_script(monkeypatch, name, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(AGENTS / name), run_name="__main__")
+
+
+def test_the_tabular_agent_learns(cli, monkeypatch):
+    monkeypatch.syspath_prepend(AGENTS)
+    result = cli.json("train", "--algo=tabular_agent:q_learning", "--problem=lh", "--steps=100000")
+    assert result["gap"] < hg.evaluate("lh", "single-threshold").gap
+    assert (result["steps_taken"], len(result["curve"])) == (100_000, 20)
+
+
+@pytest.mark.train
+def test_plain_sb3(cli, monkeypatch):
+    run_script(monkeypatch, "plain_sb3.py", "--steps=2000", "--out=run")
+    assert cli.json("evaluate", "run")["average_cost"] >= hg.solve("default").average_cost
+
+
+@pytest.mark.train
+def test_the_tuning_script(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("optuna")
+    run_script(monkeypatch, "tune.py", "ppo", "--trials=1", "--steps=500", f"--out={tmp_path}")
+    assert "best geometric mean gap" in capsys.readouterr().out
