@@ -40,7 +40,8 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
         "age_bins": Whole(24, 40, step=8),
         "gae_lambda": Real(0.0, 0.6),
         "ent_coef": Real(0.03, 0.4, log=True),
-        "final_ent_coef": Real(0.002, 0.04, log=True),
+        "final_ent_coef": Real(0.005, 0.08, log=True),
+        "rare_ages": Real(0.3, 0.9),
     },
 }
 

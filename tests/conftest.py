@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import pytest
 
+import hdmap_gym.solvers.jit  # noqa: F401 (or `solve` could turn Numba off for all later tests)
 from hdmap_gym.cli.main import run
 from hdmap_gym.core.extras import has_extra
 

@@ -1,4 +1,7 @@
 import csv
+import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,6 +33,22 @@ def test_solve(cli):
     found = cli.json("solve", "--problem=lh", "--method=brvi", "--out=rule.json")
     assert (found["structure"], found["switches"]) == ("LH", [[1, 0], [3, 1], [7, 2], [8, 3]])
     assert cli.json("evaluate", "rule.json", "--problem=lh")["gap"] == 0
+
+
+@pytest.mark.parametrize("flags", [["hl"], ["four-types"], ["table1-1e-4", "--discount=0.9"]])
+def test_a_small_problem_gives_the_same_result_without_numba(cli, flags):
+    code = "from hdmap_gym.cli.main import *; run(sys.argv[1:]); assert 'numba' not in sys.modules"
+    arguments = [
+        sys.executable,
+        "-W",
+        "error::RuntimeWarning",
+        "-c",
+        code,
+        "solve",
+        *flags,
+        "--json",
+    ]
+    assert json.loads(subprocess.check_output(arguments)) == cli.json("solve", *flags)
 
 
 def test_an_infinite_cost_is_strict_json_and_explained(cli):

@@ -51,6 +51,10 @@ SAVINGS = {
     "day first": spelled(date="%d.%m.%Y", time="%H:%M"),
     "month first": spelled(time="%m/%d/%y %I:%M %p"),
     "month names": spelled(date="%a %d %b %Y", hour="%H"),
+    "fractions": spelled(time="%Y-%m-%dT%H:%M:%S.250Z"),
+    "year last": spelled(time="%a %b %d %H:%M:%S %Y"),
+    "date last": spelled(time="%H:%M %d/%m/%Y"),
+    "unix": TABLE.assign(time=TABLE.time.astype("datetime64[s]").astype(int)),
     "iso": spelled(time="%Y-%m-%dT%H:%M:%S+01:00"),
 }
 

@@ -1,5 +1,6 @@
 """`hdmap-gym`: gathers the commands, and turns a user's mistake into one line."""
 
+import gc
 import io
 import os
 import sys
@@ -60,4 +61,6 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()  # collecting the libraries' objects on the way out takes longer than `solve`
+    sys.exit(code)

@@ -8,9 +8,8 @@ import typer
 from hdmap_gym.cli.console import JsonOption, print_json, print_table, say
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
 from hdmap_gym.core.labels import percent
-from hdmap_gym.core.scenarios import as_problem
 from hdmap_gym.solvers.scoring import as_policy, relative_gap
-from hdmap_gym.traffic.fitting import replay_settings
+from hdmap_gym.traffic.fitting import load_fit, replay_settings
 from hdmap_gym.traffic.mapping import Reading, TypeSource, duration_text, parse_duration, parse_type
 from hdmap_gym.traffic.reading import read_flows
 from hdmap_gym.traffic.replay import compare_on, slots_of
@@ -42,11 +41,11 @@ def replay(
     Example:
       hdmap-gym replay counts.csv --problem site.toml --since 2024-07-01
     """
-    chosen = as_problem(problem)
+    chosen, record = load_fit(problem)
     rule = as_policy(policy, chosen)
     sources, seconds = replay_settings(
-        Path(problem).expanduser(),
         chosen,
+        record,
         [parse_type(text, TypeSource) for text in types or ()],
         parse_duration("--slot", slot) if slot else None,
     )

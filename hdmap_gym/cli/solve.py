@@ -1,19 +1,26 @@
 """`hdmap-gym solve`."""
 
-from functools import partial
+import os
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, say, say_rule
 from hdmap_gym.core.files import refuse_to_replace
 from hdmap_gym.core.labels import action_label
+from hdmap_gym.core.limits import TOLERANCE
+from hdmap_gym.core.model import effects
+from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import as_problem
-from hdmap_gym.solvers import solve as solvers
-from hdmap_gym.solvers.rvi import TOLERANCE
+
+if TYPE_CHECKING:
+    from hdmap_gym.solvers.solve import Solution
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls")
+_FEW_AGES = 5_000
 
 
 def solve(
@@ -52,15 +59,21 @@ def solve(
         raise ValueError("--problem: is given twice, once without the flag")
     problem = source or problem or "default"
     refuse_to_replace([out] if out else [], overwrite)
-    solver = partial(
-        solvers.solve, method=method, discount=discount, max_age=max_age, tolerance=tolerance
-    )
+
+    def solver(one: Problem) -> "Solution":
+        from hdmap_gym.solvers import solve as solvers  # only now: see `_skip_numba_if_small`
+
+        return solvers.solve(one, method, discount, max_age=max_age, tolerance=tolerance)
+
     if problem.lower().removesuffix(".txt").endswith(_TABLE_ENDINGS):
         from hdmap_gym.cli.sites import solve_sites  # pandas is slow to load
 
         solve_sites(Path(problem), solver, sheet, decimal, out, as_json)
         return
-    best = solver(as_problem(problem))
+    chosen = as_problem(problem)
+    if method == "renewal":
+        _skip_numba_if_small(chosen)
+    best = solver(chosen)
     if out:
         best.policy.save(out, overwrite=True)
     if as_json:
@@ -69,7 +82,18 @@ def solve(
         _print_solution(best)
 
 
-def _print_solution(best: solvers.Solution) -> None:
+def _skip_numba_if_small(problem: Problem) -> None:
+    """Loading Numba takes a second, in which Python itself solves a small problem many times."""
+    if "hdmap_gym.solvers.jit" in sys.modules or problem.traffic or len(problem.vehicles) > 4:
+        return
+    money, success, _ = effects(problem)
+    # No edge of the hull is steeper than all the money over the least gain in success.
+    gain = np.diff(np.unique(success)).min()
+    if gain > 1e-6 and money.max() < gain * problem.beta * _FEW_AGES**2:
+        os.environ["NUMBA_DISABLE_JIT"] = "1"
+
+
+def _print_solution(best: "Solution") -> None:
     say_rule(best.policy, whole=True)
     say()
     say(f"average cost   {best.average_cost:.10g}")

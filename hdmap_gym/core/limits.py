@@ -1,4 +1,4 @@
-"""The sizes past which input is refused."""
+"""The sizes past which input is refused, and the defaults that several folders share."""
 
 MIN_BETA = 1e-12
 MAX_TYPES = 2_000
@@ -8,6 +8,7 @@ MAX_AGE = 1_000_000  # thresholds are listed up to here
 MAX_FILE_BYTES = 100_000_000
 MAX_TABLE_CELLS = 100_000_000  # of any array by age, traffic state and action
 
+TOLERANCE = 1e-10  # of the RVI family, as in the paper
 EPISODE_STEPS = 1_000
 DEFAULT_MAX_AGE = 1_000  # where observations saturate
 

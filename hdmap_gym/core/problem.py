@@ -172,7 +172,14 @@ class Problem(Value):
 def load_problem(path: PathLike) -> Problem:
     """Read a problem from a TOML, YAML or JSON file."""
     with document(path) as data:
-        return Problem.model_validate({key: data[key] for key in data if key.casefold() != FIT_KEY})
+        return split_problem(data)[0]
+
+
+def split_problem(fields: dict[str, Any]) -> tuple[Problem, Any]:
+    """A file's problem, and its table on fitting or None."""
+    fits = [key for key in fields if key.casefold() == FIT_KEY]
+    problem = Problem.model_validate({key: fields[key] for key in fields if key not in fits})
+    return problem, fields[fits[0]] if fits else None
 
 
 def _check_count(field: str, count: int, most: int) -> None:

@@ -50,7 +50,7 @@ class Rules:
         self.payment = members(range(problem.action_count), len(problem.vehicles)) @ problem.costs
         self._arrives = problem.arrivals.T.copy()
         self._qualifies = self._arrives * problem.qualities[:, None]
-        self._bits = 2.0 ** np.arange(len(problem.vehicles))
+        self._bits = 1 << np.arange(len(problem.vehicles), dtype=np.int16)[:, None]
 
         transition = problem.transition
         self._start = np.cumsum(stationary(transition))[:-1]
@@ -98,11 +98,12 @@ class Rules:
         """
         arrives, qualifies = self._arrives, self._qualifies
         if self.states > 1:
-            arrives, qualifies = arrives[:, states], qualifies[:, states]
-        return (
-            (self._bits @ (draws < arrives)).astype(np.int64),
-            (self._bits @ (draws < qualifies)).astype(np.int64),
-        )
+            arrives, qualifies = arrives.take(states, 1), qualifies.take(states, 1)
+        return self._masks(draws < arrives), self._masks(draws < qualifies)
+
+    def _masks(self, hits: NDArray[np.bool_]) -> Ints:
+        masks: Ints = np.add.reduce(hits * self._bits, dtype=np.int16)  # narrow, for speed
+        return masks
 
     def bad_action(self, action: Any) -> ValueError:
         return ValueError(

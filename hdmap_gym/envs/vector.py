@@ -67,6 +67,7 @@ class HDMapRecruitVectorEnv(VectorEnv):
         self.ages: Ints = np.zeros(self.num_envs, np.int64)  # 0 until the first reset
         self.traffic_states: Ints = np.zeros(self.num_envs, np.int64)
         self.ended: Mask = np.zeros(self.num_envs, bool)  # truncated, and not yet reset
+        self._everyone = np.ones(self.num_envs, bool)
         self._elapsed = np.zeros(self.num_envs, np.int64)
         self._histories: list[deque[Slot]] = [
             deque(maxlen=HISTORY) for _ in range(self.num_envs if self.render_mode else 0)
@@ -101,7 +102,7 @@ class HDMapRecruitVectorEnv(VectorEnv):
             rewards[resetting] = 0.0
             self._restart(resetting, 1)
         truncated = self.ended = self._elapsed >= (self.max_episode_steps or 2**62)
-        everyone = np.ones(self.num_envs, bool)
+        everyone = self._everyone
         info = self._position(everyone) | _masked(outcome, ~resetting)
 
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():

@@ -8,23 +8,28 @@ from pydantic import Field
 from hdmap_gym.core.checks import Probability, Value
 from hdmap_gym.core.limits import MAX_AGE
 from hdmap_gym.core.policy import Policy
-from hdmap_gym.learners.task import Task, checkpoints
+from hdmap_gym.learners.task import Task, checkpoints, typical_wait
 
 
 class Settings(Value):
     """`epsilon` is the share of random actions, and `eta` the mean reward's relative step size.
 
+    By default, epsilon falls with beta, since a random action usually ends a wait.
+
     The n-th visit to an entry moves it by `memory / (memory + n - 1)` of its error. That forgets
     the early targets, which were wrong, yet in the end averages the noise away.
     """
 
-    epsilon: Probability = 0.15
+    epsilon: Probability | None = None
     memory: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 4.0
     eta: Annotated[float, Field(gt=0, le=1)] = 0.01
 
 
 def diffq(task: Task) -> None:
     settings = Settings(**task.settings)
+    epsilon = settings.epsilon
+    if epsilon is None:
+        epsilon = min(0.6, 1.2 / typical_wait(task.beta))
     env = task.make_env(max_episode_steps=-1)
     rng = np.random.default_rng(task.seed)
     actions = 1 << task.types
@@ -35,7 +40,7 @@ def diffq(task: Task) -> None:
 
     for checkpoint in checkpoints(task.steps):
         count = checkpoint - task.steps_taken
-        explores, choices = rng.random(count) < settings.epsilon, rng.integers(actions, size=count)
+        explores, choices = rng.random(count) < epsilon, rng.integers(actions, size=count)
         for explore, action in zip(explores.tolist(), choices.tolist(), strict=True):
             row, seen = values[index][state], visits[index][state]
             if not explore:

@@ -7,6 +7,8 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
+_FEW = 10.0  # added to counts, so that no lone sample takes over
+
 
 class PatientDQN(DQN):
     """DQN that takes at most `idle_epsilon` random actions while its greedy one is "nobody".
@@ -29,7 +31,7 @@ class PatientDQN(DQN):
 
 
 class FadeEntropy(BaseCallback):
-    """Starts PPO's entropy bonus high, or an action that is bad at young ages dies out at all."""
+    """Starts PPO's entropy bonus high, or an action that is poor at young ages dies out at all."""
 
     model: Any
 
@@ -39,6 +41,35 @@ class FadeEntropy(BaseCallback):
 
     def _on_rollout_end(self) -> None:
         self.model.ent_coef = self._schedule(1 - self.num_timesteps / self._budget)
+
+    def _on_step(self) -> bool:
+        return True
+
+
+class FavourRareAges(BaseCallback):
+    """Resamples each of PPO's rollouts, with weights of an observation's count to `-power`.
+
+    The best action at each age is unchanged by this. Without it, the common ages supply nearly all
+    of the gradient, and the network carries their action on past the last threshold.
+    """
+
+    model: Any
+
+    def __init__(self, power: float, seed: int) -> None:
+        super().__init__()
+        self._power, self._rng = power, np.random.default_rng(seed)
+
+    def _on_rollout_end(self) -> None:
+        buffer = self.model.rollout_buffer
+        size = buffer.buffer_size * buffer.n_envs
+        seen = buffer.observations.reshape(size, -1)
+        _, kinds, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
+        edges = np.cumsum((counts[kinds.ravel()] + _FEW) ** -self._power)
+        # Evenly spaced draws, which lose fewer samples than independent ones would.
+        drawn = np.searchsorted(edges, (np.arange(size) + self._rng.random()) * edges[-1] / size)
+        for name in ("observations", "actions", "values", "log_probs", "advantages", "returns"):
+            table = getattr(buffer, name)
+            table[:] = table.reshape(size, -1)[drawn.clip(max=size - 1)].reshape(table.shape)
 
     def _on_step(self) -> bool:
         return True

@@ -15,10 +15,10 @@ from stable_baselines3.common.utils import LinearSchedule
 from hdmap_gym.core.checks import explain, one_of, whole_number
 from hdmap_gym.core.files import write_file
 from hdmap_gym.learners.sb3_env import make_vec_env
-from hdmap_gym.learners.sb3_exploration import FadeEntropy, PatientDQN
+from hdmap_gym.learners.sb3_exploration import FadeEntropy, FavourRareAges, PatientDQN
 from hdmap_gym.learners.sb3_networks import AgeExtractor, DuelingPolicy
 from hdmap_gym.learners.sb3_rewards import AnchorValues, CentredRewards
-from hdmap_gym.learners.task import Task, checkpoints
+from hdmap_gym.learners.task import Task, checkpoints, typical_wait
 
 # Settings of ours, with the values that leave SB3 as it comes. All others go to the algorithm.
 OWN_SETTINGS: dict[str, Any] = {
@@ -27,7 +27,8 @@ OWN_SETTINGS: dict[str, Any] = {
     "activation": None,  # the name of a torch.nn class, such as "LeakyReLU"
     "age_bins": 0,  # thermometer features of the age; 0 for the raw observation
     "dueling": False,  # DQN only
-    "idle_exploration": None,  # DQN only: PatientDQN's idle epsilon, in units of beta ** (1 / 3)
+    "idle_exploration": None,  # DQN only: PatientDQN's idle epsilon, times `typical_wait`
+    "rare_ages": None,  # PPO only: the power of FavourRareAges
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
     "final_learning_rate": None,  # reached linearly; None for a constant rate
     "final_ent_coef": None,  # likewise, for PPO's entropy bonus
@@ -40,7 +41,7 @@ def setting_names(algorithm: type) -> set[str]:
     if algorithm is not DQN:
         names -= {"dueling", "idle_exploration"}
     if "ent_coef" not in names:
-        names -= {"final_ent_coef"}
+        names -= {"final_ent_coef", "rare_ages"}
     return names - _SET_BY_THE_RUN
 
 
@@ -78,6 +79,8 @@ def _train(algorithm: type, task: Task) -> None:
         callbacks.append(AnchorValues(env))
     if task.settings.get("final_ent_coef") is not None:
         callbacks.append(FadeEntropy(model.ent_coef, task.settings["final_ent_coef"], budget))
+    if task.settings.get("rare_ages"):
+        callbacks.append(FavourRareAges(task.settings["rare_ages"], task.seed))
     try:
         model.learn(budget, callback=callbacks)
     except KeyboardInterrupt:
@@ -93,7 +96,13 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     arguments = OWN_SETTINGS | task.settings
     own = {name: arguments.pop(name) for name in OWN_SETTINGS}
     _check_ranges(arguments)
-    for name in ("reward_unit", "final_learning_rate", "final_ent_coef", "idle_exploration"):
+    for name in (
+        "reward_unit",
+        "final_learning_rate",
+        "final_ent_coef",
+        "idle_exploration",
+        "rare_ages",
+    ):
         if own[name] is not None and not (isinstance(own[name], int | float) and own[name] >= 0):
             raise ValueError(f"{name}: must be a number, 0 or more, not {own[name]!r}")
     env = make_vec_env(task, min(whole_number("n_envs", own["n_envs"], 1), task.steps))
@@ -121,8 +130,8 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     patient = own["idle_exploration"] is not None
     kind: Any = PatientDQN if patient else algorithm
     model = kind(arguments.pop("policy", "MlpPolicy"), env, seed=task.seed, **arguments)
-    if patient:  # optimal waits grow as beta ** (-1 / 3)
-        model.idle_epsilon = own["idle_exploration"] * task.beta ** (1 / 3)
+    if patient:
+        model.idle_epsilon = own["idle_exploration"] / typical_wait(task.beta)
     return model, env
 
 

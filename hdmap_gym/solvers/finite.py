@@ -129,8 +129,13 @@ def _backward(
     constant = linear = square = old_money = old_aged = old_slope = 0.0
     total_cost = total_money = total_aged = 0.0
     exact, edge = True, ages + 1.0
+    hull = np.empty((0, 5))
     for slot in range(len(arrivals) - 1, -1, -1):
-        hull = fleet_hull(beta, arrivals[slot], qualities, costs)[0]
+        changed = len(hull) == 0
+        for index in range(len(costs)):
+            changed = changed or arrivals[slot, index] != arrivals[slot + 1, index]
+        if changed:
+            hull = fleet_hull(beta, arrivals[slot], qualities, costs)[0]
         last = len(hull) - 1
         exact = exact and hull[last, SLOPE] <= beta * edge * edge
         cost[ages] = constant + edge * (linear + edge * square)

@@ -1,17 +1,23 @@
 """Numba, set up once: cached on disk where that is possible, and free of the GIL."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
-
-import numba
 
 from hdmap_gym.core import model
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Numba's own switch. Heeding it here also saves the time that Numba takes to load.
+_INTERPRET = os.environ.get("NUMBA_DISABLE_JIT") == "1"
+
 
 def compiled(function: Function) -> Function:
     """Compile on first call. Division by zero gives inf, as in NumPy."""
+    if _INTERPRET:
+        return function
+    import numba
+
     options = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

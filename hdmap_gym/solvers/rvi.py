@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.core.checks import whole_number
-from hdmap_gym.core.limits import MAX_AGE, check_listable
+from hdmap_gym.core.limits import MAX_AGE, TOLERANCE, check_listable
 from hdmap_gym.core.markov import Floats, Ints
 from hdmap_gym.core.model import effects, weigh_money
 from hdmap_gym.core.problem import Problem
@@ -23,7 +23,6 @@ from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, bound_ages
 from hdmap_gym.solvers.jit import compiled, slot_cost
 
-TOLERANCE = 1e-10
 WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 
 _STEP = 0.8  # share of each update that is applied

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdmap_gym.core.checks import brief, one_of
 from hdmap_gym.core.labels import Switches, rule_lines
-from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES
+from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES, TOLERANCE
 from hdmap_gym.core.markov import Floats, Ints
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -86,7 +86,7 @@ def solve(
     discount: float | None = None,
     *,
     max_age: int | None = None,
-    tolerance: float = rvi.TOLERANCE,
+    tolerance: float = TOLERANCE,
     work_limit: int = rvi.WORK_LIMIT,
 ) -> Solution:
     """Find the optimal policy.

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from itertools import repeat
 
 Row = list[str]
 
+_BLANKS = " \t\r\n\xa0\ufeff\u200b\x1a"
 MISSING = {"", "-", "--", "?", "#n/a", "n/a", "n.a.", "na", "nan", "none", "null", "\N{EN DASH}"}
 TOTALS = re.compile(r"(grand |sub-?|daily )?(totals?|sum|average|mean|gesamt|summe|totaal):?", re.I)
 
@@ -16,7 +18,15 @@ def fold(text: str) -> str:
     return re.sub(r"^(-?)0*(\d+)([.,]0{1,2})?$", r"\1\2", text)
 
 
+def tidy_all(cells: list[str]) -> list[str]:
+    """`tidy` for each, with no Python call a cell in the usual case."""
+    joined = "".join(cells)
+    if "'" in joined or '="' in joined:
+        return list(map(tidy, cells))
+    return list(map(str.strip, cells, repeat(_BLANKS)))
+
+
 def tidy(cell: str) -> str:
-    cell = cell.strip(" \t\r\n\xa0\ufeff\u200b\x1a")
+    cell = cell.strip(_BLANKS)
     # Spreadsheets' two ways of marking a cell as text.
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")

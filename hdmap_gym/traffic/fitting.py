@@ -8,7 +8,8 @@ import numpy as np
 from hdmap_gym.core.checks import one_of
 from hdmap_gym.core.documents import document, write_document
 from hdmap_gym.core.markov import Floats, stationary
-from hdmap_gym.core.problem import FIT_KEY, Problem, Traffic, VehicleType
+from hdmap_gym.core.problem import FIT_KEY, Problem, Traffic, VehicleType, split_problem
+from hdmap_gym.core.scenarios import as_problem
 from hdmap_gym.traffic.flows import Flows, state_names
 from hdmap_gym.traffic.mapping import FitRecord, TypeSource, TypeSpec, duration_text
 from hdmap_gym.traffic.rows import listed
@@ -80,15 +81,20 @@ def save_fit(path: Path, problem: Problem, record: FitRecord, overwrite: bool) -
     write_document(path, fields, overwrite=overwrite)
 
 
+def load_fit(source: str) -> tuple[Problem, FitRecord | None]:
+    """A problem, and how it was fitted if its file says so."""
+    path = Path(source).expanduser()
+    if not path.is_file():
+        return as_problem(source), None
+    with document(path) as data:
+        problem, fit = split_problem(data)
+        return problem, None if fit is None else FitRecord.model_validate(fit)
+
+
 def replay_settings(
-    path: Path, problem: Problem, types: Sequence[TypeSource], slot: float | None
+    problem: Problem, record: FitRecord | None, types: Sequence[TypeSource], slot: float | None
 ) -> tuple[list[TypeSource], float]:
     """Each type's source and the slot's length: those given, else those that `fit` kept."""
-    record = None
-    if path.is_file():
-        with document(path) as data:
-            found = [value for key, value in data.items() if key.casefold() == FIT_KEY]
-            record = FitRecord.model_validate(found[0]) if found else None
     if record and slot not in (None, record.slot_seconds):
         length = duration_text(record.slot_seconds)
         raise ValueError(f"--slot: the problem was fitted for slots of {length}; fit it again")

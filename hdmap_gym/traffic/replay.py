@@ -59,6 +59,9 @@ def slots_of(flows: Flows, problem: Problem, shares: Sequence[float], slot: floa
             passed = np.append(0, np.cumsum(counts[:, index]))
             since = edges[span] + (opening - (starts - origin)[span])
             due = np.interp(since + slot, edges, passed) - np.interp(since, edges, passed)
+            # Within one span, the rate itself is exact, and equal from slot to slot.
+            inside = since + slot <= edges[span + 1]
+            due = np.where(inside, slot * (counts[:, index] / (ends - starts))[span], due)
             arrivals[:, index] = arrival_chance(share * due.clip(min=0))
     left_out = round((flows.ends - flows.starts)[~usable].sum() / slot)
     return Slots(arrivals, states[usable][span], left_out)

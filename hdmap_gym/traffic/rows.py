@@ -12,8 +12,9 @@ from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Ints
 from hdmap_gym.traffic.cells import TOTALS, fold
 from hdmap_gym.traffic.mapping import Reading
-from hdmap_gym.traffic.stamps import find_time_columns, read_stamps, split_stamp
+from hdmap_gym.traffic.stamps import read_stamps, split_stamps
 from hdmap_gym.traffic.tables import Column, Mask, Source
+from hdmap_gym.traffic.time_columns import find_time_columns
 
 _SITE = re.compile(
     r"((count(ing)? ?point|site|station|location|detector|sensor|counter|standort|zählstelle)"
@@ -35,7 +36,7 @@ class Rows:
         names = {fold(name) for name in wanted}
         needed = [index for index, title in enumerate(self.header) if fold(title) in names]
         self.table = table = source.read(
-            needed, {*date[:1], time} if len(date) < 3 else {time}, split_stamp
+            needed, {*date[:1], time} if len(date) < 3 else {time}, split_stamps
         )
         self.skipped = table.skipped
         self.total = len(table.numbers) + self.skipped.total()

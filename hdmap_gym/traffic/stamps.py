@@ -3,15 +3,18 @@
 import calendar
 import datetime
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from operator import add, itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from hdmap_gym.core.checks import brief
 from hdmap_gym.core.markov import Floats
-from hdmap_gym.traffic.cells import fold
-from hdmap_gym.traffic.tables import Column, Mask, Source
+from hdmap_gym.traffic.tables import Column, Mask
 
 HOUR, DAY = 3_600, 86_400
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -30,7 +33,7 @@ _MONTHS = (  # how their names begin in English, German, French, Spanish, Italia
         "dec|dez|déc|dic",
     ),
 )
-_CLOCK = re.compile(
+CLOCK = re.compile(
     r"(\d{1,2})(?:\s?[:.h]\s?(\d\d)?(?:[:.](\d\d))?)?\s*(?:([ap])\.?\s?m\.?|uhr|h)?\s*"
     r"(?:(z|utc|gmt)?\s*(?:([-+\N{EN DASH}]|to)\s*(\d{1,2}):?(\d\d)?"
     r"(?::\d\d)?(?:\s*[ap]m)?)?|[a-z]{3,4})",
@@ -39,16 +42,9 @@ _CLOCK = re.compile(
 _CLOCK_WITHOUT_COLON = re.compile(
     r"(.*\d)(?:T|,?\s+)(\d{1,2}(?:[.h]\d\d(?:\.\d\d)?|h|\s?[ap]m)|\d{6}Z?)", re.I
 )
-_CLOCK_NAMES = (
-    r"\b(time|hour|hr|start|from|period|interval|zeit|uhrzeit|stunde|heure|hora|ora|tijd|uur)\b"
-)
-
-
-class TimeColumns(NamedTuple):
-    """Positions. `date` is empty if `time` holds both, and three long for year, month and day."""
-
-    date: tuple[int, ...]
-    time: int
+# A fraction of a second; or the year, or the whole date, where it comes last.
+_AFTER_CLOCK = re.compile(r"(?<=:\d\d)[.,]\d+| \d{4}$|,? \d+[-/.]\d+[-/.]\d+$")
+_NO_DIGITS = str.maketrans("123456789", "0" * 9)
 
 
 class Stamps(NamedTuple):
@@ -60,21 +56,42 @@ class Stamps(NamedTuple):
     marks_end: bool  # the day runs to 24:00 and has no 00:00
 
 
-def split_stamp(text: str) -> tuple[str, str, str]:
-    """The date, the time of day, and the fraction of a second."""
-    colon = text.find(":")
-    if colon < 0:
-        return _split_without_colon(text)
-    start = colon - 2 if text[colon - 2 : colon].isdigit() else max(colon - 1, 0)
-    date, clock = text[:start], text[start:]
-    if len(clock) > 8 and (
-        found := re.search(r"(?<=:\d\d)[.,]\d+| \d{4}$|,? \d+[-/.]\d+[-/.]\d+$", clock)
-    ):
-        clock = clock[: found.start()] + clock[found.end() :]
-        if found[0][0] in ".," and found[0][1] != " ":
-            return date, clock, found[0][1:].rstrip("0")
-        date += found[0]  # the year or the whole date came last
-    return date, clock, ""
+def split_stamps(texts: NDArray[Any]) -> NDArray[Any]:
+    """Shape (3, texts): the date, the time of day, and the fraction of a second.
+
+    Texts that differ only in their digits are cut at the same places, so all in one go.
+    """
+    shapes = "\0".join(texts).translate(_NO_DIGITS).split("\0")
+    if len(shapes) != len(texts):
+        raise ValueError("a column of times holds the character NUL")
+    codes, distinct = pd.factorize(np.array(shapes, object))
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    pieces = np.empty((3, len(texts)), object)
+    for shape, rows in zip(distinct, groups, strict=True):
+        alike = texts[rows].tolist()
+        if ":" in shape:
+            found = _split_at_colon(shape, alike)
+        else:
+            found = tuple(zip(*map(_split_without_colon, alike), strict=True))
+        for piece, values in zip(pieces, found, strict=True):
+            piece[rows] = np.fromiter(values, object, len(rows))
+    return pieces
+
+
+def _split_at_colon(shape: str, texts: list[str]) -> tuple[Iterable[str], ...]:
+    def cut(first: int, last: int | None = None) -> Iterable[str]:
+        return map(itemgetter(slice(first, last)), texts)
+
+    colon, nothing = shape.index(":"), repeat("")
+    start = colon - 2 if shape[colon - 2 : colon].isdigit() else max(colon - 1, 0)
+    found = _AFTER_CLOCK.search(shape, start) if len(shape) - start > 8 else None
+    if not found:
+        return cut(0, start), cut(start), nothing
+    clocks = map(add, cut(start, found.start()), cut(found.end()))
+    if found[0][0] in ".," and found[0][1] != " ":
+        fractions = map(str.rstrip, cut(found.start() + 1, found.end()), repeat("0"))
+        return cut(0, start), clocks, fractions
+    return map(add, cut(0, start), cut(*found.span())), clocks, nothing
 
 
 def _split_without_colon(text: str) -> tuple[str, str, str]:
@@ -104,62 +121,6 @@ def wall_text(seconds: float) -> str:
     return f"{_iso(days)} {rest // HOUR:02}:{rest // 60 % 60:02}"
 
 
-def find_time_columns(source: Source, date: str | None, time: str | None) -> TimeColumns:
-    """The named columns, or else those whose cells look like dates and times."""
-    names = [fold(title) for title in source.header]
-    dates: list[int] = []
-    stamps: list[int] = []
-    clocks: list[int] = []
-    for index, name in enumerate(names):
-        cells = [row[index] for row in source.sample if row[index]][:40]
-        pieces = [split_stamp(cell) for cell in cells]
-        named_date = re.search(r"date|time|day|datum|zeit|stamp|fecha|epoch|^ts?$", name)
-        dated = [
-            any(_day(piece[0], order) is not None for order in ORDERS)
-            and bool(named_date or not re.fullmatch(r"[\d.,]{5,6}|\d+([.,]\d+)?", cell))
-            for cell, piece in zip(cells, pieces, strict=True)
-        ]
-        timed = [bool(piece[1]) for piece in pieces]
-        excel_clock = sum(piece[0].startswith(("1899", "1900")) for piece in pieces) * 2 > len(
-            cells
-        )
-        if 2 * sum(dated) > len(cells) and not excel_clock:
-            whole_days = all(re.fullmatch(r"(0?0:00(:00)?|12:00(:00)? ?AM)?", p[1]) for p in pieces)
-            (dates if whole_days else stamps).append(index)
-        elif 2 * sum(timed) > len(cells) or (
-            re.search(_CLOCK_NAMES, name)
-            and 2 * sum(bool(re.fullmatch(r"[\d.,]+", c) or _CLOCK.fullmatch(c)) for c in cells)
-            > len(cells)
-        ):
-            clocks.append(index)
-
-    def only(found: list[int], what: str, flag: str) -> int:
-        starts = [at for at in found if re.search(r"\b(start|begin|from|von)", names[at])]
-        if len(found) > 1 and len(starts) != 1:
-            titles = brief([source.header[at] for at in found])
-            raise ValueError(f"the columns {titles} all hold {what}; choose one with {flag}")
-        return (starts or found)[0]
-
-    chosen = source.find(time, "--time-column") if time else None
-    day: tuple[int, ...] = (source.find(date, "--date-column"),) if date else ()
-    if not day and (chosen in stamps + dates or (chosen is None and stamps)):
-        return TimeColumns((), only(stamps, "times", "--time-column") if chosen is None else chosen)
-    if not day and dates:
-        day = (only(dates, "dates", "--date-column"),)
-    if not day and all(part in names for part in ("year", "month", "day")):
-        day = tuple(names.index(part) for part in ("year", "month", "day"))
-    if not day:
-        raise ValueError("found no column of dates; name it with --date-column")
-    if chosen is None and not clocks and len(day) == 1:
-        return TimeColumns((), day[0])
-    if chosen is None and not clocks:
-        raise ValueError("found no column of times; name it with --time-column")
-    with_colons = [at for at in clocks if any(":" in row[at] for row in source.sample[:40])]
-    return TimeColumns(
-        day, only(with_colons or clocks, "times", "--time-column") if chosen is None else chosen
-    )
-
-
 def read_stamps(
     dates: Column, clocks: Column, rows: Mask, order: str | None, combined: bool
 ) -> Stamps:
@@ -167,8 +128,10 @@ def read_stamps(
     seconds, offsets, marks_end = _clock_values(clocks.values, set(clocks.used(rows)), combined)
     clock = seconds[clocks.codes]
     used = dates.used(rows & ~np.isnan(clock))
-    days = {one: np.array([_day(text, one) for text in dates.values], float) for one in ORDERS}
-    readable = {one: {text for text in used if _day(text, one) is not None} for one in ORDERS}
+    days = {
+        one: np.array([day_number(text, one) for text in dates.values], float) for one in ORDERS
+    }
+    readable = {one: {text for text in used if day_number(text, one) is not None} for one in ORDERS}
     everything = set().union(*readable.values())
     fitting = [one for one in ORDERS if readable[one] == everything]
     if order is None and not fitting:
@@ -191,7 +154,7 @@ def _settle_order(
     rows: Mask,
     texts: list[str],
 ) -> tuple[str, str]:
-    readings = {tuple(_day(text, one) for text in texts): one for one in reversed(fitting)}
+    readings = {tuple(day_number(text, one) for text in texts): one for one in reversed(fitting)}
     if len(readings) == 1:
         spelled = any(re.search(r"[^\W\d_T]{3}", text) for text in texts)
         first = "ymd" if texts and re.match(r"\d{4}", texts[0]) else fitting[0]
@@ -225,7 +188,7 @@ def _runs_over_midnight(wall: Floats) -> bool:
     return bool((gaps[overnight] <= allowed).any())
 
 
-def _day(text: str, order: str) -> int | None:
+def day_number(text: str, order: str) -> int | None:
     """Days since 1970, or None if the text is no date in that order."""
     text = text.strip(" ,T_-@").casefold()
     if len(text) > 60:
@@ -273,7 +236,7 @@ def _clock_values(
     for index, text in enumerate(texts):
         if text in bare and not (dotted and re.fullmatch(r"\d\d?\.[0-5]\d", text)):
             seconds[index] = _bare_clock(bare[text], largest, dotted)
-        elif found := _CLOCK.fullmatch(text):
+        elif found := CLOCK.fullmatch(text):
             seconds[index], offsets[index] = _spelled_clock(found)
         elif combined and not text:
             seconds[index] = 0

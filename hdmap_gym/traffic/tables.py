@@ -2,10 +2,12 @@
 
 import codecs
 import csv
-from collections import Counter
+import gc
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,29 +17,40 @@ from numpy.typing import NDArray
 
 from hdmap_gym.core.checks import brief, suggest
 from hdmap_gym.core.files import detect_encoding
-from hdmap_gym.traffic.cells import Row, fold, tidy
+from hdmap_gym.traffic.cells import Row, fold, tidy, tidy_all
 from hdmap_gym.traffic.layout import SAMPLE, find_header, sniff
 from hdmap_gym.traffic.workbook import workbook_rows
 
 Mask = NDArray[np.bool_]
 
 
-_CHUNK = 20_000  # rows
+_CHUNK = 5_000  # rows
 _MOST_COLUMNS = 10_000
 _MOST_VALUES = 100_000  # distinct values kept of a column that nobody asked for
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Millions of short-lived rows set off the garbage collector, which finds nothing to free."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Column:
     """Text cells as codes into `values`, so that each distinct text is interpreted only once."""
 
     def __init__(self) -> None:
-        self._index: dict[str, int] = {}
+        self._index: dict[str, int] = defaultdict(count().__next__)
         self._parts: list[NDArray[np.int32]] = []
 
     def extend(self, codes: Any, texts: Sequence[str]) -> None:
-        index = self._index
-        known = [index.setdefault(text, len(index)) for text in texts]
-        self._parts.append(np.array(known, np.int32)[codes])
+        known = np.fromiter(map(self._index.__getitem__, texts), np.int32, len(texts))
+        self._parts.append(known[codes])
 
     def __len__(self) -> int:
         return len(self._index)
@@ -59,7 +72,7 @@ class Column:
     def used(self, rows: Mask) -> dict[str, int]:
         """The texts in those rows, with how often each stands there."""
         counts = np.bincount(self.codes[rows], minlength=len(self)).tolist()
-        return {value: count for value, count in zip(self._index, counts, strict=True) if count}
+        return {value: uses for value, uses in zip(self._index, counts, strict=True) if uses}
 
     def text(self, row: int) -> str:
         return self.values[int(self.codes[row])]
@@ -118,11 +131,12 @@ class Source:
             raise ValueError(f"{flag}: there is no column {brief(name)}; {hint}")
         return found[0]
 
+    @_collector_paused()
     def read(
         self,
         wanted: Sequence[int] = (),
         split: Collection[int] = (),
-        splitter: Callable[[str], tuple[str, str, str]] | None = None,
+        splitter: Callable[[NDArray[Any]], NDArray[Any]] | None = None,
     ) -> Table:
         """Read in chunks, so that memory goes by the number of rows and not by their text.
 
@@ -147,7 +161,7 @@ class Source:
             fingerprint = np.zeros(keep.sum(), np.uint64)
             for index, (codes, texts) in enumerate(coded):
                 if index in parts and splitter:
-                    *pieces, texts = np.array([splitter(text) for text in texts], object).T
+                    *pieces, texts = splitter(texts)
                     for column, piece in zip(parts[index], pieces, strict=True):
                         inner, distinct = pd.factorize(piece)
                         column.extend(inner[codes[keep]], distinct.tolist())
@@ -155,7 +169,7 @@ class Source:
                     kept.extend(codes[keep], texts.tolist())
                     if len(kept) > _MOST_VALUES and index not in wanted:
                         columns[index] = None
-                hashes = pd.util.hash_array(texts, categorize=index in parts)
+                hashes = np.fromiter(map(hash, texts), np.int64, len(texts)).view(np.uint64)
                 fingerprint = fingerprint * np.uint64(1_000_003) + hashes[codes[keep]]
             numbers.append(start + np.flatnonzero(keep))
             prints.append(fingerprint)
@@ -182,7 +196,7 @@ class Source:
 
 def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
     codes, texts = pd.factorize(cells)
-    return codes, np.array([tidy(text) for text in texts], object)
+    return codes, np.array(tidy_all(texts.tolist()), object)
 
 
 def _rectangle(rows: list[Row], width: int) -> tuple[NDArray[Any], Mask]:
