@@ -48,9 +48,10 @@ class Rules:
         money, _, self.fail = effects(problem)
         self.pay: Floats = weigh_money(problem.beta, money)
         self.payment = members(range(problem.action_count), len(problem.vehicles)) @ problem.costs
-        self._arrives = problem.arrivals.T.copy()
-        self._qualifies = self._arrives * problem.qualities[:, None]
-        self._bits = 1 << np.arange(len(problem.vehicles), dtype=np.int16)[:, None]
+        arrives = problem.arrivals.T
+        self._limits = np.array([arrives, arrives * problem.qualities[:, None]])
+        self.mask_type = np.min_scalar_type(problem.action_count - 1)  # narrow, for speed
+        self._bits = (1 << np.arange(len(problem.vehicles))).astype(self.mask_type)[:, None]
 
         transition = problem.transition
         self._start = np.cumsum(stationary(transition))[:-1]
@@ -91,19 +92,14 @@ class Rules:
         places = states + np.minimum(draws, 1 - 1e-12)
         return self.move_targets[np.searchsorted(self.move_floors, places, side="right") - 1]
 
-    def passing(self, states: Ints, draws: Floats) -> tuple[Ints, Ints]:
-        """Masks of who passes, and whose data would qualify, from draws of shape (types, slots).
+    def passing(self, states: Ints, draws: Floats) -> NDArray[Any]:
+        """Masks of who passes, and of whose data would qualify, from draws of shape (types, slots).
 
         One draw decides both: below arrival * quality it qualifies, and below arrival it passes.
         """
-        arrives, qualifies = self._arrives, self._qualifies
-        if self.states > 1:
-            arrives, qualifies = arrives.take(states, 1), qualifies.take(states, 1)
-        return self._masks(draws < arrives), self._masks(draws < qualifies)
-
-    def _masks(self, hits: NDArray[np.bool_]) -> Ints:
-        masks: Ints = np.add.reduce(hits * self._bits, dtype=np.int16)  # narrow, for speed
-        return masks
+        limits = self._limits.take(states, axis=2) if self.states > 1 else self._limits
+        hits = (draws < limits).view(np.uint8)
+        return np.asarray(np.add.reduce(hits * self._bits, axis=1, dtype=self.mask_type))
 
     def bad_action(self, action: Any) -> ValueError:
         return ValueError(

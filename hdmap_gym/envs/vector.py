@@ -68,7 +68,8 @@ class HDMapRecruitVectorEnv(VectorEnv):
         self.traffic_states: Ints = np.zeros(self.num_envs, np.int64)
         self.ended: Mask = np.zeros(self.num_envs, bool)  # truncated, and not yet reset
         self._everyone = np.ones(self.num_envs, bool)
-        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._steps = self._next_deadline = 0
+        self._deadlines = np.zeros(self.num_envs, np.int64)  # the step that truncates each episode
         self._histories: list[deque[Slot]] = [
             deque(maxlen=HISTORY) for _ in range(self.num_envs if self.render_mode else 0)
         ]
@@ -91,21 +92,21 @@ class HDMapRecruitVectorEnv(VectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         actions = self._checked(actions)
         resetting = self.ended
-        any_resetting = bool(resetting.any())
+        any_resetting = self._steps >= self._next_deadline
         if self.ages[0] == 0 or (any_resetting and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("call reset() first, and for every env that has ended")
         if any_resetting:
             actions = np.where(resetting, 0, actions)
         rewards, outcome = self._play(actions)
-        self._elapsed += 1
+        self._steps += 1
         if any_resetting:
             rewards[resetting] = 0.0
             self._restart(resetting, 1)
-        truncated = self.ended = self._elapsed >= (self.max_episode_steps or 2**62)
-        everyone = self._everyone
+        everyone, any_ended = self._everyone, self._steps >= self._next_deadline
+        truncated = self.ended = self._deadlines <= self._steps if any_ended else ~everyone
         info = self._position(everyone) | _masked(outcome, ~resetting)
 
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and any_ended:
             last = self._rules.observe(self.ages, self.traffic_states)
             final_obs = np.full(self.num_envs, None, object)
             for index in np.flatnonzero(truncated):
@@ -132,8 +133,8 @@ class HDMapRecruitVectorEnv(VectorEnv):
         if given.shape != (self.num_envs,) or given.dtype.kind not in "iu":
             raise ValueError(f"actions: must be {self.num_envs} integers, not {brief(actions)}")
         masks: Ints = given.astype(np.int64, copy=False)
-        # Seen as unsigned, a negative action is a huge one.
-        if masks.view(np.uint64).max() >= self.problem.action_count:
+        if not 0 <= np.bitwise_or.reduce(masks) < self.problem.action_count:
+            # Seen as unsigned, a negative action is a huge one.
             raise self._rules.bad_action(given[masks.view(np.uint64).argmax()])
         return masks
 
@@ -142,19 +143,20 @@ class HDMapRecruitVectorEnv(VectorEnv):
         rules, ages, states = self._rules, self.ages, self.traffic_states
         beta = self.problem.beta
         draws = self.np_random.random((len(self.problem.vehicles), self.num_envs))
-        passing, good = rules.passing(states, draws)
-        arrived, qualified = passing & actions, good & actions
-        missed = qualified == 0
+        masks = rules.passing(states, draws)
+        # Each array is converted once: NumPy is several times slower on mixed types.
+        arrived, qualified = (masks & actions.astype(rules.mask_type)).astype(np.int64)
+        missed, real_ages = qualified == 0, ages.astype(float)
         payment = rules.payment.take(arrived)
         if rules.sampled:
-            cost = slot_cost(beta, weigh_money(beta, payment), missed, ages)
+            cost = slot_cost(beta, weigh_money(beta, payment), missed.astype(float), real_ages)
         else:
             cells = actions if rules.states == 1 else states * self.problem.action_count + actions
-            cost = slot_cost(beta, rules.pay.take(cells), rules.fail.take(cells), ages)
+            cost = slot_cost(beta, rules.pay.take(cells), rules.fail.take(cells), real_ages)
         for index, history in enumerate(self._histories):
-            parts = (ages, states, actions, passing, qualified)
+            parts = (ages, states, actions, masks[0], qualified)
             history.append(Slot(*(int(part[index]) for part in parts)))
-        self.ages = ages * missed + 1
+        self.ages = ages * missed.astype(np.int64) + 1
         if rules.states > 1:
             self.traffic_states = rules.next_states(states, self.np_random.random(self.num_envs))
         outcome = {
@@ -170,7 +172,8 @@ class HDMapRecruitVectorEnv(VectorEnv):
         self.ages = np.where(chosen, age, self.ages)
         self.traffic_states = np.where(chosen, starts, self.traffic_states)
         self.ended = self.ended & ~chosen
-        self._elapsed[chosen] = 0
+        self._deadlines[chosen] = self._steps + (self.max_episode_steps or 2**62)
+        self._next_deadline = int(self._deadlines.min())
         for history, restarted in zip(self._histories, chosen, strict=False):
             if restarted:
                 history.clear()
@@ -190,4 +193,4 @@ class HDMapRecruitTrafficVectorEnv(HDMapRecruitVectorEnv):
 
 def _masked(entries: dict[str, Any], present: Mask) -> dict[str, Any]:
     """Gymnasium's layout for vector info: beside each key, `_key` says which envs have it."""
-    return entries | {f"_{key}": present.copy() for key in entries}
+    return entries | dict.fromkeys(["_" + key for key in entries], present.copy())

@@ -27,7 +27,7 @@ OWN_SETTINGS: dict[str, Any] = {
     "activation": None,  # the name of a torch.nn class, such as "LeakyReLU"
     "age_bins": 0,  # thermometer features of the age; 0 for the raw observation
     "dueling": False,  # DQN only
-    "idle_exploration": None,  # DQN only: PatientDQN's idle epsilon, times `typical_wait`
+    "idle_exploration": None,  # DQN only: idle epsilon times `typical_wait`
     "rare_ages": None,  # PPO only: the power of FavourRareAges
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
     "final_learning_rate": None,  # reached linearly; None for a constant rate

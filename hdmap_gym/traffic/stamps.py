@@ -61,7 +61,7 @@ def split_stamps(texts: NDArray[Any]) -> NDArray[Any]:
 
     Texts that differ only in their digits are cut at the same places, so all in one go.
     """
-    shapes = "\0".join(texts).translate(_NO_DIGITS).split("\0")
+    shapes = "\0".join(texts.tolist()).translate(_NO_DIGITS).split("\0")
     if len(shapes) != len(texts):
         raise ValueError("a column of times holds the character NUL")
     codes, distinct = pd.factorize(np.array(shapes, object))

@@ -154,6 +154,8 @@ class Source:
             coded = [_factorized(cells[:, index]) for index in range(width)]
             empty, repeat = ~too_long, np.ones(len(chunk), bool)
             for title, (codes, texts) in zip(self.header, coded, strict=True):
+                if not (empty | repeat).any():
+                    break
                 empty &= (texts == "")[codes]
                 repeat &= (texts == title)[codes]
             skipped.update({"empty": int(empty.sum()), "a repeat of the header": int(repeat.sum())})
@@ -169,7 +171,9 @@ class Source:
                     kept.extend(codes[keep], texts.tolist())
                     if len(kept) > _MOST_VALUES and index not in wanted:
                         columns[index] = None
-                hashes = np.fromiter(map(hash, texts), np.int64, len(texts)).view(np.uint64)
+                hashes = np.fromiter(map(hash, texts.tolist()), np.int64, len(texts)).view(
+                    np.uint64
+                )
                 fingerprint = fingerprint * np.uint64(1_000_003) + hashes[codes[keep]]
             numbers.append(start + np.flatnonzero(keep))
             prints.append(fingerprint)
@@ -189,13 +193,19 @@ class Source:
                 reader = csv.reader(
                     file, delimiter=self.delimiter, skipinitialspace=True, strict=True
                 )
-                yield from _checked(reader)
+                yield from reader
+            except csv.Error as error:  # strict, so that an open quote cannot swallow rows unseen
+                raise ValueError(
+                    f"near line {reader.line_num}: a quote is not closed, or text follows one "
+                    f"({error})"
+                ) from None
             except UnicodeError:
                 raise ValueError("the file is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
 def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
-    codes, texts = pd.factorize(cells)
+    varied = len(set(cells[:200])) > 140  # as ids and times are, which coding would not shorten
+    codes, texts = (np.arange(len(cells)), cells) if varied else pd.factorize(cells)
     return codes, np.array(tidy_all(texts.tolist()), object)
 
 
@@ -206,16 +216,6 @@ def _rectangle(rows: list[Row], width: int) -> tuple[NDArray[Any], Mask]:
         rows[index] = (rows[index] + [""] * width)[:width]
     flat = np.fromiter(chain.from_iterable(rows), object, len(rows) * width)
     return flat.reshape(-1, width), overlong
-
-
-def _checked(reader: Any) -> Iterator[Row]:
-    """The reader is strict so that an unclosed quote cannot swallow rows unseen."""
-    try:
-        yield from reader
-    except csv.Error as error:
-        raise ValueError(
-            f"near line {reader.line_num}: a quote is not closed, or text follows one ({error})"
-        ) from None
 
 
 def _encoding_of(path: Path) -> str:
