@@ -6,7 +6,5 @@ require_extra("train", "hdmap_gym.sb3")
 
 from hdmap_gym.learners.sb3_callback import ScoreCallback  # noqa: E402
 from hdmap_gym.learners.sb3_env import make_vec_env  # noqa: E402
-from hdmap_gym.learners.sb3_networks import AgeExtractor, DuelingPolicy  # noqa: E402
 
-# Saved models refer to the networks by this path.
-__all__ = ["AgeExtractor", "DuelingPolicy", "ScoreCallback", "make_vec_env"]
+__all__ = ["ScoreCallback", "make_vec_env"]

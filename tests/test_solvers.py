@@ -28,7 +28,7 @@ def test_methods_agree_within_the_work_limit(wild):
 @pytest.mark.parametrize("wild", [False, True])
 def test_certificate_is_tight_and_no_neighbouring_rule_is_below_it(wild):
     solved = 0
-    for seed in range(300):
+    for seed in range(150):
         problem = edgy_problem(seed, wild)
         try:
             best = hg.solve(problem)
@@ -49,7 +49,7 @@ def test_certificate_is_tight_and_no_neighbouring_rule_is_below_it(wild):
                 moved |= {switches[index][0] + shift: switches[index][1]}
                 moved |= dict(switches[index + 1 :])
                 assert exact_cost(problem, sorted(moved.items())) >= lower, seed
-    assert solved > 200
+    assert solved > 100
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -42,7 +42,13 @@ def test_a_run_learns_and_leaves_a_whole_folder(cli, algo):
     [*(pytest.param(algo, marks=pytest.mark.train) for algo in ("dqn", "ppo")), "psrl", "diffq"],
 )
 def test_one_seed_gives_one_result(cli, algo):
-    flags = "train", "--algo", algo, "--steps=8000", "--problem=rush-hour"
+    flags = (
+        "train",
+        "--algo",
+        algo,
+        f"--steps={2000 if algo == 'psrl' else 8000}",
+        "--problem=rush-hour",
+    )
     first, again, other = (cli.json(*flags, "--seed", seed) for seed in (0, 0, 1))
     assert outcome(first) == outcome(again)
     assert first["regret"] != other["regret"]

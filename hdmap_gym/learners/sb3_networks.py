@@ -1,4 +1,7 @@
-"""The parts of our networks that SB3 does not bring."""
+"""The parts of our networks that SB3 does not bring.
+
+Saved models name these classes and this module, so neither may be renamed.
+"""
 
 from typing import Any
 
@@ -69,7 +72,3 @@ class _DuelingHead(torch.nn.Module):
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
         values: torch.Tensor = self.linear(hidden) @ self.mix
         return values
-
-
-for _public in (AgeExtractor, DuelingPolicy):
-    _public.__module__ = "hdmap_gym.sb3"  # the path that saved models then name
