@@ -131,8 +131,8 @@ def _print_runs(runs: dict[Path, Run]) -> None:
             guard = f"It met ages up to {result.oldest_age}; after that its rule recruits everybody"
             say(f"  {guard}. Unguarded, its gap is {percent(result.unguarded_gap)}.")
         if result.sampled_gap is not None:
-            figures = f"{result.sampled_cost:.6g}, a gap of {percent(result.sampled_gap)}"
-            say(f"  Its sampled policy costs {figures}.")
+            sampled = f"{result.sampled_cost:.6g}, a gap of {percent(result.sampled_gap)}"
+            say(f"  Its sampled policy costs {sampled}.")
         say(f"  Plot: {folder / PLOT}")
         if (folder / "tensorboard").exists():
             say(f"  Logs: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")
