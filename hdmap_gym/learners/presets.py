@@ -16,6 +16,7 @@ TUNED: dict[str, dict[str, Any]] = {
         "activation": "LeakyReLU",
         "dueling": True,
         "reward_unit": 6,
+        "traffic_reward_unit": 30,
         "gamma": 0.995,
         "learning_rate": 6e-4,
         "final_learning_rate": 0.0,

@@ -30,9 +30,14 @@ OWN_SETTINGS: dict[str, Any] = {
     "idle_exploration": None,  # DQN only: idle epsilon times `typical_wait`
     "rare_ages": None,  # PPO only: the power of FavourRareAges
     "reward_unit": 0,  # see CentredRewards; 0 for the raw reward
+    "traffic_reward_unit": None,  # takes its place where traffic changes
     "final_learning_rate": None,  # reached linearly; None for a constant rate
     "final_ent_coef": None,  # likewise, for PPO's entropy bonus
 }
+_AMOUNTS = (
+    *("reward_unit", "traffic_reward_unit", "idle_exploration"),
+    *("rare_ages", "final_learning_rate", "final_ent_coef"),
+)
 _SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_model"}
 
 
@@ -96,18 +101,12 @@ def _build(algorithm: type, task: Task) -> tuple[Any, Any]:
     arguments = OWN_SETTINGS | task.settings
     own = {name: arguments.pop(name) for name in OWN_SETTINGS}
     _check_ranges(arguments)
-    for name in (
-        "reward_unit",
-        "final_learning_rate",
-        "final_ent_coef",
-        "idle_exploration",
-        "rare_ages",
-    ):
+    for name in _AMOUNTS:
         if own[name] is not None and not (isinstance(own[name], int | float) and own[name] >= 0):
             raise ValueError(f"{name}: must be a number, 0 or more, not {own[name]!r}")
     env = make_vec_env(task, min(whole_number("n_envs", own["n_envs"], 1), task.steps))
-    if own["reward_unit"]:
-        env = CentredRewards(env, own["reward_unit"])
+    if unit := (task.states > 1 and own["traffic_reward_unit"]) or own["reward_unit"]:
+        env = CentredRewards(env, unit)
     network = copy.deepcopy(arguments.pop("policy_kwargs", None) or {})  # SB3 writes into it
     if own["net_arch"] is not None:
         network["net_arch"] = own["net_arch"]
