@@ -72,9 +72,11 @@ def log_axis(axes: Axes, axis: str) -> None:
 
 
 def png_and_pdf(figure: Figure) -> tuple[bytes, bytes]:
-    png = _figure_bytes(figure, "png")
-    figure.set_layout_engine("none")  # laid out already, which takes half the time
-    return png, _figure_bytes(figure, "pdf")
+    # Laid out once: `savefig` would draw the whole figure to do so, for each format.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    return _figure_bytes(figure, "png"), _figure_bytes(figure, "pdf")
 
 
 def _figure_bytes(figure: Figure, kind: str) -> bytes:
