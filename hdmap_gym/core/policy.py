@@ -12,12 +12,18 @@ from hdmap_gym.core.checks import brief, whole_number
 from hdmap_gym.core.documents import document
 from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
 from hdmap_gym.core.labels import Switches, recruited_names
-from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES, MAX_TYPES, check_table_size
+from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES, check_table_size
+from hdmap_gym.core.policy_checks import (
+    Rule,
+    check_actions_fit,
+    checked_chances,
+    checked_masks,
+    checked_rule,
+)
 from hdmap_gym.core.policy_record import PolicyRecord
 from hdmap_gym.core.problem import Problem
 
 Names = Sequence[str] | None
-Rule = Iterable[Sequence[int]]  # pairs of (first age, action)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +48,7 @@ class Policy:
     @classmethod
     def from_table(cls, table: ArrayLike, *, types: Names = None, states: Names = None) -> "Policy":
         """From the actions at ages 1, 2, ...: shape (ages,) or (ages, states)."""
-        rows = _actions("table", table)
+        rows = checked_masks("table", table)
         if rows.ndim not in (1, 2) or rows.size == 0:
             raise ValueError("table: must have shape (ages,) or (ages, states), and not be empty")
         return _build(range(1, len(rows) + 1), rows.reshape(len(rows), -1), types, states)
@@ -58,12 +64,12 @@ class Policy:
             keys = range(len(switches)) if 0 in switches or states is None else states
             if not switches or set(keys) != set(switches):
                 raise ValueError("switches: must have one list for each traffic state")
-            rules = [_checked_rule(switches[key]) for key in keys]
+            rules = [checked_rule(switches[key]) for key in keys]
         else:
-            rules = [_checked_rule(switches)]
+            rules = [checked_rule(switches)]
         starts = sorted({age for ages, _ in rules for age in ages})
         columns = [
-            _actions("switches", actions)[np.searchsorted(ages, starts, side="right") - 1]
+            checked_masks("switches", actions)[np.searchsorted(ages, starts, side="right") - 1]
             for ages, actions in rules
         ]
         return _build(starts, np.stack(columns, axis=1), types, states)
@@ -73,7 +79,7 @@ class Policy:
         cls, rows: ArrayLike, *, types: Names = None, states: Names = None
     ) -> "Policy":
         """From each action's chance by age: shape (ages, actions) or (ages, states, actions)."""
-        chances = _chances(rows)
+        chances = checked_chances(rows)
         return _build(range(1, len(chances) + 1), chances, types, states)
 
     @classmethod
@@ -152,7 +158,7 @@ class Policy:
                 f"policy: it is for the vehicle types {brief(self.types)}, but the problem has "
                 f"{brief(problem.names)}"
             )
-        _check_actions(self.rows, len(problem.vehicles))
+        check_actions_fit(self.rows, len(problem.vehicles))
         columns = self.rows.shape[1]
         if self.states is None and columns == 1:
             return replace(self, types=problem.names)
@@ -178,8 +184,8 @@ class Policy:
         record = PolicyRecord.model_validate(data)
         if record.probabilities is None:
             return cls.from_switches(record.rules(), types=record.types, states=record.states)
-        chances = _chances(record.probabilities)
-        starts, _ = _checked_rule((age, 0) for age in record.row_starts())
+        chances = checked_chances(record.probabilities)
+        starts, _ = checked_rule((age, 0) for age in record.row_starts())
         return _build(starts, chances, record.types, record.states)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -229,7 +235,7 @@ class Policy:
 def _build(starts: Iterable[int], rows: NDArray[Any], types: Names, states: Names) -> Policy:
     """A policy in its one canonical form: no row repeats the row before it."""
     if types is not None:
-        _check_actions(rows, len(types))
+        check_actions_fit(rows, len(types))
     if states is not None and len(states) != rows.shape[1]:
         raise ValueError(f"states: {len(states)} names for {rows.shape[1]} traffic states")
     flat = rows.reshape(len(rows), -1)
@@ -245,60 +251,3 @@ def _build(starts: Iterable[int], rows: NDArray[Any], types: Names, states: Name
         None if types is None else tuple(types),
         None if states is None else tuple(states),
     )
-
-
-def _check_actions(rows: NDArray[Any], types: int) -> None:
-    if rows.ndim == 3 and rows.shape[2] != 1 << types:
-        raise ValueError(f"policy: has chances for {rows.shape[2]} actions, not for 2**{types}")
-    if rows.ndim == 2 and int(rows.max()) >> types:
-        raise ValueError(
-            f"policy: action {brief(rows.max())} recruits a type beyond the {types} there are"
-        )
-
-
-def _actions(field: str, values: Any) -> NDArray[Any]:
-    """Masks as int64, or as Python's own integers where they need more bits."""
-    if isinstance(values, np.ndarray) and values.dtype.kind == "i" and (values >= 0).all():
-        return values.astype(np.int64)
-    given = np.array(values, dtype=object)
-    masks = [whole_number(f"{field}: an action", value) for value in given.flat]
-    bits = max(masks, default=0).bit_length()
-    if bits > MAX_TYPES:
-        raise ValueError(f"{field}: an action recruits more than {MAX_TYPES:,} types")
-    return np.array(masks, dtype=np.int64 if bits < 63 else object).reshape(given.shape)
-
-
-def _checked_rule(rule: Rule) -> tuple[list[int], list[int]]:
-    try:
-        pairs = [(age, action) for age, action in rule]
-    except (TypeError, ValueError):
-        raise ValueError("switches: must be pairs of (first age, action)") from None
-    ages = [whole_number("switches: an age", age, 1, MAX_AGE + 1) for age, _ in pairs]
-    if ages[:1] != [1] or ages != sorted(set(ages)):
-        raise ValueError(f"switches: the ages must start at 1 and rise, not {brief(ages)}")
-    return ages, [action for _, action in pairs]
-
-
-def _chances(rows: ArrayLike) -> NDArray[np.float64]:
-    try:
-        chances = np.array(rows, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError("probabilities: must be rows of numbers, all of one length") from None
-    if chances.ndim not in (2, 3) or chances.size == 0:
-        raise ValueError(
-            "probabilities: must have shape (ages, actions) or (ages, states, actions)"
-        )
-    actions = chances.shape[-1]
-    if actions.bit_count() != 1 or not 2 <= actions <= 1 << MAX_LISTED_TYPES:
-        raise ValueError(
-            f"probabilities: a row needs 2**K entries for K from 1 to {MAX_LISTED_TYPES} vehicle "
-            f"types, not {actions}"
-        )
-    chances = chances.reshape(len(chances), -1, actions)
-    totals = chances.sum(axis=2, keepdims=True)
-    valid = (chances >= 0) & (abs(totals - 1) <= 1e-5)  # float32's rounding passes
-    if not valid.all():
-        row = np.argwhere(~valid)[0, 0] + 1
-        raise ValueError(f"probabilities: row {row} must be at least 0 and sum to 1")
-    # Rows that are already scaled stay as they are, so that saving and loading changes no bit.
-    return np.where(abs(totals - 1) < 1e-12, chances, chances / totals)
