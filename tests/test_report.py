@@ -50,6 +50,7 @@ def test_names_stay_text(report):
     page = (report / "index.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page and "&lt;b&gt;$L" in page
     assert r"\$a\_b\$ 100\% {[}red{]}" in (report / "tables/ranking.tex").read_text()
+    assert (report / "tables/ranking.tex").read_text().startswith(r"\begin{tabular}{rlr")
     assert r"\<script\>" in (report / "tables/ranking.md").read_text()
     assert len(list(report.glob("figures/*.pdf"))) == 4
 

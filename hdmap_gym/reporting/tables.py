@@ -43,13 +43,17 @@ def markdown_text(header: Sequence[str], rows: Rows) -> str:
 
 
 def latex_text(header: Sequence[str], rows: Rows) -> str:
-    """A `tabular` that needs no package."""
+    """A `tabular` that needs no package, with names to the left and figures to the right."""
+    lines = [[_one_line(cell) for cell in row] for row in (header, *rows)]
+    sides = "".join(
+        "r" if any(re.match(r"<?\d", cell) for cell in column[1:]) else "l"
+        for column in zip(*lines, strict=True)
+    )
     head, *body = (
-        " & ".join(_one_line(cell).translate(_LATEX) for cell in row) + " \\\\\n"
-        for row in (header, *rows)
+        " & ".join(cell.translate(_LATEX) for cell in line) + " \\\\\n" for line in lines
     )
     return (
-        f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n\\hline\n"
+        f"\\begin{{tabular}}{{{sides}}}\n\\hline\n"
         f"{head}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
     )
 
