@@ -110,14 +110,13 @@ def test_a_file_gives_the_benchmark_and_flags_override_it(cli):
 
 @pytest.mark.cluster
 def test_a_cluster_gives_the_local_results_with_no_shared_folder(cli):
-    from distributed import LocalCluster
+    from distributed import Nanny, Scheduler, SpecCluster
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    # The scheduler serves HTTP even with no dashboard, and would do so on every interface.
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **loopback
-    ) as cluster:
+    # Dask serves HTTP even with no dashboard, on every interface unless it is given an address.
+    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": Scheduler, "options": loopback | {"port": 0}}
+    worker = {"cls": Nanny, "options": loopback | {"nthreads": 1}}
+    with SpecCluster({0: worker, 1: worker}, scheduler) as cluster:
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [
             one for member in family if alive(member.pid) for one in member.net_connections()
