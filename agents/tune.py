@@ -37,11 +37,11 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     },
     "ppo": {
         "learning_rate": Real(1.5e-3, 6e-3, log=True),
-        "age_bins": Whole(24, 40, step=8),
+        "age_bins": Whole(24, 64, step=8),
         "gae_lambda": Real(0.0, 0.6),
         "ent_coef": Real(0.03, 0.4, log=True),
         "final_ent_coef": Real(0.005, 0.08, log=True),
-        "rare_ages": Real(0.3, 0.9),
+        "rare_ages": Real(0.0, 0.9),
     },
 }
 
