@@ -150,6 +150,34 @@ def test_several_sites(fit, column):
     assert fit(both, f"--sum-over={column}") == approx(synthetic.chances(summed))
 
 
+def two_surveys(column, early, late):
+    """The same counts for each label; the labels change after the first day."""
+    spans = ((TABLE[:24], early), (TABLE[24:], late))
+    return pd.concat(span.assign(**{column: label}) for span, labels in spans for label in labels)
+
+
+def test_directions_renamed_between_surveys_are_one_road(fit, cli):
+    table = two_surveys("direction", "NS", "EW")
+    doubled = TABLE.assign(car=2 * TABLE.car, van=2 * TABLE.van)
+    assert fit(table, "--sum-over=direction") == approx(synthetic.chances(doubled))
+    one_way_lost = synthetic.chances(doubled[:-1])
+    assert fit(table[:-1], "--sum-over=direction") == approx(one_way_lost)
+    flags = *synthetic.flags(), "--sum-over=direction", "--out=site.toml"
+    assert "E+W, N+S" in cli("fit", "synthetic.csv", *flags).out
+
+
+@pytest.mark.parametrize(
+    ("column", "early", "late"),
+    [("site", "AB", "CD"), ("lane", "12", "23"), ("direction", "N", "S"), ("dir", "NS", "E")],
+)
+def test_a_sum_that_is_never_whole_names_its_column(fit, column, early, late):
+    table, summed = two_surveys(column, early, late), f"--sum-over={column}"
+    message = fit(table, summed, refused=True)
+    assert f"values of '{column}'" in message and "--where" in message
+    first = TABLE[:24].assign(car=len(early) * TABLE.car, van=len(early) * TABLE.van)
+    assert fit(table, summed, f"--until={TABLE.time[24]}") == approx(synthetic.chances(first))
+
+
 def test_hours_never_observed(fit):
     daytime = TABLE[TABLE.time.dt.hour.between(7, 18)]
     assert "--unobserved" in fit(daytime, refused=True)

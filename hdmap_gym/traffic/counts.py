@@ -13,6 +13,7 @@ from hdmap_gym.traffic.flows import Flows, cut_at_hours
 from hdmap_gym.traffic.mapping import TypeSource, duration_text
 from hdmap_gym.traffic.numbers import decimal_mark, parse_number
 from hdmap_gym.traffic.rows import Rows, matching
+from hdmap_gym.traffic.series import series_of
 from hdmap_gym.traffic.stamps import DAY, HOUR, wall_text
 from hdmap_gym.traffic.tables import Column, Mask
 
@@ -39,10 +40,7 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
             for source in types
         ]
         keys.append(class_column)
-    series = np.zeros(len(starts), np.int64)
-    for key in keys:
-        folded = pd.factorize(rows.column(key).map(fold, object))[0]
-        series = pd.factorize(series * len(rows.column(key)) + folded)[0]
+    series = series_of(rows, keys, starts)
     values = _values(rows, sorted({index for columns in sources for index in columns}))
     counts = np.column_stack([sum(values[index] for index in columns) for columns in sources])
 
@@ -67,7 +65,15 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
         totals[:, index] = np.bincount(place[used], counts[rows.keep, index][used], len(times))
         # A sum that lacks one of its parts is missing too.
         parts = len(np.unique(series[rows.keep][used]))
-        totals[np.bincount(place[used], minlength=len(times)) < max(parts, 1), index] = np.nan
+        present = np.bincount(place[used], minlength=len(times))
+        if present.max() < parts:
+            summed = " and ".join(repr(rows.header[key]) for key in keys)
+            raise ValueError(
+                f"--type {source.name}: no interval has a count for all {parts} values of "
+                f"{summed}, so no sum is whole; pick those that were counted together with "
+                "--where, or their period with --since and --until"
+            )
+        totals[present < max(parts, 1), index] = np.nan
         if lacking := int(np.isnan(totals[:, index]).sum()):
             rows.notes.append(f"{source.name} has no count in {lacking:,} of the intervals used.")
     firsts, lasts, owners = cut_at_hours(times, times + interval, clock)

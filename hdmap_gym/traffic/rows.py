@@ -20,7 +20,7 @@ _SITE = re.compile(
     r"((count(ing)? ?point|site|station|location|detector|sensor|counter|standort|zählstelle)"
     r" ?(id|no\.?|nr\.?|number|name|code)?)"
 )
-_DIRECTION = re.compile(r"(direction|dir|richtung)\b.*")
+DIRECTION = re.compile(r"(direction|dir|richtung)\b.*")
 _MOST_UNREADABLE = 0.05
 
 
@@ -91,7 +91,7 @@ class Rows:
         summed = {fold(name) for name in self.reading.sum_over}
         for index, column in self.others().items():
             name = fold(self.header[index])
-            direction = _DIRECTION.fullmatch(name)
+            direction = DIRECTION.fullmatch(name)
             if name in summed or not (direction or _SITE.fullmatch(name)):
                 continue
             values = {fold(value): value for value in column.used(self.keep) if value}
