@@ -7,12 +7,18 @@ from pathlib import Path
 from timing import Row, hdmap_gym, show
 
 
+def two_jobs_against_one(what: str, folder: Path, *flags: str) -> Row:
+    study = ("benchmark", "--algo=dqn", "--algo=ppo", *flags)
+    two, one = (hdmap_gym(*study, f"--jobs={n}", f"--out={folder}/{n}")[0] for n in (2, 1))
+    return Row(f"two jobs against one, {what}", f"{one / two:.2f}x", "1.7x", one > 1.7 * two)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        study = ("benchmark", "--problem=lh", "--seeds=2", "--algo=dqn", "--algo=ppo")
-        two, one = (hdmap_gym(*study, f"--jobs={n}", f"--out={folder}/{n}")[0] for n in (2, 1))
-        results = [json.loads(path.read_text()) for path in folder.glob("1/**/result.json")]
+        suite = two_jobs_against_one("the suite's 14 runs", folder / "suite", "--seeds=1")
+        few = two_jobs_against_one("4 runs", folder / "few", "--problem=lh", "--seeds=2")
+        results = [json.loads(path.read_text()) for path in folder.glob("*/1/**/result.json")]
         share = max(result["scoring_seconds"] / result["seconds"] for result in results)
 
         many = ("--algo=psrl", "--algo=diffq", "--seeds=72", "--steps=1000")
@@ -20,7 +26,8 @@ def main() -> None:
         report = hdmap_gym("report", folder / "many")[0]
     show(
         [
-            Row("four runs, two jobs against one", f"{one / two:.2f}x", "1.7x", one > 1.7 * two),
+            suite,
+            few,
             Row("exact scoring's share of a run, at most", f"{share:.1%}", "5%", share < 0.05),
             Row("a report on 1,008 runs", f"{report:.1f} s", "30 s", report < 30),
         ]
