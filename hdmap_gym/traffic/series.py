@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from hdmap_gym.core.markov import Ints
 from hdmap_gym.traffic.cells import fold
@@ -25,6 +23,9 @@ def series_of(rows: Rows, keys: Sequence[int], starts: Ints) -> Ints:
 
 def _merge_renamed_directions(rows: Rows, key: int, codes: Ints, starts: Ints) -> Ints:
     """Surveys may call one road's two ways N and S in one year, and E and W in another."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     used, firsts, direction = np.unique(codes[rows.keep], return_index=True, return_inverse=True)
     time = np.unique(starts[rows.keep], return_inverse=True)[1]
     counted = coo_array((np.ones(len(time)), (direction, time)))
