@@ -1,11 +1,14 @@
 """What users stored, and what seeds gave, with the first release. The fixtures never change."""
 
 import json
+import pickle
+import shutil
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from pytest import approx
 
 import hdmap_gym as hg
@@ -39,13 +42,71 @@ def test_run_folders(cli):
 
 
 @pytest.mark.train
-def test_a_saved_model():
-    from stable_baselines3 import DQN
+@pytest.mark.parametrize(("algo", "folder"), [("DQN", "run"), ("PPO", "ppo-run")])
+def test_a_saved_model(algo, folder):
+    import stable_baselines3
 
-    model, env = DQN.load(SAVED / "run/model.zip"), gym.make("HDMapRecruit-v0", problem="lh")
-    oldest = json.loads((SAVED / "run/result.json").read_text())["oldest_age"]
-    policy = hg.Policy.from_agent(model, env).until(oldest, then=3)
-    assert policy == hg.Policy.load(SAVED / "run/policy.json")
+    model = getattr(stable_baselines3, algo).load(SAVED / folder / "model.zip")
+    oldest = json.loads((SAVED / folder / "result.json").read_text())["oldest_age"]
+    policy = hg.Policy.from_agent(model, gym.make("HDMapRecruit-v0", problem="lh"))
+    assert policy.until(oldest, then=3) == hg.Policy.load(SAVED / folder / "policy.json")
+
+
+@pytest.mark.train
+def test_a_half_finished_benchmark_resumes(cli):
+    shutil.copytree(SAVED / "half-benchmark", "study")
+    before = {path: path.read_bytes() for path in Path("study/runs").rglob("*.json")}
+    released = json.loads((SAVED / "half-benchmark-missing-gaps.json").read_text())
+    algos = [f"--algo={algo}" for algo in ("ppo", "dqn", "diffq", "psrl")]
+    cli("benchmark", *algos, "--problem=lh", "--seeds=2", "--steps=8000", "--out=study")
+    assert {path: path.read_bytes() for path in before} == before
+    for algo, gap in released.items():
+        old, new = (
+            json.loads(Path(f"study/runs/{algo}/lh/seed-{seed}/result.json").read_text())
+            for seed in (0, 1)
+        )
+        assert (new["status"], new["settings"]) == ("done", old["settings"])
+        if algo in ("diffq", "psrl"):  # a network's last bits differ from one CPU to the next
+            assert new["gap"] == approx(gap)
+
+
+def unpickled(name):
+    return pickle.loads((SAVED / f"pickles/{name}.pickle").read_bytes())
+
+
+def test_pickled_problems_and_policies():
+    problem, fresh = unpickled("problem"), hg.scenario("rush-hour")
+    assert (problem, hash(problem), problem.to_dict()) == (fresh, hash(fresh), fresh.to_dict())
+    assert hg.solve(problem).policy == unpickled("policy")
+
+
+def test_pickled_results():
+    best, solution = hg.solve("lh"), unpickled("solution")
+    assert (solution.structure, solution.threshold_bounds) == ("LH", best.threshold_bounds)
+    assert solution.to_dict()["rule"] == best.to_dict()["rule"]
+    assert repr(unpickled("score")).startswith("Score(")
+    assert unpickled("score").gap == approx(hg.evaluate("lh", "myopic").gap)
+    assert unpickled("batch").policy(0) == hg.solve("default").policy
+    assert isinstance(unpickled("cheapest-rule"), hg.CheapestRule)
+    assert unpickled("sweep").records()[0]["average_cost"] == approx(best.average_cost)
+    sampler, loaded = unpickled("sampler"), hg.PosteriorSampler.load(SAVED / "sampler.json")
+    assert (sampler.estimate(), sampler.act(5)) == (loaded.estimate(), loaded.act(5))
+
+
+@pytest.mark.parametrize("name", ["env", "wrapped-env", "vector-env"])
+def test_a_pickled_env_goes_on_where_it_stopped(name):
+    env, numbers = unpickled(name), []
+    for step in range(30):
+        observation, reward, _, _, info = env.step([step % 4] * 3 if "vector" in name else step % 4)
+        numbers += np.append(observation, [*np.ravel(reward), info.get("regret", 0)]).tolist()
+    assert numbers == approx(json.loads((SAVED / "pickles/next-steps.json").read_text())[name])
+
+
+def test_an_env_spec():
+    env = gym.make(EnvSpec.from_json((SAVED / "env-spec.json").read_text()))
+    assert env.unwrapped.problem == hg.scenario("lh")
+    assert env.reset(seed=0)[0].shape == (4,)
+    assert env.step(0)[4]["regret"] == approx(hg.advantages("lh")[0, 0])
 
 
 def trajectory(env_id, copies, seed, arguments):
