@@ -19,7 +19,7 @@ from optuna.distributions import IntDistribution as Whole
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 import hdmap_gym as hg
-from hdmap_gym.experiments.run import execute, plan_runs
+from hdmap_gym.benchmark.run import execute, plan_runs
 from hdmap_gym.learners.presets import TUNED
 
 # (seed, types) of `random_problem`: short and long waits, three and four steps, sixteen actions.

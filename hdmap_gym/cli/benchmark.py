@@ -9,12 +9,12 @@ from typing import Annotated
 
 import typer
 
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.benchmark.ranking import leagues_of
+from hdmap_gym.benchmark.study import StudyConfig, run_study
 from hdmap_gym.cli import learner_options as options
 from hdmap_gym.cli.console import INTERRUPTED, JsonOption, note, print_json, progress_bar, say
 from hdmap_gym.cli.report import print_leagues
-from hdmap_gym.core.checks import whole_number
-from hdmap_gym.experiments.leagues import leagues_of
-from hdmap_gym.experiments.study import StudyConfig, run_study
 from hdmap_gym.reporting.standings import league_fields
 from hdmap_gym.solvers.batch import usable_cores
 

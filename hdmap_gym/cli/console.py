@@ -1,7 +1,6 @@
 """What every command shares: its common options and its ways of printing."""
 
 import sys
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -13,7 +12,8 @@ from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from rich.table import Table
 from rich.text import Text
 
-from hdmap_gym.core.files import to_json
+from hdmap_gym.base.escaping import printable
+from hdmap_gym.base.files import to_json
 from hdmap_gym.core.labels import rule_lines
 from hdmap_gym.core.policy import Policy
 
@@ -24,14 +24,6 @@ ProblemOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON and no more.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace existing results.")]
-
-
-def printable(text: object) -> str:
-    """Text with its control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(
-        ascii(letter)[1:-1] if unicodedata.category(letter) in {"Cc", "Cs"} else letter
-        for letter in str(text)
-    )
 
 
 def say(line: object = "") -> None:

@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
+from hdmap_gym.benchmark.results import POLICY, RESULT, Run
 from hdmap_gym.cli.console import JsonOption, print_json, say, say_rule
 from hdmap_gym.core.labels import percent
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import as_problem
-from hdmap_gym.experiments.results import POLICY, RESULT, Run
-from hdmap_gym.solvers import scoring
+from hdmap_gym.scoring import exact
 
 
 def evaluate(
@@ -36,8 +36,8 @@ def evaluate(
       hdmap-gym evaluate runs/try/policy.json --problem lh
     """
     name, chosen = (problem, as_problem(problem)) if problem else _problem_of(Path(policy))
-    given = scoring.as_policy(policy, chosen)
-    score = scoring.evaluate(chosen, given)
+    given = exact.as_policy(policy, chosen)
+    score = exact.evaluate(chosen, given)
     if as_json:
         switches = given.to_dict().get("switches")
         print_json({**asdict(score), "switches": switches, "problem": chosen.to_dict()})

@@ -6,25 +6,24 @@ from typing import Annotated, Any, cast
 
 import typer
 
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.documents import document_kind
+from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.files import refuse_to_replace
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, print_table, say
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.core.checks import one_of
-from hdmap_gym.core.documents import document_kind
-from hdmap_gym.core.files import refuse_to_replace
 from hdmap_gym.reporting.traffic_plot import save_profile_plot
 from hdmap_gym.traffic.fitting import UNOBSERVED, fit_problem, save_fit
-from hdmap_gym.traffic.mapping import (
+from hdmap_gym.traffic.reading import about, list_columns, read_flows
+from hdmap_gym.traffic.user_options import (
     GROUPINGS,
     FitRecord,
     Grouping,
     Reading,
     TypeSpec,
-    duration_text,
-    parse_duration,
     parse_type,
 )
-from hdmap_gym.traffic.reading import about, list_columns, read_flows
-from hdmap_gym.traffic.stamps import HOUR
 
 
 @with_reading_flags
@@ -64,7 +63,7 @@ def fit(
         (print_json if as_json else _print_columns)(list_columns(file, reading.sheet))
         return
     if slot is None or beta is None:
-        raise ValueError("--slot and --beta: both are needed, as in --slot 60s --beta 0.001")
+        raise InputError("--slot and --beta: both are needed, as in --slot 60s --beta 0.001")
     specs = tuple(parse_type(text, TypeSpec) for text in types)
     grouping = cast(Grouping, one_of("--by", by, GROUPINGS))
     record = FitRecord(slot_seconds=parse_duration("--slot", slot), by=grouping, types=specs)

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from hdmap_gym.core.checks import brief
-from hdmap_gym.experiments.study import typed
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.benchmark.study import typed
 from hdmap_gym.learners.task import EnvSettings
 
 Algos = Annotated[
@@ -41,7 +41,7 @@ def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
     for pair in pairs or ():
         name, equals, value = (part.strip() for part in pair.partition("="))
         if not (name and equals and value):
-            raise ValueError(f"--set: must be NAME=VALUE, not {brief(pair)}")
+            raise InputError(f"--set: must be NAME=VALUE, not {brief(pair)}")
         settings[name] = typed(value)
     return settings
 

@@ -9,9 +9,8 @@ from importlib import import_module
 
 import typer
 
+from hdmap_gym.base.errors import InputError, MissingExtraError, explain
 from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
-from hdmap_gym.core.checks import explain
-from hdmap_gym.core.extras import MissingExtraError
 
 # Each is a function of that name, in a module of that name.
 COMMANDS = (
@@ -46,7 +45,7 @@ def run(arguments: Sequence[str]) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, MissingExtraError) as error:
+    except (InputError, OSError, MissingExtraError) as error:
         note(f"error: {explain(error)}")
         return USER_MISTAKE
     except Exception as error:

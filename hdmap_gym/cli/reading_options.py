@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from hdmap_gym.cli.console import say
-from hdmap_gym.traffic.mapping import Reading
+from hdmap_gym.traffic.user_options import Reading
 
 # Each is a field of `Reading`: what to call its value, and its help.
 _FLAGS = {

@@ -5,15 +5,15 @@ from typing import Annotated
 
 import typer
 
+from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
 from hdmap_gym.cli.console import JsonOption, print_json, print_table, say
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
 from hdmap_gym.core.labels import percent
-from hdmap_gym.solvers.scoring import as_policy, relative_gap
+from hdmap_gym.planning.replay import compare_on, slots_of
+from hdmap_gym.scoring.exact import as_policy, relative_gap
 from hdmap_gym.traffic.fitting import load_fit, replay_settings
-from hdmap_gym.traffic.mapping import Reading, TypeSource, duration_text, parse_duration, parse_type
 from hdmap_gym.traffic.reading import read_flows
-from hdmap_gym.traffic.replay import compare_on, slots_of
-from hdmap_gym.traffic.stamps import HOUR
+from hdmap_gym.traffic.user_options import Reading, TypeSource, parse_type
 
 
 @with_reading_flags

@@ -6,9 +6,9 @@ from typing import Any
 
 import typer
 
+from hdmap_gym.base.errors import InputError, explain
+from hdmap_gym.base.files import write_file
 from hdmap_gym.cli.console import USER_MISTAKE, note, print_json, say
-from hdmap_gym.core.checks import explain
-from hdmap_gym.core.files import write_file
 from hdmap_gym.core.labels import rule_text
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import scenario
@@ -31,11 +31,11 @@ def solve_sites(
 ) -> None:
     """A bad row keeps its place in the output, with its fault where its rule would be."""
     if out and out.exists() and out.samefile(path):
-        raise ValueError("--out: is the table of sites itself; choose another file")
+        raise InputError("--out: is the table of sites itself; choose another file")
     solver(scenario("default"))  # a bad flag is one mistake, not one for each row
     records = [_record(site, solver) for site in read_sites(path, sheet, decimal)]
     if not records:
-        raise ValueError(f"{path}: holds no site")
+        raise InputError(f"{path}: holds no site")
     faults = [record for record in records if record["error"]]
     text = csv_text(
         ["row", *records[0]["labels"], *_COLUMNS],
@@ -64,7 +64,7 @@ def _record(site: Site, solver: Callable[[Problem], Solution]) -> dict[str, Any]
         return record
     try:
         best = solver(site.problem)
-    except ValueError as error:
+    except InputError as error:
         return record | {"error": explain(error)}
     switches = best.policy.to_dict()["switches"]
     rule = {"rule": rule_text(best.policy.switches, site.problem.names), "switches": switches}

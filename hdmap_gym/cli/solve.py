@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.base.limits import TOLERANCE
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, say, say_rule
-from hdmap_gym.core.files import refuse_to_replace
 from hdmap_gym.core.labels import action_label
-from hdmap_gym.core.limits import TOLERANCE
 from hdmap_gym.core.model import effects
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import as_problem
@@ -56,7 +57,7 @@ def solve(
       hdmap-gym solve --problem sites.csv --out rules.csv
     """
     if source and problem:
-        raise ValueError("--problem: is given twice, once without the flag")
+        raise InputError("--problem: is given twice, once without the flag")
     problem = source or problem or "default"
     refuse_to_replace([out] if out else [], overwrite)
 

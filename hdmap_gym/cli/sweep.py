@@ -8,6 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import refuse_to_replace, write_file
 from hdmap_gym.cli.console import (
     JsonOption,
     OverwriteOption,
@@ -17,16 +20,14 @@ from hdmap_gym.cli.console import (
     say,
     say_rule,
 )
-from hdmap_gym.core.checks import brief, whole_number
-from hdmap_gym.core.files import refuse_to_replace, write_file
 from hdmap_gym.core.labels import percent
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import as_problem
-from hdmap_gym.experiments import sweeps
+from hdmap_gym.planning import sweeps
+from hdmap_gym.planning.age_target import cheapest_rule
 from hdmap_gym.reporting.sweep_plots import save_sweep_plot
 from hdmap_gym.reporting.tables import records_csv
-from hdmap_gym.solvers.age_target import cheapest_rule
-from hdmap_gym.solvers.scoring import PolicyLike
+from hdmap_gym.scoring.exact import PolicyLike
 from hdmap_gym.solvers.solve import solve
 
 _MOST_ROWS = 200
@@ -70,16 +71,16 @@ def sweep(
     chosen = as_problem(problem)
     if target_age is not None:
         if vary or policy or planned_for:
-            raise ValueError("--target-age: goes without --vary, --policy and --planned-for")
+            raise InputError("--target-age: goes without --vary, --policy and --planned-for")
         _meet_target(chosen, target_age, out, overwrite, as_json)
         return
     if not (vary or planned_for or policy):
-        raise ValueError(
+        raise InputError(
             "give --vary, as in --vary beta=0.01,0.1; or --target-age or --planned-for"
         )
     grids = dict(map(_parse_grid, vary or [f"beta={chosen.beta!r}"]))
     if vary and len(grids) < len(vary):
-        raise ValueError("--vary: names one parameter twice")
+        raise InputError("--vary: names one parameter twice")
     policies: dict[str, PolicyLike] = {name: name for name in policy or ()}
     if planned_for:
         policies["planned"] = solve(planned_for).policy
@@ -110,11 +111,11 @@ def _parse_grid(text: str) -> tuple[str, list[float]]:
     except ValueError:
         numbers = []
     if not (name.strip() and numbers and np.isfinite(numbers).all()):
-        raise ValueError(f"--vary: must be NAME=a,b,c or NAME=FIRST:LAST:COUNT, not {brief(text)}")
+        raise InputError(f"--vary: must be NAME=a,b,c or NAME=FIRST:LAST:COUNT, not {brief(text)}")
     if span:
         first, last, count = numbers
         if span[4] and min(first, last) <= 0:
-            raise ValueError(f"--vary: a log range must be above 0, not {brief(values)}")
+            raise InputError(f"--vary: a log range must be above 0, not {brief(values)}")
         spaced = np.geomspace if span[4] else np.linspace
         grid = spaced(first, last, whole_number("--vary: COUNT", count, 2, sweeps.MAX_POINTS))
         numbers = [float(f"{value:.12g}") for value in grid]

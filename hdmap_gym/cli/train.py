@@ -10,6 +10,17 @@ from typing import Annotated
 
 import typer
 
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.escaping import slug
+from hdmap_gym.benchmark.learning_curve import reference_for
+from hdmap_gym.benchmark.results import Run
+from hdmap_gym.benchmark.run import (
+    PLOT,
+    execute_into,
+    named_problem,
+    plan_runs,
+    refuse_used_folder,
+)
 from hdmap_gym.cli import learner_options as options
 from hdmap_gym.cli.console import (
     INTERRUPTED,
@@ -23,19 +34,9 @@ from hdmap_gym.cli.console import (
     say,
 )
 from hdmap_gym.core.labels import percent, rule_lines
-from hdmap_gym.experiments.results import Run
-from hdmap_gym.experiments.run import (
-    PLOT,
-    execute_into,
-    named_problem,
-    plan_runs,
-    refuse_used_folder,
-)
-from hdmap_gym.experiments.scorebook import reference_for
-from hdmap_gym.experiments.study import slug
 from hdmap_gym.learners.task import EnvSettings
 from hdmap_gym.reporting.run_plots import save_run_plot
-from hdmap_gym.solvers.scoring import as_policy, evaluate
+from hdmap_gym.scoring.exact import as_policy, evaluate
 
 
 def train(
@@ -102,7 +103,7 @@ def train(
         raise typer.Exit(INTERRUPTED)
     if last.result.status == "failed":
         if ":" not in last.result.algo:
-            raise ValueError(f"{last.result.algo}: {last.result.error}")
+            raise InputError(f"{last.result.algo}: {last.result.error}")
         for line in (last.result.traceback or "").splitlines():  # it is the user's own code
             note(line)
         raise typer.Exit(1)

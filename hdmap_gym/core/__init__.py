@@ -1,1 +1,1 @@
-"""Plain validated values: problems, policies, scenarios, and their files."""
+"""The model alone: problems, policies, scenarios, and each formula once."""

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hdmap_gym.core.limits import MAX_LISTED_TYPES
+from hdmap_gym.base.limits import MAX_LISTED_TYPES
 
 Switches = list[tuple[int, int]]  # (first age, action)
 

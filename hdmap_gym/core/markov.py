@@ -7,8 +7,7 @@ loses a chance of leaving of 1e-12 almost entirely.
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from hdmap_gym.base.arrays import Floats, Ints
 
 
 def leaky_lu(flow: Floats, leak: Floats) -> Floats:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.core.markov import Floats
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.core.problem import Problem
 
 Real = Any  # a float, or an array of them

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hdmap_gym.core.checks import brief, whole_number
-from hdmap_gym.core.documents import document
-from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.documents import document
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import PathLike, to_json, write_file
+from hdmap_gym.base.formats import Format
+from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, check_table_size
 from hdmap_gym.core.labels import Switches, recruited_names
-from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES, check_table_size
 from hdmap_gym.core.policy_checks import (
     Rule,
     check_actions_fit,
@@ -22,6 +24,8 @@ from hdmap_gym.core.policy_checks import (
 )
 from hdmap_gym.core.policy_record import PolicyRecord
 from hdmap_gym.core.problem import Problem
+
+POLICY_FORMAT = Format()
 
 Names = Sequence[str] | None
 
@@ -50,7 +54,7 @@ class Policy:
         """From the actions at ages 1, 2, ...: shape (ages,) or (ages, states)."""
         rows = checked_masks("table", table)
         if rows.ndim not in (1, 2) or rows.size == 0:
-            raise ValueError("table: must have shape (ages,) or (ages, states), and not be empty")
+            raise InputError("table: must have shape (ages,) or (ages, states), and not be empty")
         return _build(range(1, len(rows) + 1), rows.reshape(len(rows), -1), types, states)
 
     @classmethod
@@ -63,7 +67,7 @@ class Policy:
                 states = [str(state) for state in switches] if states is None else states
             keys = range(len(switches)) if 0 in switches or states is None else states
             if not switches or set(keys) != set(switches):
-                raise ValueError("switches: must have one list for each traffic state")
+                raise InputError("switches: must have one list for each traffic state")
             rules = [checked_rule(switches[key]) for key in keys]
         else:
             rules = [checked_rule(switches)]
@@ -91,7 +95,7 @@ class Policy:
         memory are refused. With `deterministic=False`, an SB3 model gives the chances with which
         it samples.
         """
-        from hdmap_gym.core.agents import tabulate
+        from hdmap_gym.scoring.agent_table import tabulate
 
         table, problem = tabulate(agent, env, deterministic)
         build = cls.from_table if table.ndim == 2 else cls.from_probabilities
@@ -112,7 +116,7 @@ class Policy:
     def switches_in(self, state: int | str) -> Switches:
         """The list of (first age, action) in one traffic state."""
         if not self.is_deterministic:
-            raise ValueError("policy: a random policy has no switches; see `most_likely()`")
+            raise InputError("policy: a random policy has no switches; see `most_likely()`")
         column = self.rows[:, self._column(state)].tolist()
         return [
             (age, action)
@@ -152,9 +156,9 @@ class Policy:
         return _build([*self.starts[:kept], age + 1], rows, self.types, self.states)
 
     def named_for(self, problem: Problem) -> "Policy":
-        """This policy with the problem's names, or a `ValueError` if it is for another problem."""
+        """This policy with the problem's names, or an `InputError` if it is for another problem."""
         if self.types not in (None, problem.names):
-            raise ValueError(
+            raise InputError(
                 f"policy: it is for the vehicle types {brief(self.types)}, but the problem has "
                 f"{brief(problem.names)}"
             )
@@ -163,7 +167,7 @@ class Policy:
         if self.states is None and columns == 1:
             return replace(self, types=problem.names)
         if columns != problem.state_count or self.states not in (None, problem.state_names):
-            raise ValueError(
+            raise InputError(
                 f"policy: it is for the traffic states {brief(self.states or columns)}, but the "
                 f"problem has {brief(problem.state_names or 'steady traffic')}"
             )
@@ -190,13 +194,13 @@ class Policy:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the policy as JSON."""
-        data = {"format_version": FORMAT_VERSION, **self.to_dict()}
+        data = POLICY_FORMAT.stamped(self.to_dict())
         write_file(path, to_json(data, indent=None), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Read what `save` wrote."""
-        with document(path, "json") as data:
+        with document(path, POLICY_FORMAT, "json") as data:
             return cls.from_dict(data)
 
     def __eq__(self, other: object) -> bool:
@@ -218,11 +222,11 @@ class Policy:
         if columns == 1:
             return 0
         if state is None:
-            raise ValueError("state: this policy depends on the traffic; call policy(age, state)")
+            raise InputError("state: this policy depends on the traffic; call policy(age, state)")
         if not isinstance(state, str):
             return whole_number("state", state, 0, columns - 1)
         if self.states is None or state not in self.states:
-            raise ValueError(f"state: this policy has no state named {brief(state)}")
+            raise InputError(f"state: this policy has no state named {brief(state)}")
         return self.states.index(state)
 
     def _spell(self, switches: Switches) -> list[list[Any]]:
@@ -237,12 +241,12 @@ def _build(starts: Iterable[int], rows: NDArray[Any], types: Names, states: Name
     if types is not None:
         check_actions_fit(rows, len(types))
     if states is not None and len(states) != rows.shape[1]:
-        raise ValueError(f"states: {len(states)} names for {rows.shape[1]} traffic states")
+        raise InputError(f"states: {len(states)} names for {rows.shape[1]} traffic states")
     flat = rows.reshape(len(rows), -1)
     changes = np.concatenate([[True], (flat[1:] != flat[:-1]).any(axis=1)])
     kept = np.fromiter(starts, np.int64)[changes].tolist()
     if kept[-1] > MAX_AGE + 1:
-        raise ValueError(f"policy: actions are listed up to age {MAX_AGE:,}, not {kept[-1]:,}")
+        raise InputError(f"policy: actions are listed up to age {MAX_AGE:,}, not {kept[-1]:,}")
     rows = rows[changes]
     rows.flags.writeable = False
     return Policy(

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from hdmap_gym.core.checks import Name, Value, brief
+from hdmap_gym.base.checks import Name, Value
+from hdmap_gym.base.errors import InputError, brief
 
 
 class PolicyRecord(Value):
@@ -19,13 +20,13 @@ class PolicyRecord(Value):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if (self.switches is None) == (self.probabilities is None):
-            raise ValueError("a policy needs either `switches` or `probabilities`")
+            raise InputError("a policy needs either `switches` or `probabilities`")
         return self
 
     def row_starts(self) -> tuple[int, ...]:
         rows = len(self.probabilities or ())
         if self.first_ages is not None and len(self.first_ages) != rows:
-            raise ValueError(f"first_ages: {len(self.first_ages)} ages for {rows} rows")
+            raise InputError(f"first_ages: {len(self.first_ages)} ages for {rows} rows")
         return self.first_ages or tuple(range(1, rows + 1))
 
     def rules(self) -> Any:
@@ -42,7 +43,7 @@ class PolicyRecord(Value):
         if not isinstance(rule, list) or any(
             not isinstance(pair, list | tuple) or len(pair) != 2 for pair in rule
         ):
-            raise ValueError("switches: must be pairs of [first age, action]")
+            raise InputError("switches: must be pairs of [first age, action]")
         bits = {name: 1 << index for index, name in enumerate(self.types or ())}
         return [(_number(age), _mask(action, bits)) for age, action in rule]
 
@@ -56,5 +57,5 @@ def _mask(action: Any, bits: dict[str, int]) -> Any:
         return _number(action)
     for name in action:
         if not isinstance(name, str) or name not in bits:
-            raise ValueError(f"switches: {brief(name)} is not one of the policy's `types`")
+            raise InputError(f"switches: {brief(name)} is not one of the policy's `types`")
     return sum(bits[name] for name in set(action))

@@ -7,12 +7,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, TypeAdapter, field_validator, model_validator
 
-from hdmap_gym.core.checks import Name, Number, Probability, Value, brief
-from hdmap_gym.core.documents import document, write_document
-from hdmap_gym.core.files import PathLike
-from hdmap_gym.core.limits import MAX_STATES, MAX_TYPES, MIN_BETA
-from hdmap_gym.core.markov import Floats, closed_classes
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import Name, Number, Probability, Value
+from hdmap_gym.base.documents import document, write_document
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import PathLike
+from hdmap_gym.base.formats import Format
+from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES, MIN_BETA
+from hdmap_gym.core.markov import closed_classes
 
+PROBLEM_FORMAT = Format()
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
 SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
 
@@ -66,14 +70,14 @@ class Traffic(Value):
         _check_count("states", count, MAX_STATES)
         _check_unique("states", self.states)
         if len(self.transition) != count or any(len(row) != count for row in self.transition):
-            raise ValueError(f"transition: must have {count} rows of {count} values, one per state")
+            raise InputError(f"transition: must have {count} rows of {count} values, one per state")
         for state, row in zip(self.states, self.transition, strict=True):
             if abs(sum(row) - 1) > _ROW_SUM_TOLERANCE:
-                raise ValueError(f"transition: the row of {state!r} sums to {sum(row):.9g}, not 1")
+                raise InputError(f"transition: the row of {state!r} sums to {sum(row):.9g}, not 1")
         trapped = closed_classes(np.array(self.transition) > 0)[0]
         if len(trapped) < count:
             outside = np.setdiff1d(np.arange(count), trapped)[0]
-            raise ValueError(
+            raise InputError(
                 f"transition: the chain splits into separate classes ({self.states[trapped[0]]!r} "
                 f"never leads to {self.states[outside]!r}), so there is no one long-run traffic"
             )
@@ -97,7 +101,7 @@ class Problem(Value):
     @classmethod
     def _check_beta(cls, beta: float) -> float:
         if not MIN_BETA <= beta <= 1:
-            raise ValueError(f"must be from {MIN_BETA:g} to 1, not {beta:g}")
+            raise InputError(f"must be from {MIN_BETA:g} to 1, not {beta:g}")
         return beta
 
     @model_validator(mode="after")
@@ -108,14 +112,14 @@ class Problem(Value):
             if not isinstance(vehicle.arrival, tuple):
                 continue
             if self.traffic is None:
-                raise ValueError(f"vehicles[{index}].arrival: a list needs `traffic` with states")
+                raise InputError(f"vehicles[{index}].arrival: a list needs `traffic` with states")
             if len(vehicle.arrival) != self.state_count:
-                raise ValueError(
+                raise InputError(
                     f"vehicles[{index}].arrival: has {len(vehicle.arrival)} values for "
                     f"{self.state_count} traffic states"
                 )
         if not (self.arrivals * self.qualities).any():
-            raise ValueError(
+            raise InputError(
                 "vehicles: no type can ever update the map; one needs both arrival and quality "
                 "above 0"
             )
@@ -166,12 +170,12 @@ class Problem(Value):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the problem as TOML, YAML or JSON, by the file's ending."""
-        write_document(path, self.to_dict(), overwrite=overwrite)
+        write_document(path, PROBLEM_FORMAT, self.to_dict(), overwrite=overwrite)
 
 
 def load_problem(path: PathLike) -> Problem:
     """Read a problem from a TOML, YAML or JSON file."""
-    with document(path) as data:
+    with document(path, PROBLEM_FORMAT) as data:
         return split_problem(data)[0]
 
 
@@ -184,10 +188,10 @@ def split_problem(fields: dict[str, Any]) -> tuple[Problem, Any]:
 
 def _check_count(field: str, count: int, most: int) -> None:
     if not 1 <= count <= most:
-        raise ValueError(f"{field}: must have from 1 to {most:,} entries, not {count:,}")
+        raise InputError(f"{field}: must have from 1 to {most:,} entries, not {count:,}")
 
 
 def _check_unique(field: str, names: Iterable[str]) -> None:
     name, uses = Counter(names).most_common(1)[0]
     if uses > 1:
-        raise ValueError(f"{field}: duplicate name {brief(name)}")
+        raise InputError(f"{field}: duplicate name {brief(name)}")

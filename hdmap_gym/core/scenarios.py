@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hdmap_gym.core.checks import brief, one_of, suggest, whole_number
-from hdmap_gym.core.files import PathLike
-from hdmap_gym.core.limits import MAX_TYPES
+from hdmap_gym.base.checks import one_of, suggest, whole_number
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import PathLike
+from hdmap_gym.base.limits import MAX_TYPES
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType, load_problem
 
 ProblemLike = Problem | PathLike
@@ -89,15 +90,15 @@ def as_problem(source: ProblemLike) -> Problem:
     if isinstance(source, Problem):
         return source
     if not isinstance(source, str | os.PathLike):
-        raise ValueError(f"problem: must be a Problem, a name or a path, not {brief(source)}")
+        raise InputError(f"problem: must be a Problem, a name or a path, not {brief(source)}")
     if isinstance(source, str) and source.strip().casefold() in _SCENARIOS:
         return scenario(source)
     path = Path(source).expanduser()
     if path.exists():
         return load_problem(path)
     if path.suffix or len(path.parts) > 1:
-        raise ValueError(f"problem: there is no file {os.fspath(source)!r}")
-    raise ValueError(
+        raise InputError(f"problem: there is no file {os.fspath(source)!r}")
+    raise InputError(
         f"problem: {os.fspath(source)!r} is neither a scenario nor a file; "
         f"{suggest(os.fspath(source), _SCENARIOS)}"
     )

@@ -7,8 +7,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import NDArray
 
-from hdmap_gym.core.agent_view import base_rules
-from hdmap_gym.core.checks import whole_number
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.envs.dynamics import dynamics_of
 
 BINS = 32
 
@@ -30,9 +31,9 @@ class AgeFeatures(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any], bins: int = BINS) -> None:
         RecordConstructorArgs.__init__(self, bins=bins)
         gym.ObservationWrapper.__init__(self, env)
-        rules = base_rules(env)
+        rules = dynamics_of(env)
         if env.observation_space != rules.observation_space():
-            raise ValueError("env: AgeFeatures needs the env's own observation, untransformed")
+            raise InputError("env: AgeFeatures needs the env's own observation, untransformed")
         self.encode_observation = _Encoder(rules, whole_number("bins", bins, 1, 1024))
         self.observation_space = gym.spaces.Box(0, 1, (self.encode_observation.size,), np.float32)
 

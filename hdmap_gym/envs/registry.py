@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 
-from hdmap_gym.core.limits import EPISODE_STEPS
+from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.core.problem import Problem
 
 STEADY_ID = "HDMapRecruit-v0"

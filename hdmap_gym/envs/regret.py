@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from hdmap_gym.core.agent_view import base_rules
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.problem import Problem
+from hdmap_gym.envs.dynamics import dynamics_of
 
 
 class RegretTable:
@@ -41,10 +42,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         layer = env
         while isinstance(layer, gym.Wrapper):
             if isinstance(layer, gym.ActionWrapper):
-                raise ValueError(f"env: put RecordRegret inside {type(layer).__name__}")
+                raise InputError(f"env: put RecordRegret inside {type(layer).__name__}")
             layer = layer.env
         self._base: Any = layer
-        self._regrets = RegretTable(base_rules(env).problem)
+        self._regrets = RegretTable(dynamics_of(env).problem)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         age, state = self._base.age, self._base.traffic_state

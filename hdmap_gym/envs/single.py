@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from hdmap_gym.core.limits import DEFAULT_MAX_AGE
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE
 from hdmap_gym.core.model import slot_cost, weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.envs.dynamics import METADATA, Dynamics
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
-from hdmap_gym.envs.rules import METADATA, Rules
 
 _BLOCK = 250  # slots of traffic drawn at once, since a NumPy call costs as much as a step
 
@@ -58,7 +58,7 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         max_age: int = DEFAULT_MAX_AGE,
         render_mode: str | None = None,
     ) -> None:
-        self._rules = rules = Rules(
+        self._rules = rules = Dynamics(
             problem, observation, reward, max_age, render_mode, self.shows_traffic
         )
         self.problem, self.max_age = rules.problem, rules.max_age
@@ -129,7 +129,7 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         return render(self.render_mode, self.problem, self._history, self.age)
 
     def _observation(self) -> Any:
-        """`Rules.observe` for one env, at a fraction of the cost."""
+        """`Dynamics.observe` for one env, at a fraction of the cost."""
         age = self.age if self.age < self.max_age else self.max_age
         if self._rules.discrete:
             return np.int64((age - 1) * self._rules.states + self.traffic_state)

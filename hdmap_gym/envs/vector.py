@@ -10,15 +10,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from hdmap_gym.core.checks import brief, one_of, whole_number
-from hdmap_gym.core.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
-from hdmap_gym.core.markov import Ints
+from hdmap_gym.base.arrays import Ints, Mask
+from hdmap_gym.base.checks import one_of, whole_number
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
 from hdmap_gym.core.model import slot_cost, weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.envs.dynamics import METADATA, Dynamics
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
-from hdmap_gym.envs.rules import METADATA, Rules
-
-Mask = NDArray[np.bool_]
 
 
 class HDMapRecruitVectorEnv(VectorEnv):
@@ -45,7 +44,7 @@ class HDMapRecruitVectorEnv(VectorEnv):
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
-        self._rules = rules = Rules(
+        self._rules = rules = Dynamics(
             problem, observation, reward, max_age, render_mode, self.shows_traffic
         )
         self.problem, self.max_age = rules.problem, rules.max_age
@@ -80,7 +79,7 @@ class HDMapRecruitVectorEnv(VectorEnv):
         age = self._rules.start_age(options)
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
-            raise ValueError(f"options['reset_mask']: must be {self.num_envs} booleans")
+            raise InputError(f"options['reset_mask']: must be {self.num_envs} booleans")
         if not (chosen | (self.ages > 0)).all():
             raise gym.error.ResetNeeded("the first reset must cover every env")
         if seed is not None and np.ndim(seed):
@@ -131,7 +130,7 @@ class HDMapRecruitVectorEnv(VectorEnv):
     def _checked(self, actions: Any) -> Ints:
         given = np.asarray(actions)
         if given.shape != (self.num_envs,) or given.dtype.kind not in "iu":
-            raise ValueError(f"actions: must be {self.num_envs} integers, not {brief(actions)}")
+            raise InputError(f"actions: must be {self.num_envs} integers, not {brief(actions)}")
         masks: Ints = given.astype(np.int64, copy=False)
         if not 0 <= np.bitwise_or.reduce(masks) < self.problem.action_count:
             # Seen as unsigned, a negative action is a huge one.

@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hdmap_gym.core.checks import Probability, Value
-from hdmap_gym.core.limits import MAX_AGE
+from hdmap_gym.base.checks import Probability, Value
+from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.learners.task import Task, checkpoints, typical_wait
 

@@ -8,16 +8,19 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from hdmap_gym.core.checks import Name, Number, Value, brief, whole_number
-from hdmap_gym.core.documents import document
-from hdmap_gym.core.files import FORMAT_VERSION, PathLike, to_json, write_file
-from hdmap_gym.core.limits import MAX_STATES, MAX_TYPES
-from hdmap_gym.core.markov import Floats
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import Name, Number, Value, whole_number
+from hdmap_gym.base.documents import document
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import PathLike, to_json, write_file
+from hdmap_gym.base.formats import Format
+from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
 from hdmap_gym.learners.task import Task, checkpoints
 from hdmap_gym.solvers.solve import solve
 
+SAMPLER_FORMAT = Format()
 _SOLO_SLOTS = 10  # each type is first recruited alone, which tells the types' costs apart
 _Counts = list[list[Annotated[Number, Field(ge=0)]]]
 
@@ -33,7 +36,7 @@ class _Saved(Value):
     pending: tuple[int, int] | None
     last_state: int | None
     plan: dict[str, Any]
-    generator: dict[str, Any]
+    generator: dict[str, Annotated[int, Field(ge=0, lt=2**128)]]
     recruited: _Counts
     arrived: _Counts
     qualified: _Counts
@@ -98,15 +101,15 @@ class PosteriorSampler:
     def observe(self, arrived: int, qualified: int, payment: float) -> None:
         """The slot's outcome: masks of who came and whose data was good, and the money paid."""
         if self._pending is None:
-            raise ValueError("observe: call act first, once for each slot")
+            raise InputError("observe: call act first, once for each slot")
         action, state = self._pending
         arrived, qualified = whole_number("arrived", arrived), whole_number("qualified", qualified)
         if arrived & ~action:
-            raise ValueError(f"arrived: mask {arrived} has types that action {action} left out")
+            raise InputError(f"arrived: mask {arrived} has types that action {action} left out")
         if qualified & ~arrived:
-            raise ValueError(f"qualified: mask {qualified} has types that did not arrive")
+            raise InputError(f"qualified: mask {qualified} has types that did not arrive")
         if not 0 <= payment < np.inf or (payment and not arrived):
-            raise ValueError(f"payment: must be 0 or more, and 0 if nobody came, not {payment}")
+            raise InputError(f"payment: must be 0 or more, and 0 if nobody came, not {payment}")
         tables = self._tables
         recruits = [index for index in range(action.bit_length()) if action >> index & 1]
         came = [index for index in recruits if arrived >> index & 1]
@@ -134,7 +137,6 @@ class PosteriorSampler:
         """Write all of its state as JSON. A loaded copy goes on exactly as this one would."""
         words = self._rng.bit_generator.state
         data = {
-            "format_version": FORMAT_VERSION,
             **{"beta": self.beta, "types": self.types, "states": self.states, "steps": self.steps},
             **{"next_plan": self._next_plan, "plan": self._plan.to_dict()},
             **{"pending": self._pending, "last_state": self._last_state},
@@ -142,23 +144,22 @@ class PosteriorSampler:
             "generator": {key: str(value) for key, value in words["state"].items()},
             **self._tables,
         }
-        write_file(path, to_json(data, indent=None), overwrite=overwrite)
+        write_file(path, to_json(SAMPLER_FORMAT.stamped(data), indent=None), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "PosteriorSampler":
-        with document(path, "json") as data:
+        with document(path, SAMPLER_FORMAT, "json") as data:
             saved = _Saved.model_validate(data)
             sampler = cls(saved.beta, saved.types, states=saved.states)
             for name, blank in sampler._tables.items():
                 rows = getattr(saved, name)
                 if [len(row) for row in rows] != [len(row) for row in blank]:
-                    raise ValueError(f"{name}: must have shape {blank.shape}")
+                    raise InputError(f"{name}: must have shape {blank.shape}")
                 blank[:] = rows
             if set(saved.generator) != {"state", "inc"}:
-                raise ValueError("generator: must have the keys `state` and `inc`")
-            words = {key: int(value) for key, value in saved.generator.items()}
+                raise InputError("generator: must have the keys `state` and `inc`")
             generator = sampler._rng.bit_generator
-            generator.state = {**generator.state, "state": words}
+            generator.state = {**generator.state, "state": saved.generator}
             sampler.steps, sampler._next_plan = saved.steps, saved.next_plan
             sampler._pending, sampler._last_state = saved.pending, saved.last_state
             sampler._plan = Policy.from_dict(saved.plan).named_for(sampler.estimate())
@@ -168,7 +169,7 @@ class PosteriorSampler:
         # Often: an unlucky draw that is kept for long starves a good type of trials.
         states = len(self.states or ".")
         self._next_plan = self.steps + max(10 * states, self.steps // (200 if states == 1 else 20))
-        with suppress(ValueError):  # a draw past the solver's limits leaves the old plan in force
+        with suppress(InputError):  # a draw past the solver's limits leaves the old plan in force
             self._plan = solve(self._problem(self._rng.beta, self._rng.gamma)).policy
 
     def _problem(self, chance: Any, weight: Any) -> Problem:
@@ -197,13 +198,13 @@ class PosteriorSampler:
         if isinstance(state, str) and state in states:
             return states.index(state)
         if state is None and len(states) > 1:
-            raise ValueError("state: traffic changes here, so call act(age, state)")
+            raise InputError("state: traffic changes here, so call act(age, state)")
         return whole_number("state", state or 0, 0, max(len(states), 1) - 1)
 
 
 def _names(field: str, given: int | Sequence[str], most: int) -> tuple[str, ...]:
     if isinstance(given, str):
-        raise ValueError(f"{field}: must be a list of names or a number, not {brief(given)}")
+        raise InputError(f"{field}: must be a list of names or a number, not {brief(given)}")
     if isinstance(given, Sequence):
         return tuple(given)
     return tuple(str(index) for index in range(whole_number(field, given, 1, most)))

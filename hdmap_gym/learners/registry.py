@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hdmap_gym.core.checks import explain, one_of, suggest
-from hdmap_gym.core.extras import require_extra
+from hdmap_gym.base.checks import one_of, suggest
+from hdmap_gym.base.errors import InputError, explain
+from hdmap_gym.base.extras import require_extra
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.learners import diffq, psrl
 from hdmap_gym.learners.presets import PRESETS, TUNED
 from hdmap_gym.learners.task import Task
-from hdmap_gym.solvers.comparison import BASELINES, baseline
+from hdmap_gym.scoring.comparison import BASELINES, baseline
 
 BUILT_IN = ("dqn", "ppo", "diffq", "psrl", *BASELINES)
 
@@ -32,8 +33,8 @@ def canonical_name(algo: str) -> str:
         return algo.strip()
     try:
         return one_of("algo", algo, BUILT_IN)
-    except ValueError as error:
-        raise ValueError(f"{error} (an agent of your own is named as module:function)") from None
+    except InputError as error:
+        raise InputError(f"{error} (an agent of your own is named as module:function)") from None
 
 
 def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
@@ -54,9 +55,9 @@ def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
     if not inspect.isclass(agent):
         return Learner(agent, {}, None)
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
-        raise ValueError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
+        raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    from hdmap_gym.learners.sb3_training import setting_names, train_sb3
+    from hdmap_gym.learners.sb3.training import setting_names, train_sb3
 
     defaults = TUNED.get(algo, {}) if preset == "tuned" else {}
     return Learner(partial(train_sb3, agent), defaults, setting_names(agent))
@@ -70,7 +71,7 @@ def share_out(
     for key, value in sorted(settings.items(), key=lambda item: "." in item[0]):
         scope, _, name = key.rpartition(".")
         if scope and scope not in learners:
-            raise ValueError(
+            raise InputError(
                 f"settings: {key!r} is for no algorithm here; {suggest(scope, learners)}"
             )
         meant = {scope: learners[scope]} if scope else learners
@@ -78,7 +79,7 @@ def share_out(
         if not takers:
             known = sorted({known for one in meant.values() for known in one.names or ()})
             hint = suggest(name, known) if known else "it takes none"
-            raise ValueError(f"settings: {' or '.join(meant)} has no setting {name!r}; {hint}")
+            raise InputError(f"settings: {' or '.join(meant)} has no setting {name!r}; {hint}")
         for algo in takers:
             shared[algo][name] = value
     return shared
@@ -92,8 +93,8 @@ def _imported(algo: str) -> Any:
         module = importlib.import_module(module_name)
     except Exception as error:
         cause = f"{type(error).__name__}: {explain(error)}"
-        raise ValueError(f"algo: cannot import {module_name!r} ({cause})") from error
+        raise InputError(f"algo: cannot import {module_name!r} ({cause})") from error
     agent = getattr(module, name, None)
     if not callable(agent):
-        raise ValueError(f"algo: {module_name} has no function or class named {name!r}")
+        raise InputError(f"algo: {module_name} has no function or class named {name!r}")
     return agent

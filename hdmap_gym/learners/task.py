@@ -9,8 +9,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 from pydantic import Field, field_validator
 
-from hdmap_gym.core.checks import Value, Whole
-from hdmap_gym.core.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE
+from hdmap_gym.base.checks import Value, Whole
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.envs.registry import env_id_for
@@ -36,7 +37,7 @@ class EnvSettings(Value):
     @classmethod
     def _check_length(cls, steps: int) -> int:
         if steps < 1 and steps != -1:
-            raise ValueError(f"must be 1 or more, or -1 for no limit, not {steps}")
+            raise InputError(f"must be 1 or more, or -1 for no limit, not {steps}")
         return steps
 
 
@@ -141,7 +142,7 @@ class Task:
             if isinstance(agent, Policy):
                 return Checkpoint(agent, None)
             if env is None:
-                raise ValueError("env: record needs the env that the agent acts in")
+                raise InputError("env: record needs the env that the agent acts in")
             random = Policy.from_agent(agent, env, deterministic=False) if sampled else None
             return Checkpoint(Policy.from_agent(agent, env), random)
 

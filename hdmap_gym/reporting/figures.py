@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from hdmap_gym.core.files import PathLike, write_file
+from hdmap_gym.base.files import PathLike, write_file
 from hdmap_gym.core.labels import action_colour, action_label
 
 COLUMN_WIDTH = 3.5  # inches, of a two-column paper

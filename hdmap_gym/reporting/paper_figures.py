@@ -7,10 +7,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from hdmap_gym.core.files import refuse_to_replace, write_files
+from hdmap_gym.base.files import refuse_to_replace, write_files
 from hdmap_gym.core.labels import action_colour, action_label
-from hdmap_gym.experiments import paper
-from hdmap_gym.experiments.sweeps import Sweep
+from hdmap_gym.planning import paper
+from hdmap_gym.planning.sweeps import Sweep
 from hdmap_gym.reporting.figures import COLUMN_WIDTH, action_legend, new_figure, png_and_pdf
 from hdmap_gym.reporting.sweep_plots import draw_costs, draw_structures, draw_thresholds
 from hdmap_gym.reporting.tables import Table, latex_text, markdown_text, records_csv

@@ -10,11 +10,11 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from hdmap_gym.core.files import refuse_to_replace, write_files
+from hdmap_gym.base.escaping import slug
+from hdmap_gym.base.files import refuse_to_replace, write_files
+from hdmap_gym.benchmark.ranking import League
+from hdmap_gym.benchmark.statistics import MIN_SEEDS, RESAMPLES
 from hdmap_gym.core.labels import percent, rule_lines
-from hdmap_gym.experiments.leagues import League
-from hdmap_gym.experiments.statistics import MIN_SEEDS, RESAMPLES
-from hdmap_gym.experiments.study import slug
 from hdmap_gym.reporting import run_plots, standings
 from hdmap_gym.reporting.figures import (
     COLUMN_WIDTH,
@@ -26,9 +26,9 @@ from hdmap_gym.reporting.figures import (
     short,
 )
 from hdmap_gym.reporting.tables import Table, latex_text, markdown_text, records_csv
-from hdmap_gym.solvers.comparison import BASELINES, baseline
+from hdmap_gym.scoring.comparison import BASELINES, baseline
+from hdmap_gym.scoring.exact import exact_gap
 from hdmap_gym.solvers.optimum import optimum_of
-from hdmap_gym.solvers.scoring import exact_gap
 
 PAGE = "index.html"
 

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator
 
-from hdmap_gym.core.files import PathLike
+from hdmap_gym.base.files import PathLike
+from hdmap_gym.benchmark.ranking import final_gap
+from hdmap_gym.benchmark.results import Run
+from hdmap_gym.benchmark.statistics import curve_band
 from hdmap_gym.core.labels import action_colour
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.experiments.leagues import final_gap
-from hdmap_gym.experiments.results import Run
-from hdmap_gym.experiments.statistics import curve_band
 from hdmap_gym.learners.presets import STOCK_GAMMA
 from hdmap_gym.reporting.figures import (
     PAGE_WIDTH,
@@ -25,10 +25,10 @@ from hdmap_gym.reporting.figures import (
     series_style,
     short,
 )
+from hdmap_gym.scoring.exact import MASS_THAT_MATTERS, as_policy, exact_gap
+from hdmap_gym.scoring.ground_truth import gap_by_age, stationary_distribution
 from hdmap_gym.solvers.optimum import optimum_of
-from hdmap_gym.solvers.scoring import MASS_THAT_MATTERS, as_policy, exact_gap
 from hdmap_gym.solvers.solve import solve
-from hdmap_gym.solvers.truth import gap_by_age, stationary_distribution
 
 RunsByAlgo = Mapping[str, Sequence[Run]]
 

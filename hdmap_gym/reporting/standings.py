@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from hdmap_gym.benchmark.ranking import League, Standing
+from hdmap_gym.benchmark.statistics import MIN_SEEDS, Estimate
 from hdmap_gym.core.labels import percent
-from hdmap_gym.experiments.leagues import League, Standing
-from hdmap_gym.experiments.statistics import MIN_SEEDS, Estimate
 from hdmap_gym.reporting.tables import Table
 
 

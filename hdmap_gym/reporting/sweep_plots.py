@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from hdmap_gym.core.files import PathLike
+from hdmap_gym.base.files import PathLike
 from hdmap_gym.core.labels import action_colour, action_label
-from hdmap_gym.experiments.sweeps import Sweep
+from hdmap_gym.planning.sweeps import Sweep
 from hdmap_gym.reporting.figures import (
     MARKERS,
     PAGE_WIDTH,

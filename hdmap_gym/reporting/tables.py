@@ -6,14 +6,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-Rows = Iterable[Sequence[object]]
+from hdmap_gym.base.escaping import for_latex, for_markdown, for_spreadsheet
 
-_LATEX = str.maketrans(
-    {letter: "\\" + letter for letter in "&%$#_{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", '"': "{\\ttfamily\\char34}", "`": "\\textasciigrave{}"}
-    | {"\\": "\\textbackslash{}", "~": "\\textasciitilde{}", "^": "\\textasciicircum{}"}
-    | {"<": "\\textless{}", ">": "\\textgreater{}", "|": "\\textbar{}"}
-)
+Rows = Iterable[Sequence[object]]
 
 
 class Table(NamedTuple):
@@ -22,11 +17,10 @@ class Table(NamedTuple):
 
 
 def csv_text(header: Sequence[str], rows: Rows) -> str:
-    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in (header, *rows):
-        writer.writerow([_inert(cell) if isinstance(cell, str) else cell for cell in row])
+        writer.writerow([for_spreadsheet(cell) if isinstance(cell, str) else cell for cell in row])
     return buffer.getvalue()
 
 
@@ -37,35 +31,20 @@ def records_csv(records: Sequence[Mapping[str, object]]) -> str:
 
 
 def markdown_text(header: Sequence[str], rows: Rows) -> str:
-    lines = [[_markdown(cell) for cell in row] for row in (header, *rows)]
+    lines = [[for_markdown(cell) for cell in row] for row in (header, *rows)]
     lines.insert(1, ["---"] * len(header))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def latex_text(header: Sequence[str], rows: Rows) -> str:
     """A `tabular` that needs no package, with names to the left and figures to the right."""
-    lines = [[_one_line(cell) for cell in row] for row in (header, *rows)]
+    lines = [[for_latex(cell) for cell in row] for row in (header, *rows)]
     sides = "".join(
-        "r" if any(re.match(r"<?\d", cell) for cell in column[1:]) else "l"
+        "r" if any(re.match(r"(\\textless\{\})?\d", cell) for cell in column[1:]) else "l"
         for column in zip(*lines, strict=True)
     )
-    head, *body = (
-        " & ".join(cell.translate(_LATEX) for cell in line) + " \\\\\n" for line in lines
-    )
+    head, *body = (" & ".join(line) + " \\\\\n" for line in lines)
     return (
         f"\\begin{{tabular}}{{{sides}}}\n\\hline\n"
         f"{head}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
     )
-
-
-def _inert(text: str) -> str:
-    text = text.replace("\r", " ")
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def _one_line(cell: object) -> str:
-    return " ".join(str(cell).split())
-
-
-def _markdown(cell: object) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", _one_line(cell))

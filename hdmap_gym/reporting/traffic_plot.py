@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hdmap_gym.core.files import PathLike
+from hdmap_gym.base.durations import HOUR
+from hdmap_gym.base.files import PathLike
 from hdmap_gym.core.labels import action_colour
 from hdmap_gym.reporting.figures import PAGE_WIDTH, new_figure, save_figure, series_style, short
-from hdmap_gym.traffic.flows import WEEKDAYS, Flows
-from hdmap_gym.traffic.stamps import HOUR
+from hdmap_gym.traffic.observed_traffic import WEEKDAYS, Flows
 
 _MOST_TYPES = 12
 

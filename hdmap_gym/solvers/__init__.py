@@ -1,1 +1,1 @@
-"""Exact methods: the hull, the renewal solver, the RVI family and scoring."""
+"""Exact methods: the hull, the renewal solvers and the RVI family."""

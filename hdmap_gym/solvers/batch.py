@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hdmap_gym.core.checks import whole_number
-from hdmap_gym.core.limits import MIN_BETA, check_listable
-from hdmap_gym.core.markov import Floats
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.limits import MIN_BETA, check_listable
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.hull import fleet_hull
@@ -88,7 +89,7 @@ def solve_many(
             width = steps
     refused = np.flatnonzero(np.isnan(figures[:, renewal.COST]))
     if refused.size:
-        raise ValueError(f"row {refused[0]}: {OUT_OF_RANGE}")
+        raise InputError(f"row {refused[0]}: {OUT_OF_RANGE}")
     return BatchSolution(
         average_cost=figures[:, renewal.COST],
         cost_bounds=figures[:, renewal.LOWER : renewal.UPPER + 1],
@@ -116,16 +117,16 @@ def _checked(
         betas, arrivals, qualities, costs = np.broadcast_arrays(*arrays)
     except ValueError:
         shapes = ", ".join(str(np.shape(array)) for array in (beta, arrival, quality, cost))
-        raise ValueError(
+        raise InputError(
             f"beta, arrival, quality, cost: need shapes (n,), (n, K), (n, K), (n, K), not {shapes}"
         ) from None
     flat = all(np.ndim(array) < 2 for array in (arrival, quality, cost))
     if flat and 1 < len(arrays[0]) == costs.shape[1]:  # it might be one type for each problem
-        raise ValueError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
+        raise InputError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
     check_listable(costs.shape[1], "solve_many")
     useless = np.flatnonzero(~(arrivals * qualities).any(axis=1))
     if useless.size:
-        raise ValueError(f"arrival, quality: in row {useless[0]}, no type can ever update the map")
+        raise InputError(f"arrival, quality: in row {useless[0]}, no type can ever update the map")
     return betas[:, 0], arrivals, qualities, costs
 
 
@@ -133,14 +134,14 @@ def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float)
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(f"{field}: must be an array of numbers") from None
+        raise InputError(f"{field}: must be an array of numbers") from None
     if array.ndim > axes:
-        raise ValueError(f"{field}: must have at most {axes} axes, not shape {array.shape}")
+        raise InputError(f"{field}: must have at most {axes} axes, not shape {array.shape}")
     bad = ~((array >= low) & (array <= high))
     if bad.any():
         place = np.argwhere(np.atleast_1d(bad))[0].tolist()
         span = f"from {low:g} to 1" if high == 1 else "finite and at least 0"
-        raise ValueError(f"{field}{place}: must be {span}, not {array[bad].flat[0]:g}")
+        raise InputError(f"{field}{place}: must be {span}, not {array[bad].flat[0]:g}")
     return array
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.model import Effects
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.jit import add_type, compiled, weigh_money

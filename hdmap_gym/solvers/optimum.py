@@ -4,13 +4,13 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hdmap_gym.core.limits import check_table_size
-from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.limits import check_table_size
 from hdmap_gym.core.model import Effects, effects, weigh_money
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.solvers.chain import Edges, Road, expect, powers, schedule_of
+from hdmap_gym.solvers.chains.chain import Chain
+from hdmap_gym.solvers.chains.cycles import Edges, Road, expect, powers, schedule_of
 from hdmap_gym.solvers.jit import compiled, slot_cost
-from hdmap_gym.solvers.occupancy import Chain
 from hdmap_gym.solvers.solve import solve
 
 

@@ -14,8 +14,8 @@ A policy here is `firsts`: the age from which each vertex of the hull, or a late
 
 import numpy as np
 
-from hdmap_gym.core.limits import MAX_AGE
-from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, best_vertex, bound_ages
 from hdmap_gym.solvers.jit import compiled, slot_cost
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdmap_gym.core.checks import whole_number
-from hdmap_gym.core.limits import MAX_AGE, TOLERANCE, check_listable
-from hdmap_gym.core.markov import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.limits import MAX_AGE, TOLERANCE, check_listable
 from hdmap_gym.core.model import effects, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers import renewal
@@ -30,7 +31,7 @@ _TIE = 1e-9  # the values are no more exact than this
 _USE_RENEWAL = 'use method "renewal", which has no such limit'
 
 
-class NotConvergedError(RuntimeError, ValueError):
+class NotConvergedError(RuntimeError, InputError):
     """A solver of the RVI family could not reach a certified answer within its limits."""
 
 
@@ -50,10 +51,10 @@ def solve_by_iteration(
 ) -> Iterated:
     """Run "rvi", "srvi" or "brvi" to a certified optimum, or raise."""
     if problem.state_count > 1:
-        raise ValueError(f'method: {method} needs steady traffic; use method "renewal"')
+        raise InputError(f'method: {method} needs steady traffic; use method "renewal"')
     check_listable(len(problem.vehicles), method)
     if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance: must be above 0 and below 1, not {tolerance}")
+        raise InputError(f"tolerance: must be above 0 and below 1, not {tolerance}")
     work_limit = whole_number("work_limit", work_limit, 1, 2**62)
     beta, vertices = problem.beta, hull.vertices
     bounds = bound_ages(beta, vertices)
@@ -85,7 +86,7 @@ def solve_by_iteration(
     firsts, figures = _certified_policy(vertices, beta, len(problem.vehicles), values)
     if math.isnan(figures[renewal.COST]):
         if ages < needed:
-            raise ValueError(
+            raise InputError(
                 f"max_age: cutting the age off at {ages:,} changes the answer; leave it out or "
                 f"raise it to {needed:,.0f}"
             )

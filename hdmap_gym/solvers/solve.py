@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hdmap_gym.core.checks import brief, one_of
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, TOLERANCE
 from hdmap_gym.core.labels import Switches, rule_lines
-from hdmap_gym.core.limits import MAX_AGE, MAX_LISTED_TYPES, TOLERANCE
-from hdmap_gym.core.markov import Floats, Ints
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
@@ -102,18 +103,18 @@ def solve(
     problem = as_problem(problem)
     method = method if method in METHODS else one_of("method", method, METHODS)
     if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
-        raise ValueError(
+        raise InputError(
             f"discount: must be at least 0 and below 1, not {brief(discount)}; leave it out for "
             "the average cost"
         )
     if method == "renewal":
         if max_age is not None:
-            raise ValueError(
+            raise InputError(
                 "max_age: the renewal solver cuts off no age; it is for the RVI family"
             )
         return solve_on(problem, hulls(problem), discount)
     if discount is not None:
-        raise ValueError(f'discount: {method} solves the average cost only; use method "renewal"')
+        raise InputError(f'discount: {method} solves the average cost only; use method "renewal"')
     found = hulls(problem)
     firsts, figures, work = rvi.solve_by_iteration(
         problem, found[0], method, max_age, tolerance, work_limit
@@ -130,8 +131,8 @@ def solve_on(problem: Problem, found: list[Hull], discount: float | None = None)
         return _solution(problem, found, firsts, figures, "renewal", discount)
 
     # Imported here so that steady problems do not wait for SciPy.
-    from hdmap_gym.solvers.chain import Road
-    from hdmap_gym.solvers.markov_renewal import solve_markov
+    from hdmap_gym.solvers.chains.cycles import Road
+    from hdmap_gym.solvers.chains.policy_iteration import solve_markov
 
     firsts, figures, start_values = solve_markov(Road(problem), found, gamma, types)
     return _solution(problem, found, firsts, figures, "renewal", discount, start_values)
@@ -149,7 +150,7 @@ def _solution(
 ) -> Solution:
     cost, lower, upper, mean_age, mean_payment, passes = figures.tolist()
     if math.isnan(cost):
-        raise ValueError(f"problem: {OUT_OF_RANGE}")
+        raise InputError(f"problem: {OUT_OF_RANGE}")
     names, states = problem.names, problem.state_names
     if len(found) == 1 and len(names) < 63:
         # The solver's own output needs no checks, which would take longer than solving.

@@ -1,1 +1,1 @@
-"""Tables that users bring: reading them, fitting problems to them, replaying rules."""
+"""From a table of counts, or a log of vehicles, to a problem."""

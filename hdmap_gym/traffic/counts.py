@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hdmap_gym.core.checks import brief
-from hdmap_gym.core.markov import Floats, Ints
-from hdmap_gym.traffic.cells import fold
-from hdmap_gym.traffic.clock import real_times
-from hdmap_gym.traffic.flows import Flows, cut_at_hours
-from hdmap_gym.traffic.mapping import TypeSource, duration_text
-from hdmap_gym.traffic.numbers import decimal_mark, parse_number
-from hdmap_gym.traffic.rows import Rows, matching
+from hdmap_gym.base.arrays import Floats, Ints, Mask
+from hdmap_gym.base.durations import DAY, HOUR, duration_text
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.clock import real_times
+from hdmap_gym.tables.numbers import decimal_mark, parse_number
+from hdmap_gym.tables.source import Column
+from hdmap_gym.tables.stamps import wall_text
+from hdmap_gym.traffic.observed_traffic import Flows, cut_at_hours
+from hdmap_gym.traffic.row_selection import Rows, matching
 from hdmap_gym.traffic.series import series_of
-from hdmap_gym.traffic.stamps import DAY, HOUR, wall_text
-from hdmap_gym.traffic.tables import Column, Mask
+from hdmap_gym.traffic.user_options import TypeSource
 
 
 def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | None) -> Flows:
@@ -55,7 +56,7 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
     times, place = np.unique(real[rows.keep], return_inverse=True)
     if len(times) > 1 and np.diff(times).min() < interval <= HOUR:
         at = wall_text(clock.wall(times)[np.diff(times).argmin()])
-        raise ValueError(
+        raise InputError(
             f"most rows are {duration_text(interval)} apart, but those at {at} are closer; "
             "fit each part with --since and --until, or give the true length with --interval"
         )
@@ -68,7 +69,7 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
         present = np.bincount(place[used], minlength=len(times))
         if present.max() < parts:
             summed = " and ".join(repr(rows.header[key]) for key in keys)
-            raise ValueError(
+            raise InputError(
                 f"--type {source.name}: no interval has a count for all {parts} values of "
                 f"{summed}, so no sum is whole; pick those that were counted together with "
                 "--where, or their period with --since and --until"
@@ -93,21 +94,21 @@ def _columns_of(rows: Rows, source: TypeSource) -> list[int]:
 def _interval(rows: Rows) -> int:
     if rows.reading.interval is not None:
         if rows.reading.interval % 1:
-            raise ValueError("--interval: must be a whole number of seconds")
+            raise InputError("--interval: must be a whole number of seconds")
         return int(rows.reading.interval)
     gaps = np.diff(np.unique(rows.wall[rows.keep]))
     if not gaps.size:
-        raise ValueError("all rows have one time; give the length of a count with --interval")
+        raise InputError("all rows have one time; give the length of a count with --interval")
     rounded = np.where(gaps > 110, (gaps + 30) // 60 * 60, gaps)  # loggers drift by seconds
     lengths, uses = np.unique(rounded, return_counts=True)
     usual = int(lengths[uses.argmax()])
     if usual > DAY or (len(gaps) > 2 and uses.max() < len(gaps) / 2):
-        raise ValueError(
+        raise InputError(
             "the rows are not evenly spaced; give the length of a count with --interval, or map "
             "class= values if each row is one vehicle"
         )
     if usual == DAY and len(rows.time_columns) == 1 and len(gaps) + 1 < rows.keep.sum() / 12:
-        raise ValueError("found dates but no times; name their column with --time-column")
+        raise InputError("found dates but no times; name their column with --time-column")
     return usual
 
 
@@ -156,15 +157,15 @@ def _counts_in(rows: Rows, index: int, used: set[str], decimal: str | None) -> F
         try:
             value = parse_number(text, decimal)
             if value < 0 or text.endswith("%"):
-                raise ValueError(f"{brief(text)} is not a count")
-        except ValueError as error:
+                raise InputError(f"{brief(text)} is not a count")
+        except InputError as error:
             number = rows.number(rows.keep & column.map(text.__eq__, bool))
             hint = (
                 ""
                 if "--decimal" in str(error)
                 else f'; if it stands for none, pass --missing="{text[:40]}"'
             )
-            raise ValueError(
+            raise InputError(
                 f"row {number}, column {rows.header[index]!r}: {error}{hint}"
             ) from None
         return value
@@ -198,7 +199,7 @@ def _drop_repeats(rows: Rows, real: Ints, series: Ints, counted: Sequence[int]) 
         return
     first = int(clash.argmax())
     twins = rows.table.numbers[clash & (real == real[first]) & (series == series[first])]
-    raise ValueError(
+    raise InputError(
         f"rows {twins[0]} and {twins[1]} give different counts for {wall_text(rows.wall[first])}; "
         "pick a site with --where, add sites up with --sum-over, name a clock change with "
         "--timezone, or keep the first of each with --repeats drop"

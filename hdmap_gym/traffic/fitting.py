@@ -5,15 +5,24 @@ from pathlib import Path
 
 import numpy as np
 
-from hdmap_gym.core.checks import one_of
-from hdmap_gym.core.documents import document, write_document
-from hdmap_gym.core.markov import Floats, stationary
-from hdmap_gym.core.problem import FIT_KEY, Problem, Traffic, VehicleType, split_problem
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.documents import document, write_document
+from hdmap_gym.base.durations import HOUR, duration_text
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.core.markov import stationary
+from hdmap_gym.core.problem import (
+    FIT_KEY,
+    PROBLEM_FORMAT,
+    Problem,
+    Traffic,
+    VehicleType,
+    split_problem,
+)
 from hdmap_gym.core.scenarios import as_problem
-from hdmap_gym.traffic.flows import Flows, state_names
-from hdmap_gym.traffic.mapping import FitRecord, TypeSource, TypeSpec, duration_text
-from hdmap_gym.traffic.rows import listed
-from hdmap_gym.traffic.stamps import HOUR
+from hdmap_gym.traffic.observed_traffic import Flows, state_names
+from hdmap_gym.traffic.row_selection import listed
+from hdmap_gym.traffic.user_options import FitRecord, TypeSource, TypeSpec
 
 UNOBSERVED = ("skip", "zero", "mean")
 
@@ -39,15 +48,15 @@ def fit_problem(
     overall = flows.rates("none")[0]
     for spec, rate in zip(types, overall[0], strict=True):
         if np.isnan(rate):
-            raise ValueError(f"--type {spec.name}: has no count in any row")
+            raise InputError(f"--type {spec.name}: has no count in any row")
     if by != "none" and max(slot, flows.interval or 0) > HOUR:
         what = "slots" if slot > HOUR else "counts"
         length = duration_text(max(slot, flows.interval or 0))
-        raise ValueError(f"--by {by}: {what} of {length} cannot tell hours apart; use --by none")
+        raise InputError(f"--by {by}: {what} of {length} cannot tell hours apart; use --by none")
     rates, names = flows.rates(by)[0], np.array(state_names(by))
     unseen = np.isnan(rates).any(axis=1)
     if unseen.any() and unobserved is None:
-        raise ValueError(
+        raise InputError(
             f"{unseen.sum()} of the {len(names)} hours were never observed "
             f"({listed(names[unseen].tolist(), 6)}); say what to do with --unobserved skip (leave "
             "them out), zero (no traffic) or mean, or use --by none"
@@ -78,7 +87,7 @@ def fit_problem(
 
 def save_fit(path: Path, problem: Problem, record: FitRecord, overwrite: bool) -> None:
     fields = {**problem.to_dict(), FIT_KEY: record.model_dump(mode="json", exclude_none=True)}
-    write_document(path, fields, overwrite=overwrite)
+    write_document(path, PROBLEM_FORMAT, fields, overwrite=overwrite)
 
 
 def load_fit(source: str) -> tuple[Problem, FitRecord | None]:
@@ -86,7 +95,7 @@ def load_fit(source: str) -> tuple[Problem, FitRecord | None]:
     path = Path(source).expanduser()
     if not path.is_file():
         return as_problem(source), None
-    with document(path) as data:
+    with document(path, PROBLEM_FORMAT) as data:
         problem, fit = split_problem(data)
         return problem, None if fit is None else FitRecord.model_validate(fit)
 
@@ -97,14 +106,14 @@ def replay_settings(
     """Each type's source and the slot's length: those given, else those that `fit` kept."""
     if record and slot not in (None, record.slot_seconds):
         length = duration_text(record.slot_seconds)
-        raise ValueError(f"--slot: the problem was fitted for slots of {length}; fit it again")
+        raise InputError(f"--slot: the problem was fitted for slots of {length}; fit it again")
     slot = record.slot_seconds if record else slot
     if slot is None:
-        raise ValueError("--slot: is needed, as is --type, since `fit` did not make this problem")
+        raise InputError("--slot: is needed, as is --type, since `fit` did not make this problem")
     sources = {source.name: source for source in record.types} if record else {}
     sources |= {one_of("--type", source.name, problem.names): source for source in types}
     if lacking := [name for name in problem.names if name not in sources]:
-        raise ValueError(f"--type: is needed for {listed(lacking)}")
+        raise InputError(f"--type: is needed for {listed(lacking)}")
     return [sources[name] for name in problem.names], slot
 
 

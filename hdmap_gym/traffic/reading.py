@@ -7,14 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hdmap_gym.core.checks import brief, explain
-from hdmap_gym.traffic.cells import fold
+from hdmap_gym.base.durations import duration_text
+from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.source import Source
+from hdmap_gym.tables.stamps import wall_text
 from hdmap_gym.traffic.counts import count_flows
-from hdmap_gym.traffic.flows import Flows
-from hdmap_gym.traffic.mapping import Reading, TypeSource, duration_text
-from hdmap_gym.traffic.rows import Rows
-from hdmap_gym.traffic.stamps import wall_text
-from hdmap_gym.traffic.tables import Source
+from hdmap_gym.traffic.observed_traffic import Flows
+from hdmap_gym.traffic.row_selection import Rows
+from hdmap_gym.traffic.user_options import Reading, TypeSource
 from hdmap_gym.traffic.vehicles import vehicle_flows
 
 _CLASS = re.compile(r"class|klasse|categor|^((vehicle|veh) ?)?(type|kind)$|^vehicle$|fahrzeug")
@@ -27,14 +28,14 @@ def about(path: Path) -> Iterator[None]:
     """Put the file's name before any complaint about it."""
     try:
         yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {explain(error)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
 
 
 def read_flows(path: Path, types: Sequence[TypeSource], reading: Reading) -> Flows:
     by_class = [source.classes is not None for source in types]
     if any(by_class) and not all(by_class):
-        raise ValueError("--type: give either column= or class= for all types")
+        raise InputError("--type: give either column= or class= for all types")
     named = [part for one in types for part in [one.column or "", *(one.column or "").split("+")]]
     named += [condition.partition("=")[0] for condition in reading.where]
     with about(path):
@@ -81,7 +82,7 @@ def list_columns(path: Path, sheet: str | None) -> dict[str, Any]:
 def _class_column(rows: Rows, types: Sequence[TypeSource]) -> int | None:
     names = {name for name in (rows.reading.class_column, *(one.column for one in types)) if name}
     if len({fold(name) for name in names}) > 1:
-        raise ValueError(
+        raise InputError(
             f"--type: the classes must be in one column, not in {brief(sorted(names))}"
         )
     if names:
@@ -98,7 +99,7 @@ def _class_column(rows: Rows, types: Sequence[TypeSource]) -> int | None:
             at for at in found or others if wanted - {"*"} <= set(map(fold, others[at].values))
         ]
     if len(found) != 1:
-        raise ValueError("cannot tell which column holds the classes; name it with --class-column")
+        raise InputError("cannot tell which column holds the classes; name it with --class-column")
     return found[0]
 
 
@@ -109,6 +110,6 @@ def _refuse_counts_as_log(rows: Rows) -> None:
     for index, column in rows.others().items():
         if _COUNT.fullmatch(fold(rows.header[index])) and set(column.used(rows.keep)) != {"1"}:
             title = rows.header[index]
-            raise ValueError(
+            raise InputError(
                 f'the rows seem to be counts, not single vehicles; pass --count-column "{title}"'
             )

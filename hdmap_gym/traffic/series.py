@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hdmap_gym.core.markov import Ints
-from hdmap_gym.traffic.cells import fold
-from hdmap_gym.traffic.rows import DIRECTION, Rows, listed
+from hdmap_gym.base.arrays import Ints
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.traffic.row_selection import DIRECTION, Rows, listed
 
 
 def series_of(rows: Rows, keys: Sequence[int], starts: Ints) -> Ints:

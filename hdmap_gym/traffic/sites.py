@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hdmap_gym.core.checks import explain, one_of
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.core.problem import SYMBOLS, Problem
-from hdmap_gym.traffic.cells import TOTALS, fold
-from hdmap_gym.traffic.numbers import decimal_mark, parse_number
+from hdmap_gym.tables.cell_text import TOTALS, fold
+from hdmap_gym.tables.numbers import decimal_mark, parse_number
+from hdmap_gym.tables.source import Source
 from hdmap_gym.traffic.reading import about
-from hdmap_gym.traffic.tables import Source
 
 
 class Site(NamedTuple):
@@ -41,7 +42,7 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
     def problem_of(cells: tuple[str, ...]) -> Problem:
         for index in numeric:
             if isinstance(fault := numbers[cells[index]], str):
-                raise ValueError(f"{titles[index]}: {fault}")
+                raise InputError(f"{titles[index]}: {fault}")
         vehicles = [
             {"name": name, **{field: numbers[cells[index]] for field, index in fields.items()}}
             for name, fields in types.items()
@@ -59,9 +60,9 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
         labels = {titles[index]: cells[index] for index in labelled}
         try:
             if overlong:
-                raise ValueError("has more cells than the header has names")
+                raise InputError("has more cells than the header has names")
             yield Site(number, labels, problem_of(cells), None)
-        except ValueError as error:
+        except InputError as error:
             fault = re.sub(
                 r"^vehicles\[(\d+)\]\.(arrival|quality|cost)", column_named, explain(error)
             )
@@ -72,7 +73,7 @@ def _number(text: str, decimal: str | None) -> Any:
     """The number, or what is wrong with it."""
     try:
         value = parse_number(text, decimal)
-    except ValueError as error:
+    except InputError as error:
         return str(error)
     return "is missing" if math.isnan(value) else value
 
@@ -89,10 +90,10 @@ def _type_columns(header: list[str]) -> dict[str, dict[str, int]]:
             name = spelled.setdefault(fold(found["name"]), found["name"])
             field = SYMBOLS.get(found["field"].lower(), found["field"].lower())
             if types.setdefault(name, {}).setdefault(field, index) != index:
-                raise ValueError(f"header: two columns give the {field} of {name!r}")
+                raise InputError(f"header: two columns give the {field} of {name!r}")
     for name, fields in types.items():
         for field in sorted({*SYMBOLS.values()} - fields.keys()):
-            raise ValueError(f"header: the type {name!r} lacks a column {name}_{field}")
+            raise InputError(f"header: the type {name!r} lacks a column {name}_{field}")
     if not types:
-        raise ValueError("header: needs NAME_arrival, NAME_quality and NAME_cost for each type")
+        raise InputError("header: needs NAME_arrival, NAME_quality and NAME_cost for each type")
     return types

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hdmap_gym.core.markov import Ints
-from hdmap_gym.traffic.clock import Clock, real_times
-from hdmap_gym.traffic.flows import Flows, cut_at_hours, state_of
-from hdmap_gym.traffic.mapping import TypeSource, duration_text
-from hdmap_gym.traffic.rows import Rows, listed, matching
-from hdmap_gym.traffic.stamps import HOUR, wall_text
+from hdmap_gym.base.arrays import Ints
+from hdmap_gym.base.durations import HOUR, duration_text
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.tables.clock import Clock, real_times
+from hdmap_gym.tables.stamps import wall_text
+from hdmap_gym.traffic.observed_traffic import Flows, cut_at_hours, state_of
+from hdmap_gym.traffic.row_selection import Rows, listed, matching
+from hdmap_gym.traffic.user_options import TypeSource
 
 _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them
 _OUTAGE_VEHICLES = 30  # a gap in which this many were due is no lull
@@ -38,7 +40,7 @@ def vehicle_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | N
     _settle_repeats(rows, real // tick)
     times = np.sort(real[rows.keep])
     if times[0] == times[-1]:
-        raise ValueError("all rows have one time, so there is no rate to fit")
+        raise InputError("all rows have one time, so there is no rate to fit")
     starts, ends, _ = cut_at_hours(*_observed(rows, times, tick, clock), clock)
     passages = [np.sort(real[rows.keep & mine]) for mine in belongs]
     counts = [np.searchsorted(one, ends) - np.searchsorted(one, starts) for one in passages]
@@ -70,7 +72,7 @@ def _settle_repeats(rows: Rows, ticks: Ints) -> None:
     if choice is None and by_chance < 0.01:
         choice = "drop"
     elif choice is None and pairs > 1.15 * by_chance + 5 * np.sqrt(by_chance) + 1:
-        raise ValueError(
+        raise InputError(
             f"{again.sum():,} rows, such as row {rows.number(repeated)}, equal an earlier one, "
             "more than chance explains; say what they are with --repeats keep or --repeats drop"
         )

@@ -1,0 +1,1 @@
+"""What every folder needs and none owns: errors, checks, file formats, limits and escaping."""

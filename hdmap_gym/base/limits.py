@@ -1,0 +1,32 @@
+"""The sizes past which input is refused, and the defaults that several folders share."""
+
+from hdmap_gym.base.errors import InputError
+
+MIN_BETA = 1e-12
+MAX_TYPES = 2_000
+MAX_LISTED_TYPES = 12  # wherever all 2**K actions are listed
+MAX_STATES = 2_016
+MAX_AGE = 1_000_000  # thresholds are listed up to here
+MAX_FILE_BYTES = 100_000_000
+MAX_TABLE_CELLS = 100_000_000  # of any array by age, traffic state and action
+
+TOLERANCE = 1e-10  # of the RVI family, as in the paper
+EPISODE_STEPS = 1_000
+DEFAULT_MAX_AGE = 1_000  # where observations saturate
+
+
+def check_listable(types: int, purpose: str) -> None:
+    """Refuse a fleet whose actions are too many to list."""
+    if types > MAX_LISTED_TYPES:
+        raise InputError(
+            f"vehicles: {purpose} lists every action, so it takes at most "
+            f"{MAX_LISTED_TYPES} vehicle types, not {types}"
+        )
+
+
+def check_table_size(field: str, cells: int) -> None:
+    """Refuse a table that would not fit in an ordinary machine's memory."""
+    if cells > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{field}: this needs a table of {cells:,} entries; the limit is {MAX_TABLE_CELLS:,}"
+        )

@@ -1,0 +1,119 @@
+"""`Recorder`: a run's folder from a training loop that lives elsewhere."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.base.files import PathLike, to_json
+from hdmap_gym.benchmark.learning_curve import LearningCurve
+from hdmap_gym.benchmark.results import RunResult, RunSpec, Status
+from hdmap_gym.benchmark.run import named_problem, refuse_used_folder
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.learners.task import Checkpoint, EnvSettings
+
+
+class Recorder:
+    """Scores the policies of any training loop, and writes a folder that `report` reads.
+
+    Use it in a `with` block. The folder is brought up to date at every record, so a run that is
+    killed leaves its last policy, marked as interrupted.
+
+    Args:
+        folder: One run's folder. Give each seed its own.
+        algo: The name that reports show.
+        problem: A problem, a scenario's name or a file's path.
+        seed: The run's seed.
+        steps: The budget of env steps; by default, those of the last record.
+        settings: Hyperparameters to keep with the result.
+        overwrite: Whether a run that is already in the folder may be replaced.
+        env_settings: The `reward`, `observation`, `max_age` and `max_episode_steps` of the env,
+            where they differ from a benchmark's. Note that a benchmark's reward is "sampled",
+            while that of a bare `gym.make` is "expected".
+
+    Attributes:
+        result: The run's result as last written.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        *,
+        algo: str,
+        problem: ProblemLike,
+        seed: int,
+        steps: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        **env_settings: Any,
+    ) -> None:
+        self.folder = Path(folder)
+        name, problem = named_problem(problem)
+        try:
+            to_json(dict(settings or {}))
+        except TypeError as error:
+            raise InputError(f"settings: {error}") from None
+        spec = RunSpec(
+            algo=algo,
+            problem_name=name,
+            problem=problem,
+            seed=seed,
+            steps=steps or 0,
+            settings=dict(settings or {}),
+            env=EnvSettings(**env_settings),
+        )
+        refuse_used_folder(self.folder, overwrite)
+        self._budget = steps
+        self._book = LearningCurve(spec)
+        self.result: RunResult | None = None
+
+    def record(
+        self,
+        steps: int,
+        policy: Policy,
+        oldest_age: int | None = None,
+        *,
+        regret: float | None = None,
+    ) -> float:
+        """Score the policy after that many env steps, and return its gap.
+
+        `oldest_age` is the oldest `info["age"]` met so far: past it, the policy recruits everybody.
+        With None, it is scored as it stands. `regret` is the sum so far of `RecordRegret`'s.
+        """
+        last = self._book.last_point
+        steps = whole_number("steps", steps, last.steps if last else 0)
+        if not isinstance(policy, Policy):
+            raise InputError(
+                f"policy: must be a Policy, not {brief(policy)}; see Policy.from_agent"
+            )
+        self._book.add(steps, lambda: Checkpoint(policy, None), oldest_age, regret)
+        return self._write("interrupted").curve[-1].gap
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        if isinstance(error, Exception):
+            self._write("failed", f"{type(error).__name__}: {explain(error)}")
+        elif error is None:
+            self.close()
+
+    def close(self) -> None:
+        """Mark the run as finished. Leaving the `with` block does this."""
+        if self._book.last_point is None:
+            raise InputError("record: was never called, so the run has no result")
+        self._write("done")
+
+    def _write(self, status: Status, error: str | None = None) -> RunResult:
+        last = self._book.last_point
+        taken = last.steps if last else 0
+        self._book.spec = self._book.spec.model_copy(update={"steps": self._budget or taken})
+        run = self._book.result(status, error=error, steps_taken=taken, regret=last and last.regret)
+        run.save(self.folder)
+        self.result = run.result
+        return run.result

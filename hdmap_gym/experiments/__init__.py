@@ -1,1 +1,0 @@
-"""One run, many runs, their statistics, sweeps and the paper's results."""

@@ -1,0 +1,103 @@
+"""The native vector env as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.envs.registry import env_id_for
+from hdmap_gym.learners.task import Task
+
+
+def make_vec_env(
+    problem: ProblemLike | Task = "default",
+    n_envs: int = 1,
+    seed: int | None = None,
+    **env_kwargs: Any,
+) -> VecEnv:
+    """A monitored `VecEnv` on a problem, or on a `Task`, which then counts its steps.
+
+    `env_kwargs` are those of `gym.make_vec`. As in all training, the reward is the sampled one
+    unless they say otherwise.
+    """
+    mode = AutoresetMode.SAME_STEP
+    if isinstance(problem, Task):
+        envs = problem.make_vec(n_envs, autoreset_mode=mode, **env_kwargs)
+    else:
+        problem = as_problem(problem)
+        arguments = {"reward": "sampled", **env_kwargs, "autoreset_mode": mode}
+        envs = gym.make_vec(env_id_for(problem), n_envs, problem=problem, **arguments)
+    adapted = _Adapter(envs)
+    if seed is not None:
+        adapted.seed(seed)
+    return VecMonitor(adapted)
+
+
+class _Adapter(VecEnv):
+    passes_through = True
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+        self._actions: Any = None
+        self._next_seed: list[int] | None = None
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """One stream for all copies, apart from the one that SB3 seeds alike for its actions."""
+        self._next_seed = None if seed is None else [seed, 1]
+        return [seed] * self.num_envs
+
+    def reset(self) -> Any:
+        if any(options != self._options[0] for options in self._options):
+            raise InputError("options: the native vector env takes the same ones for all copies")
+        observations, info = self.env.reset(seed=self._next_seed, options=self._options[0])
+        self.reset_infos = _by_env(info)
+        self._next_seed = None
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, truncated, info = self.env.step(self._actions)
+        infos = _by_env(info, {"TimeLimit.truncated": truncated})
+        if "final_info" in info:
+            finals = _by_env(info["final_info"], {"TimeLimit.truncated": truncated})
+            for index in np.flatnonzero(truncated):
+                fresh = infos[index]
+                self.reset_infos[index] = {
+                    key: fresh[key] for key in ("age", "state") if key in fresh
+                }
+                infos[index] = finals[index] | {"terminal_observation": info["final_obs"][index]}
+        return observations, rewards.astype(np.float32), truncated, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Sequence[Any]:
+        return list(self.env.render() or [None] * self.num_envs)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env.unwrapped, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise NotImplementedError("the copies are one object; use SB3's DummyVecEnv to set one")
+
+    def env_method(self, method_name: str, *arguments: Any, **keywords: Any) -> list[Any]:
+        raise NotImplementedError("the copies are one object; use SB3's DummyVecEnv to call one")
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+def _by_env(info: dict[str, Any], more: dict[str, Any] | None = None) -> list[dict[str, Any]]:
+    columns = {key: info[key] for key in info if not key.startswith(("_", "final"))} | (more or {})
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -1,0 +1,1 @@
+"""Planners' questions: what-ifs, targets for the age, replay, and the paper's data."""

@@ -1,0 +1,125 @@
+"""Policies to compare with: the paper's two, and four that each leave out one idea."""
+
+import math
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.limits import check_listable
+from hdmap_gym.core.model import Effects, effects
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.core.problem import Problem
+from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.solvers.chains.cycles import Road, Tail, cycle_rates, powers
+from hdmap_gym.solvers.hull import hull_among
+from hdmap_gym.solvers.solve import OUT_OF_RANGE, solve, solve_on
+
+
+def baseline(name: str, problem: ProblemLike) -> Policy:
+    """A comparison policy for the problem.
+
+    "zero-wait": everybody, always.
+    "dynamic-pricing": a price that rises with age admits the types in order of cost.
+    "quality-blind": optimal if all types had the mean quality.
+    "myopic": the least cost in this slot alone.
+    "single-threshold": nobody and then one fixed set, with the age and the set chosen best.
+    "random": every action equally likely.
+    """
+    problem = as_problem(problem)
+    return BASELINES[one_of("baseline", name, BASELINES)](problem).named_for(problem)
+
+
+def _zero_wait(problem: Problem) -> Policy:
+    return Policy.from_table([problem.action_count - 1])
+
+
+def _dynamic_pricing(problem: Problem) -> Policy:
+    costs = problem.costs.tolist()
+    rungs = (
+        sum(1 << index for index, cost in enumerate(costs) if cost <= price)
+        for price in sorted(set(costs))
+    )
+    return _best_among(problem, [0, *rungs])[1]
+
+
+def _quality_blind(problem: Problem) -> Policy:
+    mean = {"quality": float(problem.qualities.mean())}
+    vehicles = tuple(vehicle.model_copy(update=mean) for vehicle in problem.vehicles)
+    return solve(problem.model_copy(update={"vehicles": vehicles})).policy
+
+
+def _myopic(problem: Problem) -> Policy:
+    return solve(problem, discount=0.0).policy
+
+
+def _random(problem: Problem) -> Policy:
+    check_listable(len(problem.vehicles), "the random policy")
+    return Policy.from_probabilities(np.full((1, problem.action_count), 1 / problem.action_count))
+
+
+def _single_threshold(problem: Problem) -> Policy:
+    check_listable(len(problem.vehicles), "the single-threshold policy")
+    every = effects(problem)
+    road = Road(problem)
+    least, best = math.inf, None
+    for action in _undominated(every):
+        if road.states > 1:
+            last = Effects(*(part[:, action] for part in every))
+            cost, first = _best_threshold(road, last, least)
+            policy = Policy.from_switches(list({1: 0, first: action}.items()))
+        else:
+            try:
+                cost, policy = _best_among(problem, [0, action])
+            except InputError:  # this set is so dear that its threshold is past the limit
+                continue
+        if cost < least:
+            least, best = cost, policy
+    if best is None:
+        raise InputError(f"problem: {OUT_OF_RANGE}")
+    return best
+
+
+def _undominated(every: Effects) -> list[int]:
+    """The sets that can update; in steady traffic, only those that no cheaper set outdoes."""
+    money, success, _ = every
+    if len(money) > 1:
+        return [int(action) for action in np.flatnonzero(success.any(axis=0))]
+    order = np.argsort(money[0], kind="stable")
+    record = np.maximum.accumulate(success[0, order])
+    return [int(action) for action in order[1:][np.diff(record) > 0]]
+
+
+def _best_among(problem: Problem, actions: list[int]) -> tuple[float, Policy]:
+    by_state = zip(*effects(problem, actions), strict=True)
+    best = solve_on(problem, [hull_among(problem.beta, actions, Effects(*row)) for row in by_state])
+    return best.average_cost, best.policy
+
+
+def _best_threshold(road: Road, last: Effects, to_beat: float) -> tuple[float, int]:
+    """The cost and first age of one set in all states. Ages are tried until waiting costs more."""
+    tail = Tail(road, last)
+    terms, length = tail.values(), tail.total(np.ones(road.states))
+    following = tail.total(last.success[:, None] * road.transition)
+    waited, idle_cost = np.eye(road.states), 0.0
+    best = math.inf, 1
+    for first in count(1):
+        if idle_cost / (first - 1 + length.max()) >= min(best[0], to_beat):
+            break
+        rates = cycle_rates(road, waited @ following, first - 1 + waited @ length)
+        best = min(best, (float(rates @ (idle_cost + waited @ (powers(first) @ terms))), first))
+        idle_cost += road.beta * first**2
+        waited = waited @ road.transition
+    return best
+
+
+BASELINES: dict[str, Callable[[Problem], Policy]] = {
+    "zero-wait": _zero_wait,
+    "dynamic-pricing": _dynamic_pricing,
+    "quality-blind": _quality_blind,
+    "myopic": _myopic,
+    "single-threshold": _single_threshold,
+    "random": _random,
+}

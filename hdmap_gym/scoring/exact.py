@@ -1,0 +1,153 @@
+"""`evaluate`: the exact score of any policy."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hdmap_gym.base.checks import suggest, whole_number
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import PathLike
+from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.core.model import Effects
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.core.problem import Problem
+from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.scoring.comparison import BASELINES, baseline
+from hdmap_gym.solvers.chains.chain import Chain
+from hdmap_gym.solvers.chains.cycles import options_of, schedule_of
+from hdmap_gym.solvers.optimum import Optimum, optimum_of
+
+PolicyLike = Policy | PathLike
+MASS_THAT_MATTERS = 1e-4
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a policy compares with the optimum. Nothing here is sampled.
+
+    Attributes:
+        average_cost: Long-run cost per slot; inf if the age can grow without end.
+        optimal_cost: The optimum's.
+        gap: average_cost / optimal_cost - 1.
+        agreement: The share of the optimal policy's time in which this one acts optimally too.
+        thresholds_found: Whether it does so at every age whose optimal mass is over 1e-4.
+        stall_probability: The chance that a cycle reaches a last row that can never update.
+        mean_age: Long-run mean age, in slots.
+        mean_payment: Long-run money per slot, before weighting by 1 - beta.
+        episode_cost: Mean cost per slot over 1,000 slots from age 1, which is always finite.
+        episode_gap: That against the optimal policy's. It can be negative.
+        explanation: Why the cost is infinite, if it is.
+    """
+
+    average_cost: float
+    optimal_cost: float
+    gap: float
+    agreement: float
+    thresholds_found: bool
+    stall_probability: float
+    mean_age: float
+    mean_payment: float
+    episode_cost: float
+    episode_gap: float
+    explanation: str | None
+
+
+def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
+    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given."""
+    problem = as_problem(problem)
+    policy = as_policy(policy, problem)
+    best = optimum_of(problem)
+    chain = Chain(best.road, schedule_of(problem, policy))
+    cost, mean_age, mean_payment = chain.long_run()
+    agreement, thresholds_found = _agreement(best, policy)
+    episode_cost = chain.episode_cost()
+    stall = chain.stall_probability()
+    return Score(
+        average_cost=cost,
+        optimal_cost=best.solution.average_cost,
+        gap=relative_gap(cost, best.solution.average_cost),
+        agreement=agreement,
+        thresholds_found=thresholds_found,
+        stall_probability=stall,
+        mean_age=mean_age,
+        mean_payment=mean_payment,
+        episode_cost=episode_cost,
+        episode_gap=relative_gap(episode_cost, best.episode_cost),
+        explanation=_explain_stall(chain.last_start, stall) if chain.stalls else None,
+    )
+
+
+def exact_gap(problem: Problem, policy: Policy) -> float:
+    """`evaluate(...).gap` without the rest, for learning curves."""
+    best = optimum_of(problem)
+    chain = Chain(best.road, schedule_of(problem, policy.named_for(problem)))
+    return relative_gap(chain.long_run().average_cost, best.solution.average_cost)
+
+
+def guarded(problem: Problem, policy: Policy, oldest_age: int | None) -> Policy:
+    """A training run's policy: the agent's up to the oldest age that it met, then everybody.
+
+    An agent's output at ages that it never saw means nothing, and is often to idle for ever.
+    """
+    policy = policy.named_for(problem)
+    if oldest_age is None:
+        return policy
+    oldest_age = min(whole_number("oldest_age", oldest_age), MAX_AGE)
+    return policy.until(oldest_age, then=problem.action_count - 1)
+
+
+def relative_gap(cost: float, best: float) -> float:
+    """cost / best - 1, with a difference that is only rounding taken as none."""
+    if best == 0:
+        return 0.0 if cost == 0 else math.inf
+    gap = cost / best - 1
+    return 0.0 if -1e-11 < gap < 1e-14 else gap
+
+
+def as_policy(source: PolicyLike, problem: Problem) -> Policy:
+    """A policy for the problem from itself, a name, a file or a run's folder."""
+    if isinstance(source, Policy):
+        return source.named_for(problem)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"policy: must be a Policy, a name or a path, not {brief(source)}; see "
+            "Policy.from_table and Policy.from_agent"
+        )
+    name, path = os.fspath(source), Path(source).expanduser()
+    if isinstance(source, str) and name.casefold() == "optimal":
+        return optimum_of(problem).solution.policy
+    if isinstance(source, str) and name.casefold() in BASELINES:
+        return baseline(name, problem)
+    if path.exists() or path.suffix:
+        return Policy.load(path / "policy.json" if path.is_dir() else path).named_for(problem)
+    raise InputError(
+        f"policy: {name!r} is neither a file nor a name; {suggest(name, ['optimal', *BASELINES])}"
+    )
+
+
+def _agreement(best: Optimum, policy: Policy) -> tuple[float, bool]:
+    # One age past both last rows, so that the last listed age speaks for all older ones.
+    mass, older = best.chain.occupancy(max(policy.starts[-1], best.chain.last_start) + 1)
+    ages = int(np.flatnonzero(mass.sum(axis=1) > 1e-25 * mass[0].sum())[-1]) + 1
+    chances, options = options_of(best.problem, policy)
+    rows = np.searchsorted(policy.starts, np.arange(1, ages + 1), side="right") - 1
+    taken = Effects(*(part[rows] for part in options))
+    extra_pay, extra_fail = best.extra(best.chain.schedule.rows_at(ages), taken)
+    stakes = best.stakes(ages)[..., None]
+    rounding = 1e-10 * abs(extra_pay) + 1e-14 * np.minimum(taken.success, taken.fail) * abs(stakes)
+    optimal = extra_pay + extra_fail * stakes <= rounding
+    missed = (chances[rows] * ~optimal).sum(axis=2)
+    agreement = 1 - np.vdot(mass[:ages], missed) - older[0] @ missed[-1]
+    found = not missed[mass[:ages] > MASS_THAT_MATTERS].any()
+    return float(np.clip(agreement, 0, 1)), found
+
+
+def _explain_stall(age: int, chance: float) -> str:
+    how_often = f"{chance:.3g}" if chance else "below 1e-300, but not 0"
+    return (
+        f"From age {age} on, the policy recruits nobody who can update the map. A cycle gets "
+        f"there with probability {how_often}; once one does, the age grows for ever."
+    )

@@ -1,0 +1,1 @@
+"""Changing traffic, as a Markov chain of age and traffic state."""

@@ -1,0 +1,71 @@
+"""Finds a table's delimiter and its header from the first rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+
+from hdmap_gym.tables.cell_text import MISSING, Row, tidy
+
+SAMPLE = 300  # rows
+
+_DELIMITERS = "\t;|,"  # a comma last, since it may be a decimal mark
+_VALUE = re.compile(r"[-+$€£.]?\s?\d|\w{3,9}\.?,? (\w{3,9} )?\s?\d.*\d")  # a number, date or time
+
+
+def sniff(head: str) -> str:
+    """The delimiter that splits the header and most rows alike."""
+    if declared := re.match(r'"?sep=(.)', head):
+        return declared[1]
+    for delimiter in _DELIMITERS:
+        try:
+            reader = csv.reader(
+                io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True
+            )
+            rows = [[tidy(cell) for cell in row] for row in islice(reader, SAMPLE)]
+        except csv.Error:
+            continue
+        index = find_header(rows)
+        if index is not None and len(rows[index]) > 1:
+            below = [len(row) > 1 for row in rows[index + 1 :] if any(row)]
+            if 2 * sum(below) >= len(below):
+                return delimiter
+    return ","
+
+
+def find_header(rows: list[Row]) -> int | None:
+    """The row above the data that best names its columns."""
+    filled = [(index, row) for index, row in enumerate(rows) if any(row)]
+    valued = [{at for at, cell in enumerate(row) if _VALUE.match(cell)} for _, row in filled]
+    most = max(map(len, valued), default=0)
+    data = [
+        (row, found)
+        for (_, row), found in zip(filled, valued, strict=True)
+        if 2 * len(found) > most
+    ]
+    if not data:
+        return None
+
+    def usual(places: Counter[int]) -> set[int]:
+        return {at for at, count in places.items() if 2 * count >= len(data)}
+
+    numeric = usual(Counter(at for _, found in data for at in found))
+    used = usual(Counter(at for row, _ in data for at, cell in enumerate(row) if cell))
+
+    def words(place: int) -> set[int]:
+        row = filled[place][1]
+        return {
+            at for at in numeric - valued[place] if row[at:] and row[at].casefold() not in MISSING
+        }
+
+    candidates = []
+    for place, (index, row) in enumerate(filled[:-1]):
+        named = {at for at, cell in enumerate(row) if cell}
+        if len(used - named) <= (len(used) > 2) and words(place):
+            # A bad row of data has fewer words than a header, and a row of units has brackets.
+            units = sum(cell[:1] in ("(", "[") for cell in row)
+            candidates.append((len(words(place)) - units, index))
+            if valued[place + 1] and not words(place + 1):
+                break
+    return max(candidates)[1] if candidates else None

@@ -1,0 +1,71 @@
+"""Numbers as tables spell them: with decimal commas, thousands separators, units of money."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.tables.cell_text import MISSING
+
+_DECORATION = re.compile(
+    r"^[$€£¥]\s*|\s*[$€£¥]$|(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))"
+)
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand or little more than 1
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def parse_number(text: str, decimal: str | None) -> float:
+    """NaN for a missing value. `decimal` is needed only for text that could be read either way."""
+    if text.casefold() in MISSING:
+        return math.nan
+    bare = _bare(text)
+    for mark in [decimal] if decimal and _EITHER.fullmatch(bare) else _marks(bare):
+        if _EITHER.fullmatch(bare) and not decimal:
+            raise InputError(f"{brief(text)} could be read in two ways; say which with --decimal")
+        value = float(bare.replace("." if mark == "," else ",", "").replace(",", "."))
+        if math.isfinite(value):
+            return value / 100 if text.endswith("%") else value
+    raise InputError(f"{brief(text)} is not a number")
+
+
+def decimal_mark(
+    texts: Iterable[str], others: Iterable[str], delimiter: str | None, counts: bool
+) -> str | None:
+    """The mark that settles the texts' doubtful numbers; None if there are none, or nothing does.
+
+    `others` are the file's other cells, and `counts` says that the texts count things.
+    """
+    bare = [_bare(text) for text in texts]
+    doubtful = {found[1] for text in bare if (found := _EITHER.fullmatch(text))}
+    if not doubtful:
+        return None
+    if shown := _shown(bare):
+        return shown.pop() if len(shown) == 1 else None
+    whole = [int(text) for text in bare if text.isdecimal()]
+    if counts and len(doubtful) == 1 and 100 <= max(whole, default=0) < 1000:
+        return "." if doubtful == {","} else ","  # whole numbers gain the mark just at 1,000
+    if len(shown := _shown(map(_bare, others))) == 1:
+        return shown.pop()
+    return "." if delimiter == "," and (doubtful == {","}) == counts else None
+
+
+def _bare(text: str) -> str:
+    text = text.translate(_FULL_WIDTH)
+    return _DECORATION.sub("", text.removesuffix("%").strip()).replace("\N{MINUS SIGN}", "-")
+
+
+def _marks(bare: str) -> list[str]:
+    """The decimal marks under which the text is a number."""
+    if not re.match(r"[-+]?[.,]?\d", bare):
+        return []
+    return [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(bare)]
+
+
+def _shown(texts: Iterable[str]) -> set[str]:
+    return {marks[0] for text in texts if len(marks := _marks(text)) == 1}

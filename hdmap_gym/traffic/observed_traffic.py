@@ -1,0 +1,69 @@
+"""What any traffic file comes down to: spans of time, and the vehicles that passed in them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import DAY, HOUR
+from hdmap_gym.tables.clock import Clock
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Observed spans of real time, in order. None crosses an hour of the wall clock.
+
+    Attributes:
+        starts, ends: In seconds.
+        counts: Shape (spans, types); NaN where a type was not counted.
+        passages: For a log of vehicles, each type's sorted times; None for a table of counts.
+        interval: A table's interval, in seconds.
+        understood: How the file was read, for the user to check.
+    """
+
+    starts: Ints
+    ends: Ints
+    counts: Floats
+    clock: Clock
+    passages: list[Ints] | None
+    interval: int | None
+    understood: dict[str, Any]
+
+    def rates(self, by: str) -> tuple[Floats, Floats]:
+        """Vehicles per second (NaN if never observed) and seconds observed: (states, types)."""
+        states, size = state_of(self.clock.wall(self.starts), by), len(state_names(by))
+        seconds = (self.ends - self.starts)[:, None] * ~np.isnan(self.counts)
+        observed, passed = (
+            np.column_stack([np.bincount(states, column, size) for column in table.T])
+            for table in (seconds, np.nan_to_num(self.counts))
+        )
+        return passed / np.where(observed > 0, observed, np.nan), observed.astype(float)
+
+
+def state_names(by: str) -> list[str]:
+    hours = [f"{hour:02}:00" for hour in range(24)]
+    if by == "weekhour":
+        return [f"{day} {hour}" for day in WEEKDAYS for hour in hours]
+    return hours if by == "hour" else ["always"]
+
+
+def state_of(wall: Ints, by: str) -> Ints:
+    """Each wall time's place in `state_names`. 1970 began on a Thursday."""
+    return (wall + 3 * DAY) // HOUR % len(state_names(by))
+
+
+def cut_at_hours(starts: Ints, ends: Ints, clock: Clock) -> tuple[Ints, Ints, Ints]:
+    """The pieces' starts and ends, and the span that each came from."""
+    floors = starts - clock.wall(starts) % HOUR
+    owners, steps = expand(-((floors - ends) // HOUR))
+    hours = floors[owners] + steps * HOUR
+    return np.maximum(hours, starts[owners]), np.minimum(hours + HOUR, ends[owners]), owners
+
+
+def expand(sizes: Ints) -> tuple[Ints, Ints]:
+    """For groups of those sizes laid end to end: each item's group, and its place in the group."""
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    return owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]

@@ -1,0 +1,106 @@
+"""What a user says about a traffic file: how to read it, and which vehicles are which type."""
+
+import re
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import Field, model_validator
+
+from hdmap_gym.base.checks import Name, Number, Probability, Value, one_of
+from hdmap_gym.base.durations import parse_duration
+from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.tables.stamps import ORDERS
+
+Grouping = Literal["none", "hour", "weekhour"]
+GROUPINGS = ("none", "hour", "weekhour")
+
+_CHOICES = {
+    "date_order": tuple(ORDERS),
+    "stamp": ("start", "end"),
+    "decimal": (".", ","),
+    "repeats": ("keep", "drop"),
+}
+
+
+class TypeSource(Value):
+    """Where a type's vehicles are in a file. Several columns or classes are joined with "+"."""
+
+    name: Name
+    column: str | None = None
+    classes: str | None = None
+    share: Annotated[Probability, Field(gt=0)]
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not (self.column or self.classes):
+            raise InputError("needs column= for a table of counts, or class= for a log of vehicles")
+        return self
+
+
+Kind = TypeVar("Kind", bound=TypeSource)
+
+
+class TypeSpec(TypeSource):
+    """One `--type`."""
+
+    quality: Probability
+    cost: Annotated[Number, Field(ge=0)]
+
+
+class FitRecord(Value):
+    """The `fit` table of a problem file: what `replay` needs to read another log alike."""
+
+    slot_seconds: Annotated[Number, Field(gt=0)]
+    by: Grouping
+    types: tuple[TypeSource, ...]
+
+
+class Reading(Value):
+    """The flags that settle how a file is read. `hdmap-gym fit --help` explains them."""
+
+    where: tuple[str, ...] = ()
+    sum_over: tuple[str, ...] = ()
+    since: str | None = None
+    until: str | None = None
+    date_column: str | None = None
+    time_column: str | None = None
+    class_column: str | None = None
+    count_column: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    interval: float | None = None
+    stamp: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    repeats: str | None = None
+    max_gap: float | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, flags: dict[str, Any]) -> dict[str, Any]:
+        flags = dict(flags)
+        for name in flags.keys() & _CHOICES:
+            flags[name] = one_of(f"--{name.replace('_', '-')}", flags[name], _CHOICES[name])
+        for name in flags.keys() & {"interval", "max_gap"}:
+            flags[name] = parse_duration(f"--{name.replace('_', '-')}", str(flags[name]))
+        return flags
+
+
+def parse_type(text: str, kind: type[Kind]) -> Kind:
+    """From "car:column=cars,share=0.02,quality=0.5,cost=1". A column's name may hold commas."""
+    found = re.fullmatch(r"(.+?):\s*(\w+\s*=.*)", text)
+    if not found:
+        raise InputError(f"--type: must be NAME:column=...,share=..., not {brief(text)}")
+    fields = {"name": found[1]}
+    for pair in re.split(r",(?=\s*\w+\s*=)", found[2]):
+        key, _, value = (part.strip() for part in pair.partition("="))
+        key = {"class": "classes", "columns": "column"}.get(key.lower(), key.lower())
+        if key in fields:
+            raise InputError(f"--type {found[1]}: duplicate key {brief(key)}")
+        fields[key] = value
+    if kind is TypeSource:  # a fit's --type may be pasted into a replay
+        fields = {key: value for key, value in fields.items() if key not in ("quality", "cost")}
+    try:
+        return kind.model_validate(fields)
+    except InputError as error:
+        raise InputError(f"--type {found[1]}: {explain(error)}") from None

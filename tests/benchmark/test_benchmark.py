@@ -1,0 +1,133 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from hdmap_gym.benchmark.results import Run
+
+SMALL = ("benchmark", "--problem=lh", "--steps=300")
+
+
+def results(folder):
+    """Each run's result, less its times."""
+    found = {}
+    for path in Path(folder).rglob("result.json"):
+        result = json.loads(path.read_text())
+        found[path.relative_to(folder)] = {
+            key: result[key] for key in result if "seconds" not in key
+        }
+    return found
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow):
+    hold = Path("hold").resolve()
+    flags = (*SMALL, "--algo=my_agents:held", "--seeds=4", f"--set=hold={hold}")
+    hold.touch()
+    command = subprocess.Popen(
+        [sys.executable, "-m", "hdmap_gym", *flags, "--jobs=2", "--out=broken"],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a parent may ignore it
+    )
+    try:
+        wait_until(lambda: len(list(Path().glob("hold-*"))) == len(results("broken")) == 2)
+        assert "another benchmark" in cli.refusal(*flags, "--out=broken")
+        command.send_signal(blow)
+        assert command.wait(30) == (130 if blow == signal.SIGINT else -blow)
+    finally:
+        command.kill()
+    workers = [int(path.name.removeprefix("hold-")) for path in Path().glob("hold-*")]
+    wait_until(lambda: not any(map(alive, workers)))
+
+    hold.unlink()
+    kept = {path: path.stat().st_mtime_ns for path in Path("broken").rglob("result.json")}
+    cli(*flags, "--out=broken")
+    cli(*flags, "--out=whole", "--jobs=1")
+    assert results("broken") == results("whole") and len(results("whole")) == 4
+    assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
+    assert "steps: 300 there, 301 here" in cli.refusal(*flags, "--steps=301", "--out=broken")
+
+
+def test_failures_are_recorded_and_the_others_go_on(cli):
+    flags = *SMALL, "--algo=my_agents:fragile", "--seeds=4", "--jobs=1", "--out=study"
+    summary = cli.json(*flags, code=1)
+    assert (summary["runs"], summary["failed"]) == (4, 2)
+    errors = {result["seed"]: result["error"] for result in results("study").values()}
+    assert errors == {
+        0: None,
+        1: "RuntimeError: out of <ideas>",
+        2: "its worker process was killed by signal 9",
+        3: None,
+    }
+
+
+def test_a_full_disk_loses_no_finished_run(cli, monkeypatch):
+    flags = *SMALL, "--algo=psrl", "--seeds=3", "--jobs=1", "--out=study"
+    sync, calls = os.fsync, []
+
+    def fill_up(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 4:  # the manifest, one run, and half of the next
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fill_up)
+        assert "No space left" in cli(*flags, code=2).err
+    assert len(results("study")) == 1
+    assert cli.json(*flags)["runs"] == len(results("study")) == 3
+
+
+def test_a_file_gives_the_benchmark_and_flags_override_it(cli):
+    Path("study.yaml").write_text("algos: [diffq]\nseeds: 3\nsteps: 1e2\nsettings:\n  eta: 0.5\n")
+    summary = cli.json("benchmark", "study.yaml", "--seeds=1", "--jobs=1", "--out=study")
+    suite = {"default", "lh", "hl", "none-l", "none-h", "table1-1e-4", "four-types"}
+    assert set(summary["problems"]) == suite and summary["runs"] == 7
+    result = Run.load("study/runs/diffq/lh/seed-0").result
+    assert (result.settings["eta"], result.steps_taken, result.env.reward) == (0.5, 100, "sampled")
+
+
+@pytest.mark.cluster
+def test_a_cluster_gives_the_local_results_with_no_shared_folder(cli):
+    from distributed import Nanny, Scheduler, SpecCluster
+
+    # Dask serves HTTP even with no dashboard, on every interface unless it is given an address.
+    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": Scheduler, "options": loopback | {"port": 0}}
+    worker = {"cls": Nanny, "options": loopback | {"nthreads": 1}}
+    with SpecCluster({0: worker, 1: worker}, scheduler) as cluster:
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [
+            one for member in family if alive(member.pid) for one in member.net_connections()
+        ]
+        assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+
+        # The workers started elsewhere, so this file reaches them only if it is sent.
+        Path("elsewhere").mkdir()
+        os.chdir("elsewhere")
+        Path("sent_agent.py").write_text((Path(__file__).parents[1] / "my_agents.py").read_text())
+        flags = *SMALL, "--algo=sent_agent:wander", "--seeds=2"
+        cli(*flags, "--scheduler", cluster.scheduler_address, "--out=remote")
+    cli(*flags, "--jobs=1", "--out=local")
+    assert results("remote") == results("local") and len(results("local")) == 2
