@@ -2,7 +2,9 @@
 
 import re
 
+from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import MAX_AGE
 
 HOUR, DAY = 3600, 86_400  # seconds
 
@@ -24,3 +26,30 @@ def duration_text(seconds: float) -> str:
         if seconds >= _UNITS[unit] and (seconds % _UNITS[unit] == 0 or seconds > 10 * _UNITS[unit]):
             return f"{round(seconds / _UNITS[unit], 1):,g} {unit}"
     return f"{seconds:g} s"
+
+
+def slots_in(field: str, text: str, slot_seconds: float | None) -> float:
+    """Slots, from a bare number of them or, where a slot's length is known, from a duration."""
+    try:
+        return float(text)
+    except ValueError:
+        if not re.fullmatch(r"[\d.]+\s*[A-Za-z]+", text.strip()):
+            raise InputError(
+                f"{field}: must be a number of slots or a length of time such as 12h, not "
+                f"{brief(text)}"
+            ) from None
+    seconds = parse_duration(field, text)
+    if slot_seconds is None:
+        raise InputError(
+            f"{field}: {brief(text)} is a length of time, but a slot's length is not known here; "
+            "give a number of slots"
+        )
+    return round(seconds / slot_seconds, 9)
+
+
+def age_in_slots(field: str, text: str, slot_seconds: float | None) -> int:
+    """A whole age. A duration is rounded down: a map is older than both from the same slot on."""
+    slots = slots_in(field, text, slot_seconds)
+    return whole_number(
+        field, int(slots) if text.strip()[-1].isalpha() and 0 < slots < 1e18 else slots, 1, MAX_AGE
+    )

@@ -26,7 +26,12 @@ def weigh_money(beta: float, money: Real) -> Real:
     return (1.0 - beta) * money
 
 
-def slot_cost(beta: float, pay: Real, fail: Real, age: Real) -> Real:
+def slot_cost(beta: float, pay: Real, fail: Real, loss: Real) -> Real:
+    """u(d, a), given loss(d); with the realised pay and `fail` as 0 or 1, the sampled cost."""
+    return pay + beta * fail * loss
+
+
+def square_slot_cost(beta: float, pay: Real, fail: Real, age: Real) -> Real:
     """u(d, a); with the realised pay and `fail` as 0 or 1, the slot's sampled cost."""
     return pay + beta * fail * age * age
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hdmap_gym.base.arrays import rows_in_force
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.documents import document
 from hdmap_gym.base.errors import InputError, brief
@@ -73,7 +74,7 @@ class Policy:
             rules = [checked_rule(switches)]
         starts = sorted({age for ages, _ in rules for age in ages})
         columns = [
-            checked_masks("switches", actions)[np.searchsorted(ages, starts, side="right") - 1]
+            checked_masks("switches", actions)[rows_in_force(ages, starts)]
             for ages, actions in rules
         ]
         return _build(starts, np.stack(columns, axis=1), types, states)
@@ -138,7 +139,7 @@ class Policy:
         """The rows for ages 1 to `ages`, with an axis for traffic states only if there are any."""
         ages = whole_number("ages", ages, 1)
         check_table_size("ages", ages * self.rows[0].size)
-        rows = self.rows[np.searchsorted(self.starts, np.arange(1, ages + 1), side="right") - 1]
+        rows = self.rows[rows_in_force(self.starts, np.arange(1, ages + 1))]
         return rows[:, 0] if self.states is None and rows.shape[1] == 1 else rows
 
     def most_likely(self) -> "Policy":

@@ -12,11 +12,12 @@ from hdmap_gym.base.checks import Name, Number, Probability, Value
 from hdmap_gym.base.documents import document, write_document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
-from hdmap_gym.base.formats import Format
+from hdmap_gym.base.formats import Format, Revision
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES, MIN_BETA
+from hdmap_gym.core.loss import SQUARE, LossSpec, checked_loss
 from hdmap_gym.core.markov import closed_classes
 
-PROBLEM_FORMAT = Format()
+PROBLEM_FORMAT = Format(Revision(needed_by=lambda fields: "loss" in fields))
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
 SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
 
@@ -88,14 +89,22 @@ class Problem(Value):
     """Whom to pay, slot by slot, for the least long-run average of money and staleness.
 
     Attributes:
-        beta: The weight on the squared age; money has weight 1 - beta.
+        beta: The weight on the loss; money has weight 1 - beta.
         vehicles: The types. Bit i of an action recruits `vehicles[i]`.
         traffic: The chain that sets each slot's arrival chances, or None for steady traffic.
+        loss: What a stale map costs at each age: "square", "linear", "power:K", "deadline:D",
+            "change:C", "exponential:C", or a list for ages 1, 2, ... that never falls.
     """
 
     beta: Number
     vehicles: tuple[VehicleType, ...]
     traffic: Traffic | None = None
+    loss: LossSpec = SQUARE
+
+    @field_validator("loss", mode="before")
+    @classmethod
+    def _check_loss(cls, loss: Any) -> LossSpec:
+        return checked_loss(loss)
 
     @field_validator("beta")
     @classmethod
@@ -166,7 +175,7 @@ class Problem(Value):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as a file holds them; `Problem(**fields)` is the way back."""
-        return self.model_dump(mode="json", exclude_none=True)
+        return self.model_dump(mode="json", exclude_defaults=True)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the problem as TOML, YAML or JSON, by the file's ending."""

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE
-from hdmap_gym.core.model import slot_cost, weigh_money
+from hdmap_gym.core.model import square_slot_cost, weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.envs.dynamics import METADATA, Dynamics
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
@@ -106,9 +106,11 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         passing, good, self.traffic_state = self._coming.pop()
         arrived, qualified = passing & action, good & action
         if self._rules.sampled:
-            cost = slot_cost(self._beta, self._sampled_pay[arrived], not qualified, age)
+            cost = square_slot_cost(self._beta, self._sampled_pay[arrived], not qualified, age)
         else:
-            cost = slot_cost(self._beta, self._pay[state][action], self._fail[state][action], age)
+            cost = square_slot_cost(
+                self._beta, self._pay[state][action], self._fail[state][action], age
+            )
         self.age = 1 if qualified else age + 1
         if self.render_mode:
             self._history.append(Slot(age, state, action, passing, qualified))

@@ -14,7 +14,7 @@ from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
-from hdmap_gym.core.model import slot_cost, weigh_money
+from hdmap_gym.core.model import square_slot_cost, weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.envs.dynamics import METADATA, Dynamics
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
@@ -148,10 +148,12 @@ class HDMapRecruitVectorEnv(VectorEnv):
         missed, real_ages = qualified == 0, ages.astype(float)
         payment = rules.payment.take(arrived)
         if rules.sampled:
-            cost = slot_cost(beta, weigh_money(beta, payment), missed.astype(float), real_ages)
+            cost = square_slot_cost(
+                beta, weigh_money(beta, payment), missed.astype(float), real_ages
+            )
         else:
             cells = actions if rules.states == 1 else states * self.problem.action_count + actions
-            cost = slot_cost(beta, rules.pay.take(cells), rules.fail.take(cells), real_ages)
+            cost = square_slot_cost(beta, rules.pay.take(cells), rules.fail.take(cells), real_ages)
         for index, history in enumerate(self._histories):
             parts = (ages, states, actions, masks[0], qualified)
             history.append(Slot(*(int(part[index]) for part in parts)))

@@ -10,7 +10,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_AGE, check_listable, check_table_size
-from hdmap_gym.core.model import Effects, effects, slot_cost, weigh_money
+from hdmap_gym.core.model import Effects, effects, square_slot_cost, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.scoring.exact import PolicyLike, as_policy
@@ -88,7 +88,9 @@ def to_arrays(
         + kron(grow, csr_matrix(on[:, None] * transition), "csr")
         for up, on in zip(success.T, fail.T, strict=True)
     ]
-    cost = slot_cost(problem.beta, weigh_money(problem.beta, money), fail, index[:, None, None] + 1)
+    cost = square_slot_cost(
+        problem.beta, weigh_money(problem.beta, money), fail, index[:, None, None] + 1
+    )
     rewards = -cost.reshape(size, -1)
     return matrices if sparse else np.array([matrix.toarray() for matrix in matrices]), rewards
 

@@ -14,7 +14,7 @@ from hdmap_gym.core.model import members
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SLOPE, fleet_hull
-from hdmap_gym.solvers.jit import add_type, compiled, slot_cost, weigh_money
+from hdmap_gym.solvers.jit import add_type, compiled, square_slot_cost, weigh_money
 
 
 class Outcome(NamedTuple):
@@ -143,7 +143,7 @@ def _backward(
         vertex = 0
         first_cost = first_money = first_aged = 0.0
         for index in range(ages):
-            stake = slot_cost(beta, cost[index + 1], 1.0, index + 1.0)
+            stake = square_slot_cost(beta, cost[index + 1], 1.0, index + 1.0)
             while vertex < last and stake > hull[vertex + 1, SLOPE]:
                 vertex += 1
             fail = hull[vertex, FAIL]

@@ -10,7 +10,7 @@ from hdmap_gym.core.model import Effects, effects, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.cycles import Edges, Road, expect, powers, schedule_of
-from hdmap_gym.solvers.jit import compiled, slot_cost
+from hdmap_gym.solvers.jit import compiled, square_slot_cost
 from hdmap_gym.solvers.solve import solve
 
 
@@ -112,7 +112,7 @@ def _fill_values(
         for age in range(starts[row + 1] - 1, starts[row] - 1, -1):
             expect(edges, current, ahead)
             for state in range(len(current)):
-                stake = slot_cost(beta, ahead[state] - renewed[state], 1.0, float(age))
+                stake = square_slot_cost(beta, ahead[state] - renewed[state], 1.0, float(age))
                 current[state] = excess[row, state] + fail[row, state] * stake + renewed[state]
                 if age <= len(values):
                     values[age - 1, state] = current[state]

@@ -17,7 +17,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, best_vertex, bound_ages
-from hdmap_gym.solvers.jit import compiled, slot_cost
+from hdmap_gym.solvers.jit import compiled, square_slot_cost
 
 NEVER = 2**62
 TIE = 1e-13  # a stake this near a slope is a tie, which goes to the lower pay
@@ -62,7 +62,7 @@ def improve(
     firsts[: vertex + 1] = 1
     firsts[vertex + 1 :] = NEVER
     for age in range(horizon - 1, 0, -1):
-        stake = slot_cost(beta, discount * value, 1.0, float(age))
+        stake = square_slot_cost(beta, discount * value, 1.0, float(age))
         while vertex > 0 and stake <= hull[vertex, SLOPE] * (1 + tie):
             firsts[vertex] = age + 1
             vertex -= 1
@@ -84,7 +84,7 @@ def cycle_means(
             if alive < _NEGLIGIBLE:
                 alive = 0.0
                 break
-            cost += alive * slot_cost(beta, pay, fail, float(age))
+            cost += alive * square_slot_cost(beta, pay, fail, float(age))
             ages += alive * age
             visits += alive
             alive *= discount * fail
@@ -156,7 +156,7 @@ def _bound(
             # A dearer action may pay off later. But no failure from here on costs less than g.
             value = -trial if beta * horizon**2 >= trial else -np.inf
         for age in range(horizon - 1, 0, -1):
-            stake = slot_cost(beta, value, 1.0, float(age))
+            stake = square_slot_cost(beta, value, 1.0, float(age))
             vertex = best_vertex(hull, vertex, stake)
             value = rounded_backup(hull, vertex, trial, stake, slack)
         if slack * value <= 0:

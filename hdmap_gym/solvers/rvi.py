@@ -22,7 +22,7 @@ from hdmap_gym.core.model import effects, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, bound_ages
-from hdmap_gym.solvers.jit import compiled, slot_cost
+from hdmap_gym.solvers.jit import compiled, square_slot_cost
 
 WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 
@@ -121,7 +121,7 @@ def _iterate(
     """Relative values for ages 1 to `ages` + 1, passes, action evaluations, and success."""
     values = np.zeros(ages + 1)  # relative to age 1; the last entry repeats the one before it
     updates = np.empty(ages)
-    staleness = slot_cost(beta, 0.0, 1.0, np.arange(1.0, ages + 1))
+    staleness = square_slot_cost(beta, 0.0, 1.0, np.arange(1.0, ages + 1))
     last_pay, last_fail = pays[-1], fails[-1]
     passes = evaluations = 0
     while evaluations < work_limit:
@@ -179,7 +179,7 @@ def _certified_policy(hull: Floats, beta: float, types: int, values: Floats) -> 
     firsts = np.full(len(hull), renewal.NEVER)
     firsts[0], vertex = 1, 1
     for age in range(1, len(values)):
-        stake = slot_cost(beta, values[age], 1.0, float(age))
+        stake = square_slot_cost(beta, values[age], 1.0, float(age))
         while vertex < len(hull) and stake > hull[vertex, SLOPE] * (1 + _TIE):
             firsts[vertex] = age
             vertex += 1

@@ -17,7 +17,7 @@ from hdmap_gym.solvers.chains.cycles import (
     cycle_rates,
     cycles_of,
 )
-from hdmap_gym.solvers.jit import compiled, slot_cost
+from hdmap_gym.solvers.jit import compiled, square_slot_cost
 
 _UNDERFLOW = 1e-300
 
@@ -160,7 +160,9 @@ def _episode(
             updated = 0.0
             for index in range(oldest - 1, -1, -1):
                 here = mass[state, index]
-                total += here * slot_cost(beta, pay[index, state], fail[index, state], index + 1.0)
+                total += here * square_slot_cost(
+                    beta, pay[index, state], fail[index, state], index + 1.0
+                )
                 updated += here * success[index, state]
                 mass[state, index + 1] = here * fail[index, state]
             mass[state, 0] = updated

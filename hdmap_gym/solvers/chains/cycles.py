@@ -12,7 +12,7 @@ from scipy.linalg import lu_solve
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core import markov
-from hdmap_gym.core.model import Effects, effects, slot_cost, weigh_money
+from hdmap_gym.core.model import Effects, effects, square_slot_cost, weigh_money
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.jit import compiled
@@ -128,7 +128,7 @@ class Tail:
         each_slot = weigh_money(self._road.beta, money) - cost
         if renewed is not None:
             each_slot = each_slot + self._discount * success * renewed
-        square = self.total(slot_cost(self._road.beta, 0.0, fail, 1.0))
+        square = self.total(square_slot_cost(self._road.beta, 0.0, fail, 1.0))
         linear = self.total(2 * self._stay @ square)
         return np.array([self.total(each_slot + self._stay @ (linear + square)), linear, square])
 
@@ -158,7 +158,7 @@ def cycles_of(road: Road, schedule: Schedule, tail: Tail | None, discount: float
         if surviving.max() < _SPENT:
             break
         length += surviving
-        cost += slot_cost(road.beta, pays[row], schedule.fail[row], age) @ alive
+        cost += square_slot_cost(road.beta, pays[row], schedule.fail[row], age) @ alive
         if schedule.success[row].any():
             updated += schedule.success[row, :, None] * alive
         alive *= discount * schedule.fail[row, :, None]

@@ -21,7 +21,7 @@ from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.cycles import Edges, Road, Schedule, Tail, cycles_of, expect, powers
 from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, Hull, best_vertex, padded
-from hdmap_gym.solvers.jit import compiled, slot_cost
+from hdmap_gym.solvers.jit import compiled, square_slot_cost
 from hdmap_gym.solvers.renewal import NEVER, TIE, rounded_backup
 
 _MIXING = 1e-12
@@ -185,7 +185,9 @@ def _sweep(
         expect(edges, values, ahead)
         for state in range(states):
             hull, vertex = hulls[state], vertices[state]
-            stake = slot_cost(beta, discount * (ahead[state] - renewed[state]), 1.0, float(age))
+            stake = square_slot_cost(
+                beta, discount * (ahead[state] - renewed[state]), 1.0, float(age)
+            )
             if slack != 0:
                 vertex = best_vertex(hull, vertex, stake)
             else:
