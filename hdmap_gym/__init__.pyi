@@ -4,6 +4,13 @@ from . import sb3 as sb3
 from . import wrappers as wrappers
 from .base.errors import InputError as InputError
 from .benchmark.recorder import Recorder as Recorder
+from .core.city import City as City
+from .core.city import load_city as load_city
+from .core.city_actions import flat_actions as flat_actions
+from .core.city_actions import joint_ages as joint_ages
+from .core.city_policy import CityPolicy as CityPolicy
+from .core.city_scenarios import cities as cities
+from .core.city_scenarios import random_city as random_city
 from .core.policy import Policy as Policy
 from .core.problem import Problem as Problem
 from .core.problem import Traffic as Traffic
