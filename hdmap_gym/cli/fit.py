@@ -14,13 +14,15 @@ from hdmap_gym.base.files import refuse_to_replace
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, print_table, say
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
 from hdmap_gym.reporting.traffic_plot import save_profile_plot
-from hdmap_gym.traffic.fitting import UNOBSERVED, fit_problem, save_fit
-from hdmap_gym.traffic.reading import about, list_columns, read_flows
+from hdmap_gym.tables.table_file import about
+from hdmap_gym.traffic.fit_record import save_fit
+from hdmap_gym.traffic.fitting import UNOBSERVED, fit_problem
+from hdmap_gym.traffic.reading import list_columns, read_traffic
 from hdmap_gym.traffic.user_options import (
     GROUPINGS,
     FitRecord,
     Grouping,
-    Reading,
+    ReadingOptions,
     TypeSpec,
     parse_type,
 )
@@ -28,7 +30,7 @@ from hdmap_gym.traffic.user_options import (
 
 @with_reading_flags
 def fit(
-    reading: Reading,
+    reading: ReadingOptions,
     file: Annotated[Path, typer.Argument(help="Counts per interval, or one row per vehicle.")],
     types: Annotated[
         list[str] | None,
@@ -74,7 +76,7 @@ def fit(
             document_kind(out)
         refuse_to_replace([out, plot], overwrite)
 
-    flows = read_flows(file, specs, reading)
+    flows = read_traffic(file, specs, reading)
     problem = fit_problem(flows, specs, record.slot_seconds, beta, grouping, unobserved)
     if out and plot:
         save_fit(out, problem, record, overwrite=True)

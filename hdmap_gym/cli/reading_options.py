@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from hdmap_gym.cli.console import say
-from hdmap_gym.traffic.user_options import Reading
+from hdmap_gym.traffic.user_options import ReadingOptions
 
-# Each is a field of `Reading`: what to call its value, and its help.
+# Each is a field of `ReadingOptions`: what to call its value, and its help.
 _FLAGS = {
     "where": ("COLUMN=VALUE", "Use only these rows, as of one site or direction. May be repeated."),
     "sum_over": ("COLUMN", "Add up the rows of all its values, such as lanes. May be repeated."),
@@ -39,12 +39,12 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     def wrapped(**arguments: Any) -> None:
         flags = {name: arguments.pop(name) for name in _FLAGS}
         given = {name: value for name, value in flags.items() if value is not None}
-        command(reading=Reading.model_validate(given), **arguments)
+        command(reading=ReadingOptions.model_validate(given), **arguments)
 
     parameters = dict(inspect.signature(command).parameters)
     del parameters["reading"]
     for name, (metavar, about) in _FLAGS.items():
-        kind = list[str] if Reading.model_fields[name].default == () else str
+        kind = list[str] if ReadingOptions.model_fields[name].default == () else str
         option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=about)
         parameters[name] = inspect.Parameter(
             name,

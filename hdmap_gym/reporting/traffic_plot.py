@@ -6,12 +6,14 @@ from hdmap_gym.base.durations import HOUR
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.core.labels import action_colour
 from hdmap_gym.reporting.figures import PAGE_WIDTH, new_figure, save_figure, series_style, short
-from hdmap_gym.traffic.observed_traffic import WEEKDAYS, Flows
+from hdmap_gym.traffic.observed_traffic import WEEKDAYS, ObservedTraffic
 
 _MOST_TYPES = 12
 
 
-def save_profile_plot(flows: Flows, names: tuple[str, ...], weekly: bool, path: PathLike) -> None:
+def save_profile_plot(
+    flows: ObservedTraffic, names: tuple[str, ...], weekly: bool, path: PathLike
+) -> None:
     """Each type's vehicles per hour. An hour that was never observed is left blank."""
     groupings = ["hour", "weekhour"] if weekly else ["hour"]
     with new_figure(PAGE_WIDTH, 0.4 + 2.4 * len(groupings)) as figure:

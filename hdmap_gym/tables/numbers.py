@@ -2,15 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import MISSING
+from hdmap_gym.tables.cell_text import MISSING, tidy
 
 _DECORATION = re.compile(
     r"^[$€£¥]\s*|\s*[$€£¥]$|(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))"
 )
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand or little more than 1
+_PLAIN = re.compile(r"-?(0?\.\d+|\d{1,20}(\.(\d\d?|\d{4,}))?)([eE][-+]?\d\d?)?", re.ASCII)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 _SPELLINGS = {
     mark: re.compile(
@@ -22,6 +28,8 @@ _SPELLINGS = {
 
 def parse_number(text: str, decimal: str | None) -> float:
     """NaN for a missing value. `decimal` is needed only for text that could be read either way."""
+    if _PLAIN.fullmatch(text):
+        return float(text)
     if text.casefold() in MISSING:
         return math.nan
     bare = _bare(text)
@@ -32,6 +40,36 @@ def parse_number(text: str, decimal: str | None) -> float:
         if math.isfinite(value):
             return value / 100 if text.endswith("%") else value
     raise InputError(f"{brief(text)} is not a number")
+
+
+def parse_numbers(texts: Sequence[str], decimal: str | None) -> tuple[Floats, dict[int, str]]:
+    """Each text's number or NaN; and, by its place, what is wrong with each that is no number."""
+    values, faults = np.full(len(texts), np.nan), {}
+    for place, text in enumerate(texts):
+        try:
+            values[place] = parse_number(text, decimal)
+        except InputError as error:
+            faults[place] = str(error)
+    return values, faults
+
+
+def series_numbers(
+    cells: "pd.Series[Any]", decimal: str | None = None
+) -> tuple[Floats, tuple[int, str] | None]:
+    """A column of any type as numbers or NaN; and the first row that is no number, with why."""
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(float, na_value=np.nan), None
+    try:
+        codes, distinct = pd.factorize(cells)
+    except TypeError:  # lists, say
+        codes, distinct = pd.factorize(cells.map(str))
+    texts = [
+        f"{one:.17e}" if isinstance(one, float) else tidy(str(one)) for one in distinct.tolist()
+    ]
+    values, faults = parse_numbers(texts, decimal or decimal_mark(texts, (), ",", counts=False))
+    first = min(faults, default=None)
+    fault = None if first is None else (int(np.argmax(codes == first)), faults[first])
+    return np.append(values, np.nan)[codes], fault
 
 
 def decimal_mark(
@@ -47,7 +85,7 @@ def decimal_mark(
         return None
     if shown := _shown(bare):
         return shown.pop() if len(shown) == 1 else None
-    whole = [int(text) for text in bare if text.isdecimal()]
+    whole = [int(text) for text in bare if text.isdecimal() and len(text) < 20]
     if counts and len(doubtful) == 1 and 100 <= max(whole, default=0) < 1000:
         return "." if doubtful == {","} else ","  # whole numbers gain the mark just at 1,000
     if len(shown := _shown(map(_bare, others))) == 1:
@@ -56,6 +94,8 @@ def decimal_mark(
 
 
 def _bare(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
     text = text.translate(_FULL_WIDTH)
     return _DECORATION.sub("", text.removesuffix("%").strip()).replace("\N{MINUS SIGN}", "-")
 
@@ -68,4 +108,10 @@ def _marks(bare: str) -> list[str]:
 
 
 def _shown(texts: Iterable[str]) -> set[str]:
-    return {marks[0] for text in texts if len(marks := _marks(text)) == 1}
+    shown = set()
+    for text in texts:
+        if _PLAIN.fullmatch(text):
+            shown |= {"."} & set(text)
+        elif len(marks := _marks(text)) == 1:
+            shown.add(marks[0])
+    return shown

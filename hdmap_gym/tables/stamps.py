@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.durations import DAY, HOUR
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.source import Column
+from hdmap_gym.tables.column import Column
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 

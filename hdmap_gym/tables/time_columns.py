@@ -7,8 +7,8 @@ import numpy as np
 
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import fold
-from hdmap_gym.tables.source import Source
 from hdmap_gym.tables.stamps import CLOCK, ORDERS, day_number, split_stamps
+from hdmap_gym.tables.table_file import TableFile
 
 _CLOCK_NAMES = (
     r"\b(time|hour|hr|start|from|period|interval|zeit|uhrzeit|stunde|heure|hora|ora|tijd|uur)\b"
@@ -22,7 +22,7 @@ class TimeColumns(NamedTuple):
     time: int
 
 
-def find_time_columns(source: Source, date: str | None, time: str | None) -> TimeColumns:
+def find_time_columns(source: TableFile, date: str | None, time: str | None) -> TimeColumns:
     """The named columns, or else those whose cells look like dates and times."""
     names = [fold(title) for title in source.header]
     dates: list[int] = []

@@ -10,16 +10,18 @@ from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.clock import real_times
+from hdmap_gym.tables.column import Column
 from hdmap_gym.tables.numbers import decimal_mark, parse_number
-from hdmap_gym.tables.source import Column
 from hdmap_gym.tables.stamps import wall_text
-from hdmap_gym.traffic.observed_traffic import Flows, cut_at_hours
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours
 from hdmap_gym.traffic.row_selection import Rows, matching
 from hdmap_gym.traffic.series import series_of
 from hdmap_gym.traffic.user_options import TypeSource
 
 
-def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | None) -> Flows:
+def count_flows(
+    rows: Rows, types: Sequence[TypeSource], class_column: int | None
+) -> ObservedTraffic:
     """One row for each interval; or, with a class column, for each interval and class."""
     reading = rows.reading
     interval = _interval(rows)
@@ -79,7 +81,7 @@ def count_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | Non
             rows.notes.append(f"{source.name} has no count in {lacking:,} of the intervals used.")
     firsts, lasts, owners = cut_at_hours(times, times + interval, clock)
     pieces = totals[owners] * ((lasts - firsts) / interval)[:, None]
-    return Flows(firsts, lasts, pieces, clock, None, interval, {})
+    return ObservedTraffic(firsts, lasts, pieces, clock, None, interval, {})
 
 
 def _columns_of(rows: Rows, source: TypeSource) -> list[int]:

@@ -1,28 +1,23 @@
 """From flows to a problem, and to the file that keeps it with how it was made."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.checks import one_of
-from hdmap_gym.base.documents import document, write_document
 from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.markov import stationary
 from hdmap_gym.core.problem import (
-    FIT_KEY,
-    PROBLEM_FORMAT,
     Problem,
     Traffic,
     VehicleType,
-    split_problem,
 )
-from hdmap_gym.core.scenarios import as_problem
-from hdmap_gym.traffic.observed_traffic import Flows, state_names
+from hdmap_gym.traffic.fit_record import load_fit as load_fit
+from hdmap_gym.traffic.fit_record import replay_settings as replay_settings
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, state_names
 from hdmap_gym.traffic.row_selection import listed
-from hdmap_gym.traffic.user_options import FitRecord, TypeSource, TypeSpec
+from hdmap_gym.traffic.user_options import TypeSpec
 
 UNOBSERVED = ("skip", "zero", "mean")
 
@@ -33,7 +28,7 @@ def arrival_chance(per_slot: Floats) -> Floats:
 
 
 def fit_problem(
-    flows: Flows,
+    flows: ObservedTraffic,
     types: Sequence[TypeSpec],
     slot: float,
     beta: float,
@@ -85,38 +80,6 @@ def fit_problem(
     return Problem(beta=beta, vehicles=vehicles, traffic=traffic)
 
 
-def save_fit(path: Path, problem: Problem, record: FitRecord, overwrite: bool) -> None:
-    fields = {**problem.to_dict(), FIT_KEY: record.model_dump(mode="json", exclude_none=True)}
-    write_document(path, PROBLEM_FORMAT, fields, overwrite=overwrite)
-
-
-def load_fit(source: str) -> tuple[Problem, FitRecord | None]:
-    """A problem, and how it was fitted if its file says so."""
-    path = Path(source).expanduser()
-    if not path.is_file():
-        return as_problem(source), None
-    with document(path, PROBLEM_FORMAT) as data:
-        problem, fit = split_problem(data)
-        return problem, None if fit is None else FitRecord.model_validate(fit)
-
-
-def replay_settings(
-    problem: Problem, record: FitRecord | None, types: Sequence[TypeSource], slot: float | None
-) -> tuple[list[TypeSource], float]:
-    """Each type's source and the slot's length: those given, else those that `fit` kept."""
-    if record and slot not in (None, record.slot_seconds):
-        length = duration_text(record.slot_seconds)
-        raise InputError(f"--slot: the problem was fitted for slots of {length}; fit it again")
-    slot = record.slot_seconds if record else slot
-    if slot is None:
-        raise InputError("--slot: is needed, as is --type, since `fit` did not make this problem")
-    sources = {source.name: source for source in record.types} if record else {}
-    sources |= {one_of("--type", source.name, problem.names): source for source in types}
-    if lacking := [name for name in problem.names if name not in sources]:
-        raise InputError(f"--type: is needed for {listed(lacking)}")
-    return [sources[name] for name in problem.names], slot
-
-
 def ignoring_traffic(problem: Problem) -> Problem:
     """The steady problem with each type's long-run mean chance of arriving."""
     means = (stationary(problem.transition) @ problem.arrivals).clip(0, 1).tolist()
@@ -124,4 +87,4 @@ def ignoring_traffic(problem: Problem) -> Problem:
         vehicle.model_copy(update={"arrival": mean})
         for vehicle, mean in zip(problem.vehicles, means, strict=True)
     )
-    return Problem(beta=problem.beta, vehicles=vehicles)
+    return problem.model_copy(update={"vehicles": vehicles, "traffic": None})

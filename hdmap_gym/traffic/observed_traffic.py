@@ -13,7 +13,7 @@ WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 @dataclass(frozen=True)
-class Flows:
+class ObservedTraffic:
     """Observed spans of real time, in order. None crosses an hour of the wall clock.
 
     Attributes:
@@ -67,3 +67,6 @@ def expand(sizes: Ints) -> tuple[Ints, Ints]:
     """For groups of those sizes laid end to end: each item's group, and its place in the group."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     return owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
+
+
+Flows = ObservedTraffic

@@ -1,21 +1,20 @@
 """From a traffic file to flows, or to a list of what it holds."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hdmap_gym.base.durations import duration_text
-from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import fold
-from hdmap_gym.tables.source import Source
 from hdmap_gym.tables.stamps import wall_text
+from hdmap_gym.tables.table_file import TableFile, about
 from hdmap_gym.traffic.counts import count_flows
-from hdmap_gym.traffic.observed_traffic import Flows
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic
 from hdmap_gym.traffic.row_selection import Rows
-from hdmap_gym.traffic.user_options import Reading, TypeSource
+from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource
 from hdmap_gym.traffic.vehicles import vehicle_flows
 
 _CLASS = re.compile(r"class|klasse|categor|^((vehicle|veh) ?)?(type|kind)$|^vehicle$|fahrzeug")
@@ -23,16 +22,9 @@ _COUNT = re.compile(r"n|((vehicle|traffic|total) )?(count|volume|flow|total)s?|v
 _MOST_CLASSES = 30
 
 
-@contextmanager
-def about(path: Path) -> Iterator[None]:
-    """Put the file's name before any complaint about it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
-
-
-def read_flows(path: Path, types: Sequence[TypeSource], reading: Reading) -> Flows:
+def read_traffic(
+    path: Path, types: Sequence[TypeSource], reading: ReadingOptions
+) -> ObservedTraffic:
     by_class = [source.classes is not None for source in types]
     if any(by_class) and not all(by_class):
         raise InputError("--type: give either column= or class= for all types")
@@ -67,11 +59,15 @@ def read_flows(path: Path, types: Sequence[TypeSource], reading: Reading) -> Flo
 def list_columns(path: Path, sheet: str | None) -> dict[str, Any]:
     """Each column with its values if they are few, as classes and sites are, or else examples."""
     with about(path):
-        source = Source(path, sheet)
+        source = TableFile(path, sheet)
         table = source.read()
     columns = []
     for index, (title, column) in enumerate(zip(table.header, table.columns, strict=True)):
-        values = column.used(table.numbers > 0) if column and len(column) <= _MOST_CLASSES else None
+        values = (
+            column.used(table.numbers > 0)
+            if column and len(column.values) <= _MOST_CLASSES
+            else None
+        )
         if values:
             values = dict(sorted(values.items(), key=lambda item: (len(item[0]), item[0])))
         examples = list(dict.fromkeys(row[index] for row in source.sample if row[index]))[:3]
@@ -113,3 +109,6 @@ def _refuse_counts_as_log(rows: Rows) -> None:
             raise InputError(
                 f'the rows seem to be counts, not single vehicles; pass --count-column "{title}"'
             )
+
+
+read_flows = read_traffic

@@ -2,19 +2,19 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import TOTALS, fold
-from hdmap_gym.tables.source import Column, Source
-from hdmap_gym.tables.stamps import read_stamps, split_stamps
+from hdmap_gym.tables.column import Column, joined
+from hdmap_gym.tables.stamps import read_stamps
+from hdmap_gym.tables.table_file import TableFile
 from hdmap_gym.tables.time_columns import find_time_columns
-from hdmap_gym.traffic.user_options import Reading
+from hdmap_gym.traffic.user_options import ReadingOptions
 
 _SITE = re.compile(
     r"((count(ing)? ?point|site|station|location|detector|sensor|counter|standort|zählstelle)"
@@ -27,17 +27,15 @@ _MOST_UNREADABLE = 0.05
 class Rows:
     """A file, read. `keep` marks the rows in use; each one dropped is counted with its reason."""
 
-    def __init__(self, path: Path, reading: Reading, wanted: Iterable[str] = ()) -> None:
+    def __init__(self, path: Path, reading: ReadingOptions, wanted: Iterable[str] = ()) -> None:
         self.reading = reading
-        self.source = source = Source(path, reading.sheet)
+        self.source = source = TableFile(path, reading.sheet)
         self.header = source.header
         date, time = find_time_columns(source, reading.date_column, reading.time_column)
         self.time_columns = (*date, time)
         names = {fold(name) for name in wanted}
         needed = [index for index, title in enumerate(self.header) if fold(title) in names]
-        self.table = table = source.read(
-            needed, {*date[:1], time} if len(date) < 3 else {time}, split_stamps
-        )
+        self.table = table = source.read(needed, {*date[:1], time} if len(date) < 3 else {time})
         self.skipped = table.skipped
         self.keep = np.ones(len(table.numbers), bool)
         self.notes: list[str] = []
@@ -114,25 +112,25 @@ class Rows:
         self.drop(~matching(column, wanted, self.keep, f"--where {name}"), f"not {condition}")
 
     def _date_and_clock(self, date: tuple[int, ...], time: int) -> tuple[Column, Column]:
-        before, clock = self.table.parts[time]
+        before, clock = self.table.stamps[time]
         if not date:
             return before, clock
         if len(date) == 1:
-            dates = self.table.parts[date[0]][0]
+            dates = self.table.stamps[date[0]][0]
         else:
-            dates = _joined([self.column(index) for index in date], "-".join)
+            dates = joined([self.column(index) for index in date], "-".join)
         # A time with no colon, such as a bare hour, was not split off.
-        clocks = _joined([before, clock], lambda pieces: pieces[1] or pieces[0])
+        clocks = joined([before, clock], lambda pieces: pieces[1] or pieces[0])
         minutes = [at for at, title in enumerate(self.header) if fold(title) in ("minute", "min")]
         if minutes and not any(":" in text for text in clocks.values):
             self.time_columns += (minutes[0],)
-            clocks = _joined([clocks, self.column(minutes[0])], lambda at: f"{at[0]}:{at[1]:0>2}")
+            clocks = joined([clocks, self.column(minutes[0])], lambda at: f"{at[0]}:{at[1]:0>2}")
         return dates, clocks
 
     def _drop_timeless(self, timeless: Mask) -> None:
         timeless = timeless & self.keep
         totals, numbered = np.zeros_like(timeless), np.zeros_like(timeless)
-        pieces = [piece for pair in self.table.parts.values() for piece in pair]
+        pieces = [piece for pair in self.table.stamps.values() for piece in pair]
         if timeless.any():
             for column in [*pieces, *self.others().values()]:
                 totals |= column.map(lambda text: bool(TOTALS.fullmatch(text)), bool)
@@ -168,18 +166,6 @@ def matching(column: Column, wanted: str, rows: Mask, flag: str) -> Mask:
 def listed(values: Sequence[str], most: int = 14) -> str:
     shown = ", ".join(value[:40] or '""' for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
-
-
-def _joined(columns: Sequence[Column], join: Callable[[Sequence[str]], str]) -> Column:
-    sizes = [len(column) for column in columns]
-    codes, distinct = pd.factorize(
-        np.ravel_multi_index([column.codes for column in columns], sizes)
-    )
-    pieces = zip(columns, np.unravel_index(distinct, sizes), strict=True)
-    texts = [np.array(column.values, object)[at] for column, at in pieces]
-    joined = Column()
-    joined.extend(codes, [join(cells) for cells in zip(*texts, strict=True)])
-    return joined
 
 
 def _moment(flag: str, text: str) -> int:

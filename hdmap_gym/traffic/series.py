@@ -17,7 +17,7 @@ def series_of(rows: Rows, keys: Sequence[int], starts: Ints) -> Ints:
         codes = pd.factorize(rows.column(key).map(fold, object))[0]
         if DIRECTION.fullmatch(fold(rows.header[key])):
             codes = _merge_renamed_directions(rows, key, codes, starts)
-        series = pd.factorize(series * len(rows.column(key)) + codes)[0]
+        series = pd.factorize(series * len(rows.column(key).values) + codes)[0]
     return series
 
 

@@ -54,7 +54,7 @@ class FitRecord(Value):
     types: tuple[TypeSource, ...]
 
 
-class Reading(Value):
+class ReadingOptions(Value):
     """The flags that settle how a file is read. `hdmap-gym fit --help` explains them."""
 
     where: tuple[str, ...] = ()
@@ -104,3 +104,6 @@ def parse_type(text: str, kind: type[Kind]) -> Kind:
         return kind.model_validate(fields)
     except InputError as error:
         raise InputError(f"--type {found[1]}: {explain(error)}") from None
+
+
+Reading = ReadingOptions

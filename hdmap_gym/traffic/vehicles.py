@@ -10,7 +10,7 @@ from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.tables.clock import Clock, real_times
 from hdmap_gym.tables.stamps import wall_text
-from hdmap_gym.traffic.observed_traffic import Flows, cut_at_hours, state_of
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours, state_of
 from hdmap_gym.traffic.row_selection import Rows, listed, matching
 from hdmap_gym.traffic.user_options import TypeSource
 
@@ -18,7 +18,9 @@ _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how oft
 _OUTAGE_VEHICLES = 30  # a gap in which this many were due is no lull
 
 
-def vehicle_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | None) -> Flows:
+def vehicle_flows(
+    rows: Rows, types: Sequence[TypeSource], class_column: int | None
+) -> ObservedTraffic:
     belongs = []
     for source in types:
         if source.classes == "*" or class_column is None:
@@ -48,7 +50,9 @@ def vehicle_flows(rows: Rows, types: Sequence[TypeSource], class_column: int | N
     if class_column is not None:
         others = listed(sorted(rows.column(class_column).used(unmapped)))
         rows.drop(unmapped, f"of a class that no type has ({others})")
-    return Flows(starts, ends, np.column_stack(counts).astype(float), clock, passages, tick, {})
+    return ObservedTraffic(
+        starts, ends, np.column_stack(counts).astype(float), clock, passages, tick, {}
+    )
 
 
 def _settle_repeats(rows: Rows, ticks: Ints) -> None:

@@ -1,37 +1,13 @@
-"""Finds a table's delimiter and its header from the first rows."""
+"""Finds a table's header among its first rows."""
 
-import csv
-import io
 import re
 from collections import Counter
-from itertools import islice
 
-from hdmap_gym.tables.cell_text import MISSING, Row, tidy
+from hdmap_gym.tables.cell_text import MISSING, Row
 
 SAMPLE = 300  # rows
 
-_DELIMITERS = "\t;|,"  # a comma last, since it may be a decimal mark
 _VALUE = re.compile(r"[-+$€£.]?\s?\d|\w{3,9}\.?,? (\w{3,9} )?\s?\d.*\d")  # a number, date or time
-
-
-def sniff(head: str) -> str:
-    """The delimiter that splits the header and most rows alike."""
-    if declared := re.match(r'"?sep=(.)', head):
-        return declared[1]
-    for delimiter in _DELIMITERS:
-        try:
-            reader = csv.reader(
-                io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True
-            )
-            rows = [[tidy(cell) for cell in row] for row in islice(reader, SAMPLE)]
-        except csv.Error:
-            continue
-        index = find_header(rows)
-        if index is not None and len(rows[index]) > 1:
-            below = [len(row) > 1 for row in rows[index + 1 :] if any(row)]
-            if 2 * sum(below) >= len(below):
-                return delimiter
-    return ","
 
 
 def find_header(rows: list[Row]) -> int | None:

@@ -1,0 +1,130 @@
+"""Many sites at once, as the arrays that a plan works on."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdmap_gym.base.arrays import Floats, Mask
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import MAX_PLAN_SITES
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.numbers import series_numbers
+from hdmap_gym.tables.table import find_column
+
+_AXIS = r"((wgs ?84|gps|site|nb|start|geo|point) )?({})( \(?(wgs ?84|deg|degrees|dd)\)?)?"
+_LONGITUDE = re.compile(_AXIS.format("longitude?|long?|lng|längengrad|longitudine"))
+_LATITUDE = re.compile(_AXIS.format("latitude?|lat|breitengrad|latitudine"))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Sites in the order in which they were given.
+
+    Attributes:
+        names: Distinct. `names.name` is the column that they came from, if any.
+        columns: The user's columns that describe a site, as they were given.
+        types: The names of the vehicle types.
+        arrivals: Shape (sites, states, types).
+        qualities, costs: Shape (sites, types).
+        weights: How much each site's loss counts.
+        slot_seconds, timezone: None where they are not known.
+        states: The 24 hours of the day, or None for steady traffic.
+    """
+
+    names: "pd.Index[Any]"
+    columns: pd.DataFrame
+    types: tuple[str, ...]
+    arrivals: Floats
+    qualities: Floats
+    costs: Floats
+    weights: Floats
+    slot_seconds: float | None = None
+    timezone: str | None = None
+    states: tuple[str, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def column(self, name: str, flag: str) -> "pd.Series[Any]":
+        """The column of that name, whatever its case and spacing. An error begins with `flag`."""
+        if self.columns.columns.empty:
+            raise InputError(f"{flag}: there is no column {brief(name)}, nor any other")
+        return self.columns.iloc[:, find_column(list(map(str, self.columns)), name, flag)]
+
+    def numbers(self, name: str, flag: str) -> Floats:
+        """A column as numbers, NaN where it is empty."""
+        values, fault = series_numbers(self.column(name, flag))
+        if fault:
+            raise InputError(f"{flag}: site {brief(self.names[fault[0]])}, {name}: {fault[1]}")
+        return values
+
+    def coordinates(self) -> tuple[Floats, Floats] | None:
+        """Longitudes and latitudes, NaN where a site has none; None if no site has."""
+        axes = []
+        for pattern, limit in ((_LONGITUDE, 180), (_LATITUDE, 90)):
+            titles = [title for title in self.columns if pattern.fullmatch(fold(str(title)))]
+            if not titles:
+                return None
+            # No coordinate reaches a thousand, so any mark in one is a decimal mark.
+            cells = self.columns[titles[0]]
+            if not pd.api.types.is_numeric_dtype(cells):
+                cells = cells.astype(str).str.replace(",", ".")
+            degrees = series_numbers(cells, ".")[0]
+            axes.append(np.where(abs(degrees) <= limit, degrees, np.nan))
+        lacking = np.isnan(axes[0] + axes[1]) | ((axes[0] == 0) & (axes[1] == 0))
+        if lacking.all():
+            return None
+        return np.where(lacking, np.nan, axes[0]), np.where(lacking, np.nan, axes[1])
+
+
+def check_size(sites: int) -> None:
+    if not 1 <= sites <= MAX_PLAN_SITES:
+        raise InputError(f"there must be from 1 to {MAX_PLAN_SITES:,} sites, not {sites:,}")
+
+
+def check_sites(network: Network, place: Callable[[int], str]) -> None:
+    """Refuse the first site that no plan can take. `place` says where a site was given."""
+
+    def refuse(bad: Mask, complaint: Callable[[int], str]) -> None:
+        if bad.any():
+            site = int(bad.argmax())
+            raise InputError(f"{place(site)}: {complaint(site)}")
+
+    def in_range(title: str, values: Floats, most: float) -> None:
+        table = values.reshape(len(values), -1)
+        bad = ~((table >= 0) & (table <= most) & np.isfinite(table))
+        span = "from 0 to 1" if most == 1 else "a finite number, 0 or more"
+
+        def complaint(site: int) -> str:
+            value = table[site, bad[site].argmax()]
+            return f"{title}: " + (
+                "is missing" if np.isnan(value) else f"must be {span}, not {value:g}"
+            )
+
+        refuse(np.asarray(bad.any(axis=1)), complaint)
+
+    def twice(site: int) -> str:
+        first = int(np.argmax(names == names[site]))
+        return f"the site {brief(names[site])} is given twice, here and in {place(first)}"
+
+    names = network.names
+    refuse(np.asarray(names.isna() | (names == "")), lambda _: f"{names.name}: is missing")
+    if not names.is_unique:
+        refuse(names.duplicated(), twice)
+    for index, name in enumerate(network.types):
+        in_range(f"{name}_arrival", network.arrivals[:, :, index], 1)
+        in_range(f"{name}_quality", network.qualities[:, index], 1)
+        in_range(f"{name}_cost", network.costs[:, index], np.inf)
+    in_range("weight", network.weights, np.inf)
+    refuse(never_updated(network.arrivals, network.qualities), lambda _: NEVER_UPDATED)
+
+
+NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
+
+
+def never_updated(arrivals: Floats, qualities: Floats) -> Mask:
+    return np.asarray(~(arrivals.any(axis=1) & (qualities > 0)).any(axis=1))
