@@ -47,7 +47,7 @@ def test_sites_without_names_or_weights():
     network = load_network(SITES.drop(columns=["site", "Weight", "lat"]))
     assert list(network.names) == [0, 1, 2] and network.weights.tolist() == [1, 1, 1]
     assert network.coordinates() is None
-    with pytest.raises(hg.InputError, match="--weight: site 0, road: 'A1' is not a number"):
+    with pytest.raises(hg.InputError, match="--weight: site 0, ROAD: 'A1' is not a number"):
         network.numbers("ROAD", "--weight")
 
 
