@@ -1,0 +1,118 @@
+"""Poisson's equation for a chain P with costs c, and the certificate that its solution gives.
+
+    h + g = c + P h,    with g standing in for h[0].
+
+Ages mostly grow, so most of P leads to later states. That part is solved in one sweep, however long
+the waits, and BiCGSTAB solves for the rest. The transposed system gives the stationary
+distribution.
+
+For any h, the cost g is the stationary mean of r = c + P h - h, so it lies between the least and the
+greatest r. Rounding blurs r where c is huge. But the mean of c is g too, and so for any small e
+
+    min(r + e c) / (1 + e)  <=  g  <=  max(r - e c) / (1 - e).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab
+
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.solvers.city.transitions import Matrix
+from hdmap_gym.solvers.jit import compiled
+
+SLACK = 1e-11  # e
+
+
+def bracket(residuals: Floats, costs: Floats) -> tuple[float, float]:
+    """Bounds on g. `costs` may be less than c, but not more."""
+    slack = SLACK * costs
+    low, high = (residuals + slack).min() / (1 + SLACK), (residuals - slack).max() / (1 - SLACK)
+    return max(float(min(low, high)), 0.0), max(float(low), float(high), 0.0)
+
+
+def unexplained(residuals: Floats, costs: Floats) -> Floats:
+    """How far r is from one value, leaving out what may be rounding in the dearest states."""
+    errors = residuals - residuals[costs.argmin()]
+    return np.asarray(np.where(abs(errors) > SLACK / 8 * costs, errors, 0.0))
+
+
+class SplitChain:
+    """A chain as `onward` moves, to later states, and moves `back`. `sweeps` counts work."""
+
+    def __init__(self, chain: Matrix) -> None:
+        self.size, self.sweeps = chain.shape[0], 0
+        sources = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(chain.indptr))
+        later = chain.indices > sources
+        self.onward, self.back = _part(chain, later), _part(chain, ~later)
+        self._rows = self.onward.indptr, self.onward.indices, self.onward.data
+
+    def visits(self, entries: Floats) -> Floats:
+        """The visits to each state until the next move back, for each column of entries."""
+        visits = np.array(entries, order="C")
+        _push(*self._rows, visits.reshape(self.size, -1))
+        return visits
+
+    def values(self, costs: Floats, accuracy: float, most: int) -> Floats:
+        """h + g, or zeros if `most` iterations bring it no nearer."""
+
+        def ahead(later: Floats) -> Floats:
+            totals = later.copy()
+            _pull(*self._rows, totals)
+            return totals
+
+        def apply(later: Floats) -> Floats:
+            values = ahead(later)
+            return np.asarray(later - self.back @ values + values[0])
+
+        return ahead(self._solve(apply, costs, accuracy, most))
+
+    def masses(self, inflow: Floats, accuracy: float, most: int) -> Floats:
+        """The m with m - m P + (the sum of m, in state 0) = inflow; zeros as for `values`."""
+        returning = self.back.T
+
+        def apply(entries: Floats) -> Floats:
+            visits = self.visits(entries)
+            balance: Floats = entries - returning @ visits
+            balance[0] += visits.sum()
+            return balance
+
+        return self.visits(self._solve(apply, inflow, accuracy, most))
+
+    def _solve(
+        self, apply: Callable[[Floats], Floats], target: Floats, accuracy: float, most: int
+    ) -> Floats:
+        def counted(vector: Floats) -> Floats:
+            self.sweeps += 1
+            return apply(vector)
+
+        scale = float(abs(target).max()) or 1.0  # SciPy's tests for a breakdown are absolute
+        target = target / scale
+        operator = LinearOperator((self.size,) * 2, counted, dtype=float)
+        with np.errstate(all="ignore"):
+            found, _ = bicgstab(operator, target, rtol=accuracy, maxiter=most)
+            nearer = np.linalg.norm(counted(found) - target) < np.linalg.norm(target)
+        return np.asarray(found * scale if nearer else np.zeros(self.size))
+
+
+def _part(chain: Matrix, kept: Any) -> Matrix:
+    starts = np.concatenate([[0], kept.cumsum()])[chain.indptr].astype(np.int32)
+    parts = chain.data[kept], chain.indices[kept].astype(np.int32), starts
+    return sparse.csr_array(parts, chain.shape)
+
+
+@compiled
+def _pull(starts: Any, targets: Any, chances: Floats, totals: Floats) -> None:
+    for state in range(len(totals) - 1, -1, -1):
+        for entry in range(starts[state], starts[state + 1]):
+            totals[state] += chances[entry] * totals[targets[entry]]
+
+
+@compiled
+def _push(starts: Any, targets: Any, chances: Floats, visits: Floats) -> None:
+    for state in range(len(visits)):
+        for entry in range(starts[state], starts[state + 1]):
+            for column in range(visits.shape[1]):
+                visits[targets[entry], column] += chances[entry] * visits[state, column]
