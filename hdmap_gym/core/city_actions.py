@@ -1,7 +1,7 @@
 """A city's joint states and joint actions, and who is served when too many ask."""
 
 import math
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from hdmap_gym.base.limits import MAX_FLAT_ACTIONS, MAX_JOINT_STATES
 from hdmap_gym.core.city import City
 
 
-def has_flat_actions(city: City) -> bool:
-    """Whether the joint actions within the cap are few enough to list."""
+def count_within_cap(city: City, enough: int) -> int:
+    """The number of joint actions within the cap, counted until it is over `enough`."""
     sites, count = len(city.sites), 0
     for served in range(min(city.cap, sites) + 1):
         count += math.comb(sites, served) * (city.action_count - 1) ** served
-        if count > MAX_FLAT_ACTIONS:
-            return False
-    return True
+        if count > enough:
+            break
+    return count
+
+
+def has_flat_actions(city: City) -> bool:
+    """Whether the joint actions within the cap are few enough to list."""
+    return count_within_cap(city, MAX_FLAT_ACTIONS) <= MAX_FLAT_ACTIONS
 
 
 def flat_actions(city: City) -> Ints:
@@ -28,11 +33,13 @@ def flat_actions(city: City) -> Ints:
             f"action: this city has over {MAX_FLAT_ACTIONS:,} joint actions within its cap, too "
             "many to list as flat actions; give one action for each site"
         )
-    return _within_cap(len(city.sites), city.cap, city.action_count)
+    return actions_within_cap(len(city.sites), city.cap, city.action_count)
 
 
-@cache
-def _within_cap(sites: int, cap: int, actions: int) -> Ints:
+@lru_cache(maxsize=8)
+def actions_within_cap(sites: int, cap: int, actions: int) -> Ints:
+    """`flat_actions` with no limit, for sites that each have so many actions."""
+
     def rows(first: int, places: int) -> list[dict[int, int]]:
         """In order: the later the first site served, the earlier the row."""
         return [{}] + [

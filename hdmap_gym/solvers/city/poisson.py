@@ -3,11 +3,10 @@
     h + g = c + P h,    with g standing in for h[0].
 
 Ages mostly grow, so most of P leads to later states. That part is solved in one sweep, however long
-the waits, and BiCGSTAB solves for the rest. The transposed system gives the stationary
-distribution.
+the waits, and BiCGSTAB solves for the rest. The transposed system gives the stationary masses.
 
-For any h, the cost g is the stationary mean of r = c + P h - h, so it lies between the least and the
-greatest r. Rounding blurs r where c is huge. But the mean of c is g too, and so for any small e
+For any h, the cost g is the stationary mean of r = c + P h - h, so it lies between the least and
+the greatest r. Rounding blurs r where c is huge. But the mean of c is g too, so for any small e
 
     min(r + e c) / (1 + e)  <=  g  <=  max(r - e c) / (1 - e).
 """

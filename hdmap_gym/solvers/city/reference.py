@@ -55,9 +55,11 @@ class CityReference:
             unused = min(city.cap, ages.shape[-1]) - (served > 0).sum(axis=-1)
             by_site = self.relaxed.site_advantages(ages, served)
             return np.asarray(by_site.sum(axis=-1) + self.relaxed.charge * unused)
-        rows = (np.array(part, order="C").reshape(-1, ages.shape[-1]) for part in (ages, served))
-        sites = arrays.betas, arrays.losses, arrays.loss_rows, arrays.pay, *arrays.effects[1:]
-        found = _residuals(*rows, *sites, self.optimum.values, self.optimum.updated)
+        rows = [part.reshape(-1, ages.shape[-1]).copy() for part in (ages, served)]
+        losses = arrays.betas, arrays.losses, arrays.loss_rows
+        effects = arrays.pay, arrays.effects.success, arrays.effects.fail
+        values = self.optimum.values, self.optimum.updated
+        found = _residuals(rows[0], rows[1], *losses, *effects, *values)
         return found.reshape(ages.shape[:-1])
 
 
