@@ -1,22 +1,39 @@
 """The model once more, slowly and plainly, sharing no formula with the package."""
 
-import math
 from decimal import Decimal, localcontext
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
+from scipy.optimize import linprog
 
 import hdmap_gym as hg
 
+LOSSES = [
+    *("square", "linear", "power:3", "power:4", "deadline:6", "change:0.3", "exponential:0.08"),
+    (0, 0, 1, 1, 5, 20),
+]
 
-def fleet(beta, *types, traffic=None):
+
+def loss_value(loss, age, number=float):
+    if not isinstance(loss, str):
+        return number(loss[min(age, len(loss)) - 1])
+    name, _, value = {"square": "power:2", "linear": "power:1"}.get(loss, loss).partition(":")
+    if name == "power":
+        return number(age ** int(value))
+    if name == "deadline":
+        return number(age >= int(value))
+    exponent = Decimal(float(value)) * age
+    return number(exponent.exp() - 1 if name == "exponential" else 1 - (-exponent).exp())
+
+
+def fleet(beta, *types, traffic=None, loss="square"):
     """A problem from (arrival, quality, cost) triples."""
     names = "LH" if len(types) == 2 else [f"V{index}" for index in range(len(types))]
     vehicles = [
         hg.VehicleType(name=name, arrival=p, quality=r, cost=c)
         for name, (p, r, c) in zip(names, types, strict=True)
     ]
-    return hg.Problem(beta=beta, vehicles=vehicles, traffic=traffic)
+    return hg.Problem(beta=beta, vehicles=vehicles, traffic=traffic, loss=loss)
 
 
 def edgy_problem(seed, wild=False):
@@ -64,27 +81,47 @@ def money_and_fail(problem, action, state=0, number=float):
 
 def exact_cost(problem, switches):
     """A steady policy's cost to 60 digits. Each stretch is one endless tail less another."""
-    with localcontext(prec=120):
+    with localcontext(prec=250):
         beta, alive = Decimal(problem.beta), Decimal(1)
         cost = length = Decimal(0)
         ends = [age for age, _ in switches[1:]] + [None]
         for (first, action), end in zip(switches, ends, strict=True):
             money, f = money_and_fail(problem, action, number=Decimal)
-            pay, q = (1 - beta) * money, 1 - f
-            if q == 0 and end is None:
-                return math.inf if alive else cost / length
-            if q == 0:
-                squares = [Decimal((n - 1) * n * (2 * n - 1) // 6) for n in (first, end)]
-                cost += alive * (pay * (end - first) + beta * (squares[1] - squares[0]))
-                length += alive * (end - first)
-                continue
+            if f == 1 and end is None and alive:
+                bounded = not isinstance(problem.loss, str) or problem.loss[0] in "cd"
+                limit = loss_value(problem.loss, 10**30, Decimal) if bounded else Decimal("inf")
+                return (1 - beta) * money + beta * limit
+            f = min(f, 1 - Decimal("1e-40"))  # which gives idling the same closed form
             left = 0 if end is None else f ** (end - first)
-            for weight, n in ((alive, first), (-alive * left, end or 0)):
-                squares = n * n / q + 2 * n * f / q**2 + f * (1 + f) / q**3
-                cost += weight * (pay / q + beta * f * squares)
-                length += weight / q
+            for weight, n in ((alive, first), (-alive * left, end)):
+                if weight:
+                    losses = _endless_loss(problem.loss, f, n) if f else 0
+                    cost += weight * ((1 - beta) * money / (1 - f) + beta * f * losses)
+                    length += weight / (1 - f)
             alive *= left
         return cost / length
+
+
+def _endless_loss(loss, f, first):
+    """The sum of f^j loss(first + j) over all j, continued analytically where it diverges."""
+    if not isinstance(loss, str):
+        rises = zip(loss, (0, *loss), strict=False)
+        return sum(
+            (Decimal(high) - Decimal(low)) * f ** max(age - first, 0) / (1 - f)
+            for age, (high, low) in enumerate(rises, start=1)
+        )
+    name, _, value = loss.partition(":")
+    if name == "deadline":
+        return f ** max(int(value) - first, 0) / (1 - f)
+    if name in ("change", "exponential"):
+        sign = 1 if name == "exponential" else -1
+        factor = (sign * Decimal(float(value))).exp()
+        return sign * (factor**first / (1 - f * factor) - 1 / (1 - f))
+    total, row = 0, [loss_value(loss, first + j, Decimal) for j in range(5)]
+    for order in range(5):  # Newton's forward differences
+        total += row[0] * f**order / (1 - f) ** (order + 1)
+        row = [high - low for low, high in pairwise(row)]
+    return total
 
 
 def threshold_rules(order, oldest):
@@ -103,7 +140,7 @@ def arrays(problem, ages):
         money, fail = money_and_fail(problem, action, state)
         moves[action, index, state, 0] += (1 - fail) * road[state]
         moves[action, index, state, min(index + 1, ages - 1)] += fail * road[state]
-        staleness = problem.beta * fail * (index + 1) ** 2
+        staleness = problem.beta * fail * loss_value(problem.loss, index + 1)
         costs[index, state, action] = (1 - problem.beta) * money + staleness
     return moves.reshape(actions, ages * states, -1), costs.reshape(-1, actions)
 
@@ -116,6 +153,21 @@ def stationary_cost(problem, chances, ages=200):
     system[0] = 1
     mass = np.linalg.solve(system, np.eye(len(costs))[0])
     return mass @ (chances * costs).sum(axis=1), mass.reshape(ages, -1)
+
+
+def linear_program(problem, ages=60):
+    """The least cost over the shares of time in each age, state and action. Good to about 1e-7."""
+    moves, costs = arrays(problem, ages)
+    leaving = np.repeat(np.eye(len(costs)), costs.shape[1], axis=1)
+    arriving = moves.transpose(2, 1, 0).reshape(len(costs), -1)
+    found = linprog(
+        costs.ravel(),
+        A_eq=np.vstack([(leaving - arriving)[1:], np.ones(costs.size)]),
+        b_eq=np.eye(len(costs))[-1],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    assert found.success, found.message
+    return found.fun
 
 
 def value_iteration(problem, ages=120):

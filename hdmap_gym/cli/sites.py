@@ -14,7 +14,7 @@ from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import scenario
 from hdmap_gym.reporting.tables import csv_text
 from hdmap_gym.solvers.solve import Solution
-from hdmap_gym.traffic.sites import Site, read_sites
+from hdmap_gym.traffic.site_table import Site, read_sites
 
 _FIGURES = ("structure", "average_cost", "mean_age", "mean_payment")
 _COLUMNS = ("rule", *_FIGURES, "error")

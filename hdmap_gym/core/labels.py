@@ -1,15 +1,22 @@
 """How actions and rules are named and coloured, everywhere in the product."""
 
 import colorsys
+import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hdmap_gym.base.limits import MAX_LISTED_TYPES
+from hdmap_gym.core.loss import LossSpec
+from hdmap_gym.core.units import time_text
 
 Switches = list[tuple[int, int]]  # (first age, action)
 
-_MOST_STEPS, _MOST_STATES = 20, 6  # of a rule in words
+_MOST_STEPS, _MOST_STATES = 20, 6  # of a policy in words
+_MOST_ENTRIES = 8  # of a loss
+# Names that could be taken for a policy's own words, or that hold its punctuation.
+_MISLEADING = re.compile(r'^(nobody|both|everybody|\d+ types)$|(^|\s)[+|](\s|$)|;|:\s|^"', re.I)
 
 # Grey for nobody, then Okabe and Ito's colours, then Paul Tol's: both sets are colour-blind safe.
 _COLOURS = (
@@ -31,6 +38,10 @@ def recruited_names(action: int, names: Sequence[str]) -> list[str]:
     return [name for index, name in enumerate(names) if action >> index & 1]
 
 
+def quoted_if_misleading(name: str) -> str:
+    return json.dumps(name, ensure_ascii=False) if _MISLEADING.search(name) else name
+
+
 def action_label(action: int, names: Sequence[str]) -> str:
     """For example "nobody", "L", "phone + lidar", "both" or "everybody"."""
     chosen = recruited_names(action, names)
@@ -38,11 +49,19 @@ def action_label(action: int, names: Sequence[str]) -> str:
         return "both" if len(names) == 2 else "everybody"
     if len(chosen) > MAX_LISTED_TYPES:
         return f"{len(chosen)} types"
-    return " + ".join(chosen) or "nobody"
+    return " + ".join(map(quoted_if_misleading, chosen)) or "nobody"
 
 
-def rule_text(switches: Switches, names: Sequence[str], most: int | None = None) -> str:
-    """For example "age 1-2: nobody; 3: L; 4-6: H; 7 and up: both", cut after `most` steps."""
+def rule_text(
+    switches: Switches,
+    names: Sequence[str],
+    most: int | None = None,
+    slot_seconds: float | None = None,
+) -> str:
+    """For example "age 1-2: nobody; 3: L; 4-6: H; 7 and up: both", cut after `most` steps.
+
+    With a slot's length, each step after the first says when it starts: "4-6 (from 4 min): H".
+    """
     steps = []
     for index, (first, action) in enumerate(switches[:most]):
         if index + 1 == len(switches):
@@ -50,6 +69,8 @@ def rule_text(switches: Switches, names: Sequence[str], most: int | None = None)
         else:
             last = switches[index + 1][0] - 1
             ages = str(first) if last == first else f"{first}-{last}"
+        if slot_seconds and index:
+            ages += f" (from {time_text(first * slot_seconds)})"
         steps.append(f"{ages}: {action_label(action, names)}")
     if len(steps) < len(switches):
         steps.append(f"{len(switches) - len(steps)} more from age {switches[len(steps)][0]}")
@@ -57,16 +78,32 @@ def rule_text(switches: Switches, names: Sequence[str], most: int | None = None)
 
 
 def rule_lines(
-    switches: Switches | Mapping[Any, Switches], names: Sequence[str], whole: bool = False
+    switches: Switches | Mapping[Any, Switches],
+    names: Sequence[str],
+    whole: bool = False,
+    slot_seconds: float | None = None,
 ) -> list[str]:
     """Switches in words, with a line for each traffic state. Cut short unless `whole`."""
     steps, states = (None, None) if whole else (_MOST_STEPS, _MOST_STATES)
     if not isinstance(switches, Mapping):
-        return [rule_text(switches, names, steps)]
-    lines = [f"{state}: {rule_text(rule, names, steps)}" for state, rule in switches.items()]
+        return [rule_text(switches, names, steps, slot_seconds)]
+    lines = [
+        f"{quoted_if_misleading(str(state))}: {rule_text(rule, names, steps, slot_seconds)}"
+        for state, rule in switches.items()
+    ]
     if states and len(lines) > states:
         lines[states:] = [f"and {len(lines) - states} more traffic states"]
     return lines
+
+
+def loss_text(loss: LossSpec) -> str:
+    """A loss as `--loss` takes it, but with a long list cut short."""
+    if isinstance(loss, str):
+        return loss
+    entries = [f"{value:g}" for value in loss[:_MOST_ENTRIES]]
+    if len(loss) > _MOST_ENTRIES:
+        entries[-2:] = ["...", f"{loss[-1]:g} from age {len(loss):,}"]
+    return f"[{', '.join(entries)}]"
 
 
 def percent(share: float | None) -> str:

@@ -5,10 +5,12 @@ Every loss has one form. Its ages fall into a few runs, and in run r
     loss(d) = weights[r] . x(d),    x(d + 1) = step @ x(d).
 
 The basis x(d) is [1, d, ..., d^k], or [1, |exp(rate d) - 1|] where `rate` is not 0. No entry of x,
-`step` or `weights` is negative, so sums over any number of ages need no subtraction.
+`step` or `weights` is negative, so sums over any number of ages need no subtraction. Of a run's
+weights, only the first and the last may be above 0.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -21,8 +23,13 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE
 
 LossSpec = str | tuple[float, ...]  # as `Problem.loss` and files have it
+LossLike = str | Sequence[float] | Floats  # as users may give it
 
 SQUARE = "square"
+OUTGROWS_UPDATES = (
+    "the loss grows faster than even everybody can update the map, so every policy's cost is "
+    "infinite"
+)
 _POWERS = {"linear": 1, SQUARE: 2, "power:3": 3, "power:4": 4}
 _CHOICES = "square, linear, power:K, deadline:AGE, change:RATE, exponential:RATE or a list"
 
@@ -104,6 +111,12 @@ def loss_of(spec: LossSpec) -> Loss:
     rate = float(value) if name == "exponential" else -float(value)
     step = np.array([[1, 0], [abs(math.expm1(rate)), math.exp(rate)]])
     return Loss(from_the_first, np.array([[0.0, 1.0]]), step, rate)
+
+
+def update_rates(arrivals: Floats, qualities: Floats) -> Floats:
+    """-log(fail) of everybody, for each row: the rate that an exponential loss must stay under."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(-np.log1p(-arrivals * qualities).sum(axis=-1))
 
 
 def _checked_list(given: list[Any] | tuple[Any, ...]) -> tuple[float, ...]:

@@ -34,6 +34,18 @@ def stationary(transition: Floats) -> Floats:
     return mass
 
 
+def dies_out(flow: Floats) -> bool:
+    """Whether the spectral radius is below 1: then, and only then, I - flow has positive pivots."""
+    rest = np.eye(len(flow)) - flow
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(len(rest)):
+            if not rest[k, k] > 0:
+                return False
+            rows = k + 1 + np.flatnonzero(rest[k + 1 :, k])
+            rest[rows, k + 1 :] -= np.outer(rest[rows, k] / rest[k, k], rest[k, k + 1 :])
+    return True
+
+
 def closed_classes(edges: NDArray[np.bool_]) -> list[Ints]:
     """The sets of states that reach each other and that the chain never leaves."""
     from scipy.sparse import csr_array

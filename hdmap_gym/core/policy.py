@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -186,6 +186,10 @@ class Policy:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Policy":
+        if "city" in data:
+            from hdmap_gym.core.city_policy import CityPolicy
+
+            return cast(Policy, CityPolicy.from_dict(data))
         record = PolicyRecord.model_validate(data)
         if record.probabilities is None:
             return cls.from_switches(record.rules(), types=record.types, states=record.states)
@@ -205,9 +209,12 @@ class Policy:
             return cls.from_dict(data)
 
     def __eq__(self, other: object) -> bool:
-        """Policies are equal when they act alike, whether or not they carry names."""
+        """Policies are equal when they act alike. Names count only where both have them."""
         if not isinstance(other, Policy):
             return NotImplemented
+        for ours, theirs in ((self.types, other.types), (self.states, other.states)):
+            if None not in (ours, theirs) and ours != theirs:
+                return False
         return self.starts == other.starts and np.array_equal(self.rows, other.rows)
 
     def __hash__(self) -> int:

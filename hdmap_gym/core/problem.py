@@ -1,7 +1,9 @@
 """A recruiting problem: the vehicle types, the weight on freshness, and the traffic."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -14,11 +16,20 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.formats import Format, Revision
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES, MIN_BETA
-from hdmap_gym.core.loss import SQUARE, LossSpec, checked_loss
-from hdmap_gym.core.markov import closed_classes
+from hdmap_gym.core.loss import (
+    OUTGROWS_UPDATES,
+    SQUARE,
+    LossLike,
+    LossSpec,
+    checked_loss,
+    loss_of,
+    update_rates,
+)
+from hdmap_gym.core.markov import closed_classes, dies_out
 
 PROBLEM_FORMAT = Format(Revision(needed_by=lambda fields: "loss" in fields))
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
+NOT_ONE_SITE = "is a city, but this needs a single site, such as `city.sites[0]`"
 SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
 
 _ONE_ARRIVAL: TypeAdapter[float] = TypeAdapter(Probability)
@@ -127,12 +138,35 @@ class Problem(Value):
                     f"vehicles[{index}].arrival: has {len(vehicle.arrival)} values for "
                     f"{self.state_count} traffic states"
                 )
-        if not (self.arrivals * self.qualities).any():
+        arrivals = self.arrivals
+        if not (arrivals * self.qualities).any():
             raise InputError(
                 "vehicles: no type can ever update the map; one needs both arrival and quality "
                 "above 0"
             )
+        with np.errstate(over="ignore"):
+            if np.isinf(arrivals @ self.costs).any():
+                raise InputError("vehicles: the costs are so large that their sum overflows")
+        self._check_cost_is_finite()
         return self
+
+    def _check_cost_is_finite(self) -> None:
+        growth = loss_of(self.loss).rate
+        if growth <= 0:
+            return
+        rates = update_rates(self.arrivals, self.qualities)
+        if growth < rates.min():
+            return
+        if self.traffic is None:
+            raise InputError(f"loss: {OUTGROWS_UPDATES}; the rate must be under {rates[0]:.6g}")
+        if growth >= rates.max() or not dies_out(np.exp(growth - rates)[:, None] * self.transition):
+            raise InputError(f"loss: {OUTGROWS_UPDATES}; lower the rate")
+
+    def with_loss(self, loss: LossLike | None, slot_seconds: float | None = None) -> Self:
+        """This problem under another loss, if one is given. With a slot's length, "deadline:1d"."""
+        if loss is None:
+            return self
+        return self.model_copy(update={"loss": _spelled_loss(loss, slot_seconds)})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -184,15 +218,48 @@ class Problem(Value):
 
 def load_problem(path: PathLike) -> Problem:
     """Read a problem from a TOML, YAML or JSON file."""
+    return load_timed_problem(path)[0]
+
+
+def load_timed_problem(path: PathLike) -> tuple[Problem, float | None]:
+    """A file's problem, and the seconds in its slot if the file says."""
     with document(path, PROBLEM_FORMAT) as data:
-        return split_problem(data)[0]
+        problem, fit = split_problem(data)
+        return problem, slot_seconds_of(fit)
 
 
 def split_problem(fields: dict[str, Any]) -> tuple[Problem, Any]:
     """A file's problem, and its table on fitting or None."""
-    fits = [key for key in fields if key.casefold() == FIT_KEY]
-    problem = Problem.model_validate({key: fields[key] for key in fields if key not in fits})
-    return problem, fields[fits[0]] if fits else None
+    folded = {key.strip().casefold(): value for key, value in fields.items()}
+    if folded.get("kind") == "sites":
+        raise InputError("is a file of many sites, not one problem; `hdmap-gym plan` takes it")
+    if "sites" in folded or "cap" in folded:
+        raise InputError(NOT_ONE_SITE)
+    fit = folded.get(FIT_KEY)
+    own = {
+        key: _spelled_loss(value, slot_seconds_of(fit))
+        if key.strip().casefold() == "loss"
+        else value
+        for key, value in fields.items()
+        if key.strip().casefold() != FIT_KEY
+    }
+    return Problem.model_validate(own), fit
+
+
+def slot_seconds_of(fit: Any) -> float | None:
+    """A slot's length from a file's table on fitting, if that gives one."""
+    for key, value in fit.items() if isinstance(fit, dict) else ():
+        if str(key).strip().casefold() == "slot_seconds":
+            with suppress(TypeError, ValueError, OverflowError):
+                return float(value) if 0 < float(value) < math.inf else None
+    return None
+
+
+def _spelled_loss(loss: Any, slot_seconds: float | None) -> LossSpec:
+    try:
+        return checked_loss(loss, slot_seconds)
+    except InputError as error:
+        raise InputError(f"loss: {error}") from None
 
 
 def _check_count(field: str, count: int, most: int) -> None:

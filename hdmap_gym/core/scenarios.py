@@ -10,7 +10,9 @@ from hdmap_gym.base.checks import one_of, suggest, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import MAX_TYPES
-from hdmap_gym.core.problem import Problem, Traffic, VehicleType, load_problem
+from hdmap_gym.core.city_figures import NAMED_CITIES
+from hdmap_gym.core.loss import LossLike
+from hdmap_gym.core.problem import NOT_ONE_SITE, Problem, Traffic, VehicleType, load_timed_problem
 
 ProblemLike = Problem | PathLike
 _Spec = tuple[float | tuple[float, ...], float, float]  # arrival, quality, cost
@@ -34,6 +36,11 @@ def _rush_hour() -> Problem:
         transition=((0.8, 0.2, 0), (0.1, 0.8, 0.1), (0, 0.2, 0.8)),
     )
     return _fleet(0.01, chain, L=((0.1, 0.5, 0.9), 0.4, 2), H=((0.02, 0.2, 0.95), 0.8, 2.5))
+
+
+def _drift() -> Problem:
+    chain = Traffic(states=("plenty", "scarce"), transition=((0.998, 0.002), (0.002, 0.998)))
+    return _fleet(0.01, chain, L=((0.9, 0.08), 0.8, 4), H=((0.9, 0.15), 0.8, 5))
 
 
 def _four_types() -> Problem:
@@ -71,6 +78,8 @@ _SCENARIOS: dict[str, tuple[str, Callable[[], Problem]]] = {
     ),
     "four-types": ("Four vehicle types, so 16 actions", _four_types),
     "rush-hour": ("Traffic that drifts between three states", _rush_hour),
+    "long-wait": ("Table I's fleet at beta 1e-6: waits of 169 slots", lambda: _paper(1e-6)),
+    "drift": ("Two traffic states that each last about 500 slots", _drift),
 }
 
 
@@ -87,15 +96,35 @@ def scenario(name: str) -> Problem:
 
 def as_problem(source: ProblemLike) -> Problem:
     """A problem from itself, a scenario's name or a file's path."""
+    return source if isinstance(source, Problem) else timed_problem(source)[0]
+
+
+def timed_problem(
+    source: ProblemLike, loss: LossLike | None = None
+) -> tuple[Problem, float | None]:
+    """A problem, under another loss if one is given, and the seconds in its slot if they are known.
+
+    Only a fitted problem's file knows them. Its deadline may then be a duration.
+    """
+    problem, slot_seconds = _found(source)
+    return problem.with_loss(loss, slot_seconds), slot_seconds
+
+
+def _found(source: ProblemLike) -> tuple[Problem, float | None]:
     if isinstance(source, Problem):
-        return source
+        return source, None
+    if hasattr(source, "sites"):
+        raise InputError(f"problem: {NOT_ONE_SITE}")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"problem: must be a Problem, a name or a path, not {brief(source)}")
-    if isinstance(source, str) and source.strip().casefold() in _SCENARIOS:
-        return scenario(source)
+    name = source.strip().casefold() if isinstance(source, str) else None
+    if name in _SCENARIOS:
+        return scenario(name), None
     path = Path(source).expanduser()
-    if path.exists():
-        return load_problem(path)
+    if path.exists() and not (name in NAMED_CITIES and path.is_dir()):
+        return load_timed_problem(path)
+    if name in NAMED_CITIES:
+        raise InputError(f"problem: {name!r} {NOT_ONE_SITE}")
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"problem: there is no file {os.fspath(source)!r}")
     raise InputError(

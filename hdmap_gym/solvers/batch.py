@@ -12,8 +12,18 @@ from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MIN_BETA, check_listable
+from hdmap_gym.core.loss import (
+    OUTGROWS_UPDATES,
+    SQUARE,
+    Loss,
+    LossLike,
+    checked_loss,
+    loss_of,
+    update_rates,
+)
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.solvers import renewal
+from hdmap_gym.solvers.certificate import solve_steady
 from hdmap_gym.solvers.hull import fleet_hull
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.solve import OUT_OF_RANGE
@@ -57,15 +67,19 @@ def solve_many(
     quality: ArrayLike,
     cost: ArrayLike,
     *,
+    loss: LossLike = SQUARE,
     jobs: int | None = None,
 ) -> BatchSolution:
     """Solve n steady problems of K types each.
 
     `beta` has shape (n,) and the others (n, K). What all problems share may be given once, as a
-    number or with shape (K,). `jobs` is the number of threads; by default, one for each core.
+    number or with shape (K,). All have the same `loss`, written as for a `Problem`. `jobs` is the
+    number of threads; by default, one for each core.
     """
     inputs = _checked(beta, arrival, quality, cost)
     count, types = inputs[1].shape
+    shared_loss = _checked_loss(loss, *inputs[1:3])
+    rows = max(1, min(_CHUNK, _CHUNK * 32 // len(shared_loss.starts)))  # Ctrl-C waits for a task
     figures = np.empty((count, 6))
     width = min(1 << types, 3 * types)
     with ThreadPoolExecutor(
@@ -76,8 +90,10 @@ def solve_many(
             actions = np.full((count, width), -1, np.int16)
             arrays = (*inputs, figures, thresholds, actions)
             chunks = [
-                pool.submit(_solve_chunk, *(array[first : first + _CHUNK] for array in arrays))
-                for first in range(0, count, _CHUNK)
+                pool.submit(
+                    _solve_chunk, shared_loss, *(array[first : first + rows] for array in arrays)
+                )
+                for first in range(0, count, rows)
             ]
             try:
                 steps = max((chunk.result() for chunk in chunks), default=1)
@@ -127,7 +143,23 @@ def _checked(
     useless = np.flatnonzero(~(arrivals * qualities).any(axis=1))
     if useless.size:
         raise InputError(f"arrival, quality: in row {useless[0]}, no type can ever update the map")
+    with np.errstate(over="ignore"):
+        dear = np.flatnonzero(np.isinf(np.einsum("nk,nk->n", arrivals, costs)))
+    if dear.size:
+        raise InputError(f"cost: in row {dear[0]}, the sum of the costs overflows")
     return betas[:, 0], arrivals, qualities, costs
+
+
+def _checked_loss(given: LossLike, arrivals: Floats, qualities: Floats) -> Loss:
+    try:
+        loss = loss_of(checked_loss(given))
+    except InputError as error:
+        raise InputError(f"loss: {error}") from None
+    if loss.rate > 0:
+        endless = np.flatnonzero(loss.rate >= update_rates(arrivals, qualities))
+        if endless.size:
+            raise InputError(f"loss: in row {endless[0]}, {OUTGROWS_UPDATES}")
+    return loss
 
 
 def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float) -> Floats:
@@ -145,14 +177,15 @@ def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float)
     return array
 
 
-def _solve_chunk(*arrays: NDArray[Any]) -> int:
+def _solve_chunk(loss: Loss, *arrays: NDArray[Any]) -> int:
     # Copies have one layout, so the kernel is compiled once whatever was passed in.
     beta, arrival, quality, cost = (np.array(array, order="C") for array in arrays[:4])
-    return _solve_rows(beta, arrival, quality, cost, *arrays[4:])
+    return _solve_rows(loss, beta, arrival, quality, cost, *arrays[4:])
 
 
 @compiled
 def _solve_rows(
+    loss: Loss,
     beta: Floats,
     arrival: Floats,
     quality: Floats,
@@ -165,9 +198,8 @@ def _solve_rows(
     most = 0
     for row in range(len(beta)):
         hull, masks = fleet_hull(beta[row], arrival[row], quality[row], cost[row])
-        firsts, found = renewal.solve_steady(hull, beta[row], 1.0, cost.shape[1])
-        for column in range(len(found)):
-            figures[row, column] = found[column]
+        firsts = np.empty(len(hull), np.int64)
+        solve_steady(hull, beta[row], loss, 1.0, cost.shape[1], firsts, figures[row])
         steps = 0
         for vertex in range(len(hull)):
             if firsts[vertex] < (firsts[vertex + 1] if vertex + 1 < len(hull) else renewal.NEVER):

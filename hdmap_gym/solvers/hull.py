@@ -2,8 +2,8 @@
 
 The best action at age d minimises pay(a) + fail(a) * stake(d), where the stake is what a failure
 to update would cost. So it is the hull's vertex whose incoming edge is the steepest one below the
-stake. The stake rises with age and is at least beta * d^2, which gives the paper's orders and its
-bounds on the thresholds.
+stake. The stake rises with age and is at least beta * loss(d), which gives the paper's orders and
+its bounds on the thresholds.
 
 A hull is an array with one row per vertex, starting from "nobody", and the columns below.
 """
@@ -16,9 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.core.loss import Loss
 from hdmap_gym.core.model import Effects
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.jit import add_type, compiled, weigh_money
+from hdmap_gym.solvers.moments import passing_age
 
 MONEY, SUCCESS, FAIL, PAY, SLOPE = range(5)
 SAME = 4e-15  # relative difference within which two points, or two slopes, are one
@@ -68,11 +70,26 @@ def structure(problem: Problem, hull: Hull) -> str | None:
     return _STRUCTURES.get(tuple(hull.actions)) if len(problem.vehicles) == 2 else None
 
 
-def threshold_bounds(beta: float, hull: Hull) -> list[tuple[float, int]]:
+def threshold_bounds(beta: float, loss: Loss, hull: Hull) -> list[tuple[float, int]]:
     """For each action after nobody, (an age by which it or a later one is taken, the action)."""
-    ages = bound_ages(beta, hull.vertices).tolist()
+    ages = edge_ages(hull.vertices, beta, loss).tolist()
     pairs = zip(ages[1:], hull.actions[1:], strict=True)
     return [(int(age) if math.isfinite(age) else age, action) for age, action in pairs]
+
+
+@compiled
+def edge_age(slope: float, beta: float, loss: Loss) -> float:
+    """The age by which an edge has been passed. Under a bounded loss it may be inf."""
+    return passing_age(loss, slope * (1 + SAME) / beta)
+
+
+@compiled
+def edge_ages(hull: Floats, beta: float, loss: Loss) -> Floats:
+    """That age for the edge into each vertex, and 1 for nobody."""
+    ages = np.ones(len(hull))
+    for vertex in range(1, len(hull)):
+        ages[vertex] = edge_age(hull[vertex, SLOPE], beta, loss)
+    return ages
 
 
 @compiled
@@ -166,7 +183,7 @@ def _convex_chain(beta: float, points: Floats, order: Ints) -> Ints:
                     top += 1
                     kept[top] = point
                     break
-            elif pay >= points[last, PAY] * (1 - SAME):
+            elif top == 0 or pay >= points[last, PAY] * (1 - SAME):
                 break
             top -= 1
     return kept[: top + 1]

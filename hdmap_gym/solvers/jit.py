@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from hdmap_gym.core import model
@@ -18,11 +19,12 @@ def compiled(function: Function) -> Function:
         return function
     import numba
 
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(Function, numba.njit(**options)(function))
+    from hdmap_gym.solvers.jit_cache import CarefulCache
+
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # there is no folder that can be written
+        dispatcher._cache = CarefulCache(function)
+    return cast(Function, dispatcher)
 
 
 add_type = compiled(model.add_type)

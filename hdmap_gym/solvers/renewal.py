@@ -1,13 +1,17 @@
 """The renewal solver for steady traffic.
 
 Every update starts the process afresh, so a policy's average cost g is the mean cost of a cycle
-over its mean length. Given a trial g, the relative values follow from one backward pass,
+over its mean length. Given a trial g, what a failure to update would cost at age d is
 
-    h(d) = min over a of  pay(a) + fail(a) * stake(d) - g,    stake(d) = beta d^2 + gamma h(d + 1),
+    stake(d) = beta loss(d) + gamma (min over a of  pay(a) + fail(a) stake(d + 1)  -  g).
 
-and the exact cost of the minimising policy is the next g (Dinkelbach's method). The optimum is the
-g for which h(1) = 0. The discount gamma is 1 for the average cost; below 1, the same recursion
-gives the discounted optimum. No age is cut off: past the last threshold, h has a closed form.
+One backward pass finds the minimising policy, and its exact cost is the next g (Dinkelbach's
+method). The discount gamma is 1 for the average cost; below 1, the same recursion gives the
+discounted optimum. No age is cut off: past the last threshold, the stake has a closed form.
+
+The stake rises with the age, so the pass need not visit each one. It holds a vertex of the hull for
+1, 2, 4, ... ages (see `moments`) until the stake falls to that vertex's slope, and bisects back to
+the threshold. A stake is kept as `cost - g * length`, two sums in which nothing cancels.
 
 A policy here is `firsts`: the age from which each vertex of the hull, or a later one, is taken.
 """
@@ -16,57 +20,241 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, best_vertex, bound_ages
+from hdmap_gym.core.loss import Loss
+from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, bound_ages, edge_age
 from hdmap_gym.solvers.jit import compiled, square_slot_cost
+from hdmap_gym.solvers.moments import NEVER as NEVER
+from hdmap_gym.solvers.moments import (
+    Stride,
+    at_age,
+    doubled,
+    form_of,
+    hold,
+    joined,
+    loss_at,
+    loss_limit,
+    one_age,
+    run_at,
+    terms_of,
+    times,
+    weighed,
+)
 
-NEVER = 2**62
+FAR = 2**60  # the oldest age that a threshold can have
 TIE = 1e-13  # a stake this near a slope is a tie, which goes to the lower pay
 MAX_PASSES = 500
 COST, LOWER, UPPER, MEAN_AGE, MEAN_PAYMENT, PASSES = range(6)  # the figures of a solution
 
-_NEGLIGIBLE = 1e-290  # below this, arithmetic is slow and adds nothing
-_LOOK_AHEAD = 40  # how many times further than MAX_AGE a certificate may look
+_SETTLED = 1e-15  # a cost that moves by less has converged
+_FLAT = 40.0  # 1 - exp(-40) rounds to 1
 
 
 @compiled
-def solve_steady(hull: Floats, beta: float, discount: float, types: int) -> tuple[Ints, Floats]:
-    """The optimal `firsts` and its figures. The cost is NaN if the limit on ages spoils it."""
-    firsts = np.empty(len(hull), np.int64)
-    horizon = horizon_of(hull, beta)
-    # Where waiting is long, the optimum is near this; any other start only takes longer.
-    cost = beta * (1.5 * min(hull[min(1, len(hull) - 1), SLOPE] / beta, 1e18)) ** (2 / 3)
-    for passes in range(1, MAX_PASSES + 1):
-        improve(hull, beta, discount, cost, horizon, TIE, firsts)
-        trial, cost = cost, cycle_means(hull, beta, discount, firsts)[0]
-        if passes > 1 and not cost < trial:
-            break
-    figures = describe(hull, beta, discount, types, firsts)
-    figures[PASSES] = passes
-    if passes == MAX_PASSES:
-        figures[COST] = np.nan
-    return firsts, figures
+def best_firsts(
+    hull: Floats, beta: float, loss: Loss, discount: float, oldest: int, trial: float, firsts: Ints
+) -> tuple[float, int]:
+    """Fill `firsts` with the best policy that has no threshold past `oldest`.
+
+    Returns its cost and the passes made. `trial` is a cost near the optimum, or NaN. Beta only
+    multiplies the loss here, and may have any size.
+    """
+    idle = beta * loss_limit(loss) if discount == 1 else np.inf  # the cost of never recruiting
+    cost, passes = idle, 0
+    if len(hull) > 1 and idle > 0:
+        last_age, strides = horizon(hull, beta, loss, oldest), room_for_strides()
+        trial = min(trial if trial >= 0 else _first_trial(hull[1, SLOPE], beta, loss), idle)
+        while passes < MAX_PASSES:
+            passes += 1
+            cost = improve(hull, beta, loss, discount, trial, last_age, TIE, 0.0, strides, firsts)
+            cost = min(cost, idle)
+            overshot = passes == 1 and cost > trial * (1 + _SETTLED)
+            if not (overshot or cost < trial * (1 - _SETTLED)):
+                break
+            trial = cost
+    if passes == 0 or (idle < np.inf and cost >= idle * (1 - TIE)):
+        firsts[0], firsts[1:] = 1, NEVER
+        return idle, passes
+    # Every stake is at least g. Where updates are very rare, rounding hides that from the pass.
+    for vertex in range(1, len(hull)):
+        if discount == 1 and cost > hull[vertex, SLOPE] * (1 + 1e-9):
+            firsts[vertex] = 1
+    return cost, passes
+
+
+@compiled
+def horizon(hull: Floats, beta: float, loss: Loss, oldest: int) -> int:
+    """The age from which one action holds: the last edge is passed, or the loss is flat."""
+    return int(min(edge_age(hull[-1, SLOPE], beta, loss), flat_age(loss), float(oldest)))
+
+
+@compiled
+def flat_age(loss: Loss) -> float:
+    """The age from which the loss no longer rises, to the last digit; inf unless it is bounded."""
+    if loss_limit(loss) == np.inf:
+        return np.inf
+    return float(max(np.ceil(_FLAT / -loss.rate) if loss.rate < 0 else 1.0, loss.starts[-1]))
+
+
+@compiled
+def room_for_strides() -> Floats:
+    return np.empty((62, 10))
+
+
+@compiled
+def improve(
+    hull: Floats,
+    beta: float,
+    loss: Loss,
+    discount: float,
+    trial: float,
+    age: int,
+    tie: float,
+    error: float,
+    strides: Floats,
+    firsts: Ints,
+) -> float:
+    """One pass back from the horizon `age`: fill `firsts` greedily, and return that policy's cost.
+
+    With a relative `error` of the sums, whatever a choice within it could have lost is taken off
+    the result. If that is still `trial` or more, no policy costs less than `trial`.
+    """
+    form, run, lowest = form_of(loss), run_at(loss, age), lowest_vertex(hull, loss, discount)
+    vertex, cost, length = _best_tail(hull, beta, loss, discount, trial, age, lowest, tie, error)
+    for later in range(len(hull)):
+        firsts[later] = 1 if later <= vertex else NEVER
+    while age > 1:
+        if loss.starts[run] == age:
+            run -= 1
+        start, terms = loss.starts[run], terms_of(loss, run)
+        stay, leave = _chances(hull, vertex, discount)
+        pay = discount * hull[vertex, PAY]
+        slope = hull[vertex, SLOPE] * (1 + tie) if vertex > lowest else -np.inf
+        stride, level, growing = one_age(form, stay), 0, True
+        while True:
+            taken = False
+            if age - (1 << level) >= start:
+                visits = joined(form, at_age(form, age - (1 << level), 1.0), stride.sums)
+                new_cost = beta * weighed(form, terms, visits) + pay * visits[0]
+                new_cost += times(stride.reach[0], cost)
+                new_length = discount * visits[0] + stride.reach[0] * length
+                stake = new_cost - trial * new_length
+                noise = times(error, new_cost + trial * new_length)
+                passed = stake - noise <= slope
+                taken = level == 0 or not passed
+                if taken:
+                    if error and vertex + 1 < len(hull):
+                        doubt = max(stake, cost - trial * length) + noise - hull[vertex + 1, SLOPE]
+                        if doubt > 0:  # the next vertex may be the better one at these ages
+                            gain = min(hull[vertex, FAIL], hull[-1, SUCCESS])
+                            new_cost -= visits[0] * gain * doubt
+                    age, cost, length = age - (1 << level), new_cost, new_length
+                    while vertex > lowest and stake - noise <= hull[vertex, SLOPE] * (1 + tie):
+                        firsts[vertex] = age + 1
+                        vertex -= 1
+                    if passed or age == start:
+                        break
+            if taken and growing:
+                _store(strides, level, stride)
+                stride, level = doubled(form, stride, leave), level + 1
+            elif level:
+                level, growing = level - 1, False
+                stride = _stored(strides, level)
+            else:
+                break
+    fail = hull[vertex, FAIL]
+    return float((hull[vertex, PAY] + times(fail, cost)) / (1 + fail * length))
+
+
+@compiled
+def lowest_vertex(hull: Floats, loss: Loss, discount: float) -> int:
+    """1 if a free set is of use at every age, however far its stake underflows; else 0."""
+    free = len(hull) > 1 and hull[1, SLOPE] == 0 and hull[1, FAIL] > 0
+    return 1 if free and discount > 0 and loss_limit(loss) > 0 else 0
+
+
+@compiled
+def _best_tail(
+    hull: Floats,
+    beta: float,
+    loss: Loss,
+    discount: float,
+    trial: float,
+    age: int,
+    lowest: int,
+    tie: float,
+    error: float,
+) -> tuple[int, float, float]:
+    """The vertex to hold from `age` on, and the cost and the length in its stake there."""
+    last, alive = len(hull) - 1, at_age(form_of(loss), age, 1.0)
+    here = beta * loss_at(loss, age)
+    best, best_cost, best_length = last, np.inf, 1.0
+    settled, flat = here > hull[last, SLOPE], False
+    for vertex in range(last, 0 if discount == 1 else lowest - 1, -1):
+        stay, leave = _chances(hull, vertex, discount)
+        lost = here / leave if flat else beta * hold(loss, stay, leave, age, NEVER, alive)[0]
+        cost, length = lost + discount * hull[vertex, PAY] / leave, discount / leave
+        stake = cost - trial * length
+        if vertex == last and (settled or stake > hull[last, SLOPE] * (1 + abs(tie))):
+            return last, cost, length
+        if error and not flat:
+            # A later switch may pay off. A loss that stops rising here can only cost less.
+            if here < trial:
+                return last, -np.inf, length
+            flat, cost = True, (here + hull[last, PAY]) / leave
+            stake = cost - trial * length
+        if vertex == last or stake <= best_cost - trial * best_length + tie * abs(stake):
+            best, best_cost, best_length = vertex, cost, length
+    return best, best_cost, best_length
+
+
+@compiled
+def _chances(hull: Floats, vertex: int, discount: float) -> tuple[float, float]:
+    """The discounted chance that a cycle goes on, and 1 less that."""
+    return discount * hull[vertex, FAIL], (1 - discount) + discount * hull[vertex, SUCCESS]
+
+
+@compiled
+def _first_trial(slope: float, beta: float, loss: Loss) -> float:
+    """Near the optimum where waits are long and the loss is like a power. Others take longer."""
+    scale = beta * terms_of(loss, len(loss.starts) - 1)[1]
+    if not scale:
+        return np.inf
+    power, scale = (1, scale * abs(loss.rate)) if loss.rate else (form_of(loss).top, scale)
+    return float(scale ** (1 / (power + 1)) * (slope * (1 + 1 / power)) ** (power / (power + 1)))
+
+
+@compiled
+def _store(strides: Floats, level: int, stride: Stride) -> None:
+    for index in range(5):
+        strides[level, index], strides[level, 5 + index] = stride.reach[index], stride.sums[index]
+
+
+@compiled
+def _stored(strides: Floats, level: int) -> Stride:
+    row = strides[level]
+    return Stride(
+        (row[0], row[1], row[2], row[3], row[4]), (row[5], row[6], row[7], row[8], row[9])
+    )
+
+
+@compiled
+def rounding_slack(types: int) -> float:
+    """The most that rounding, from the inputs on, can move one Bellman update, relatively."""
+    return (8 + 3 * types) * 2.0**-53
+
+
+@compiled
+def rounded_backup(hull: Floats, vertex: int, cost: float, stake: float, slack: float) -> float:
+    """pay + fail * stake - cost, pushed past its rounding error in the direction of `slack`."""
+    pay, risk = hull[vertex, PAY], hull[vertex, FAIL] * stake
+    # The last term covers the vertices that the hull merged as equal.
+    return float(pay - cost + risk + slack * (cost + abs(risk) + pay * (1 + SAME * 2.0**52)))
 
 
 @compiled
 def horizon_of(hull: Floats, beta: float) -> int:
     """The age from which one action holds for ever: the last bound, or the limit on ages."""
     return int(min(bound_ages(beta, hull[-1:])[0], MAX_AGE))
-
-
-@compiled
-def improve(
-    hull: Floats, beta: float, discount: float, cost: float, horizon: int, tie: float, firsts: Ints
-) -> None:
-    """Fill `firsts` with the policy that is greedy for a trial cost."""
-    vertex, value = _best_tail(hull, beta, discount, cost, horizon)
-    firsts[: vertex + 1] = 1
-    firsts[vertex + 1 :] = NEVER
-    for age in range(horizon - 1, 0, -1):
-        stake = square_slot_cost(beta, discount * value, 1.0, float(age))
-        while vertex > 0 and stake <= hull[vertex, SLOPE] * (1 + tie):
-            firsts[vertex] = age + 1
-            vertex -= 1
-        value = hull[vertex, PAY] - cost + hull[vertex, FAIL] * stake
 
 
 @compiled
@@ -81,7 +269,7 @@ def cycle_means(
         pay, fail = hull[vertex, PAY], hull[vertex, FAIL]
         visits = 0.0
         for age in range(firsts[vertex], firsts[vertex + 1]):
-            if alive < _NEGLIGIBLE:
+            if alive < 1e-290:
                 alive = 0.0
                 break
             cost += alive * square_slot_cost(beta, pay, fail, float(age))
@@ -104,68 +292,6 @@ def cycle_means(
 
 
 @compiled
-def describe(hull: Floats, beta: float, discount: float, types: int, firsts: Ints) -> Floats:
-    """A policy's figures. Its cost is NaN unless it is shown to be optimal."""
-    figures = np.full(6, np.nan)
-    cost, figures[MEAN_AGE], figures[MEAN_PAYMENT], length, _ = cycle_means(hull, beta, 1.0, firsts)
-    horizon = horizon_of(hull, beta)
-    if discount < 1:
-        sound = firsts[-1] < NEVER or _unreached(hull, beta, firsts, cost)
-    else:
-        slack = rounding_slack(types)
-        margin = slack * (8 + 2 * min(length, horizon))
-        lower = _bound(hull, beta, cost, horizon, -slack, margin)
-        if np.isnan(lower) and horizon == MAX_AGE:
-            lower = _bound(hull, beta, cost, _LOOK_AHEAD * horizon, -slack, margin)
-        figures[LOWER], figures[UPPER] = lower, _bound(hull, beta, cost, horizon, slack, margin)
-        sound = np.isfinite(figures[LOWER] + figures[UPPER])
-    if sound and np.isfinite(cost):
-        figures[COST] = cost
-    return figures
-
-
-@compiled
-def rounding_slack(types: int) -> float:
-    """The most that rounding, from the inputs on, can move one Bellman update, relatively."""
-    return (8 + 3 * types) * 2.0**-53
-
-
-@compiled
-def rounded_backup(hull: Floats, vertex: int, cost: float, stake: float, slack: float) -> float:
-    """pay + fail * stake - cost, pushed past its rounding error in the direction of `slack`."""
-    pay, risk = hull[vertex, PAY], hull[vertex, FAIL] * stake
-    # The last term covers the vertices that the hull merged as equal.
-    return float(pay - cost + risk + slack * (cost + abs(risk) + pay * (1 + SAME * 2.0**52)))
-
-
-@compiled
-def _bound(
-    hull: Floats, beta: float, cost: float, horizon: int, slack: float, margin: float
-) -> float:
-    """A certified bound near `cost`: from above for a positive slack, else from below.
-
-    With every update rounded down, the Bellman residual is at least the trial cost at all ages
-    but the first, and h(1) >= 0 extends that to the first. No policy can then cost less.
-    """
-    widest = max(1e-9, 100 * margin)
-    while margin <= widest:
-        trial = cost * (1 + np.sign(slack) * margin)
-        vertex, value = _best_tail(hull, beta, 1.0, trial, horizon)
-        value += 4 * slack * (abs(value) + 2 * trial / hull[vertex, SUCCESS])
-        if slack < 0 and beta * horizon**2 + value <= hull[-1, SLOPE]:
-            # A dearer action may pay off later. But no failure from here on costs less than g.
-            value = -trial if beta * horizon**2 >= trial else -np.inf
-        for age in range(horizon - 1, 0, -1):
-            stake = square_slot_cost(beta, value, 1.0, float(age))
-            vertex = best_vertex(hull, vertex, stake)
-            value = rounded_backup(hull, vertex, trial, stake, slack)
-        if slack * value <= 0:
-            return float(trial)
-        margin *= 4
-    return np.nan
-
-
-@compiled
 def _tail(
     hull: Floats, vertex: int, beta: float, discount: float, first: int
 ) -> tuple[float, float, float]:
@@ -175,27 +301,3 @@ def _tail(
     mean_age = first + stay / leave  # the extra age is geometric
     mean_square = mean_age * mean_age + stay / leave / leave
     return hull[vertex, PAY] + beta * hull[vertex, FAIL] * mean_square, mean_age, 1 / leave
-
-
-@compiled
-def _best_tail(
-    hull: Floats, beta: float, discount: float, cost: float, first: int
-) -> tuple[int, float]:
-    """The vertex to hold from `first` on, and h(first) under it."""
-    best, least = len(hull) - 1, np.inf
-    for vertex in range(len(hull) - 1, 0 if first >= MAX_AGE else len(hull) - 2, -1):
-        tail_cost, _, length = _tail(hull, vertex, beta, discount, first)
-        value = (tail_cost - cost) * length
-        if value <= least:
-            best, least = vertex, value
-    return best, least
-
-
-@compiled
-def _unreached(hull: Floats, beta: float, firsts: Ints, cost: float) -> bool:
-    """Whether the ages past the limit add nothing to the policy's cost."""
-    last = int(np.searchsorted(firsts, NEVER)) - 1
-    split = np.append(firsts[: last + 1], MAX_AGE)
-    twice = hull[np.minimum(np.arange(last + 2), last)]
-    share = cycle_means(twice, beta, 1.0, split)[4]
-    return bool(share * _tail(hull, last, beta, 1.0, MAX_AGE)[0] <= 1e-15 * cost)

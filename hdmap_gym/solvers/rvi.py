@@ -18,16 +18,20 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE, TOLERANCE, check_listable
+from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.core.model import effects, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers import renewal
-from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, bound_ages
-from hdmap_gym.solvers.jit import compiled, square_slot_cost
+from hdmap_gym.solvers.certificate import describe
+from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, edge_ages
+from hdmap_gym.solvers.jit import compiled
 
 WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 
+_SLICE = 100_000_000  # action evaluations between two chances for Ctrl-C
 _STEP = 0.8  # share of each update that is applied
 _TIE = 1e-9  # the values are no more exact than this
+_LARGEST = 1e300  # a loss stops here, so that a sure update times it is 0
 _USE_RENEWAL = 'use method "renewal", which has no such limit'
 
 
@@ -39,6 +43,13 @@ class Iterated(NamedTuple):
     firsts: Ints
     figures: Floats
     action_evaluations: int
+
+
+class Progress(NamedTuple):
+    passes: int
+    evaluations: int
+    next_index: int  # where a pass was paused
+    converged: bool
 
 
 def solve_by_iteration(
@@ -56,9 +67,9 @@ def solve_by_iteration(
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance: must be above 0 and below 1, not {tolerance}")
     work_limit = whole_number("work_limit", work_limit, 1, 2**62)
-    beta, vertices = problem.beta, hull.vertices
-    bounds = bound_ages(beta, vertices)
-    needed = _ages_needed(vertices, bounds[-1], min(tolerance, TOLERANCE))
+    beta, loss, vertices = problem.beta, loss_of(problem.loss), hull.vertices
+    bounds = edge_ages(vertices, beta, loss)
+    needed = _ages_needed(vertices, loss, bounds[-1], min(tolerance, TOLERANCE))
     if max_age is None and needed > MAX_AGE:
         raise NotConvergedError(f"{method} would need over {MAX_AGE:,} ages; {_USE_RENEWAL}")
     ages = int(needed) if max_age is None else whole_number("max_age", max_age, 1, MAX_AGE)
@@ -67,23 +78,32 @@ def solve_by_iteration(
     money, _, fail = effects(problem)
     pays = np.concatenate([weigh_money(beta, money[0]), vertices[:, PAY]])
     fails = np.concatenate([fail[0], vertices[:, FAIL]])
-    values, passes, evaluations, converged = _iterate(
-        pays,
-        fails,
-        bounds[1:] if method == "brvi" else bounds[:0],
-        problem.action_count,
-        -1 if method == "rvi" else hull.actions[-1],
-        beta,
-        ages,
-        tolerance,
-        work_limit,
-    )
-    if not converged:
-        raise NotConvergedError(
-            f"{method} has not converged after {passes:,} passes, which is its work limit of "
-            f"{work_limit:,} action evaluations; {_USE_RENEWAL}"
+    with np.errstate(over="ignore"):
+        staleness = np.minimum(beta * loss(np.arange(1, ages + 1)), _LARGEST)
+    values = np.zeros(ages + 1)  # relative to age 1; the last entry repeats the one before it
+    updates = np.empty(ages)
+    progress = Progress(passes=0, evaluations=0, next_index=0, converged=False)
+    while not progress.converged:
+        if progress.evaluations >= work_limit:
+            raise NotConvergedError(
+                f"{method} has not converged after {progress.passes:,} passes, which is its work "
+                f"limit of {work_limit:,} action evaluations; {_USE_RENEWAL}"
+            )
+        progress = _iterate(
+            pays,
+            fails,
+            bounds[1:] if method == "brvi" else bounds[:0],
+            problem.action_count,
+            -1 if method == "rvi" else hull.actions[-1],
+            staleness,
+            values,
+            updates,
+            tolerance,
+            progress,
+            min(progress.evaluations + _SLICE, work_limit),
         )
-    firsts, figures = _certified_policy(vertices, beta, len(problem.vehicles), values)
+    stakes = staleness + values[1:]
+    firsts, figures = _certified_policy(vertices, beta, loss, len(problem.vehicles), stakes)
     if math.isnan(figures[renewal.COST]):
         if ages < needed:
             raise InputError(
@@ -94,16 +114,20 @@ def solve_by_iteration(
             f"tolerance: at {tolerance:g}, {method} stops before its policy is optimal; tighten it "
             f"or {_USE_RENEWAL}"
         )
-    figures[renewal.PASSES] = passes
-    return Iterated(firsts, figures, evaluations)
+    figures[renewal.PASSES] = progress.passes
+    return Iterated(firsts, figures, progress.evaluations)
 
 
-def _ages_needed(hull: Floats, last_bound: float, tolerance: float) -> float:
-    """The last bound, and enough ages after it for the cut-off's error to die away."""
-    if hull[-1, FAIL] == 0:
-        return last_bound + 1
-    decay = math.log1p(-hull[-1, SUCCESS]) if hull[-1, FAIL] > 0.5 else math.log(hull[-1, FAIL])
-    return float(last_bound + np.ceil(math.log(tolerance) / decay))
+def _ages_needed(hull: Floats, loss: Loss, last_bound: float, tolerance: float) -> float:
+    """Enough ages after the last bound for the cut-off's error to die away, or for the loss to."""
+    fail, flat = float(hull[-1, FAIL]), renewal.flat_age(loss)
+    if fail == 0:
+        return min(last_bound + 1, flat)
+    decay = math.log1p(-hull[-1, SUCCESS]) if fail > 0.5 else math.log(fail)
+    decay = min(decay + max(loss.rate, 0), -1e-300)
+    # A later jump of the loss may be of any size, so the error decays from the last one.
+    start = max(last_bound, loss.starts[-1])
+    return float(min(start + np.ceil(math.log(tolerance) / decay), flat))
 
 
 @compiled
@@ -113,21 +137,21 @@ def _iterate(
     bounds: Floats,
     actions: int,
     last_action: int,
-    beta: float,
-    ages: int,
+    staleness: Floats,
+    values: Floats,
+    updates: Floats,
     tolerance: float,
-    work_limit: int,
-) -> tuple[Floats, int, int, bool]:
-    """Relative values for ages 1 to `ages` + 1, passes, action evaluations, and success."""
-    values = np.zeros(ages + 1)  # relative to age 1; the last entry repeats the one before it
-    updates = np.empty(ages)
-    staleness = square_slot_cost(beta, 0.0, 1.0, np.arange(1.0, ages + 1))
-    last_pay, last_fail = pays[-1], fails[-1]
-    passes = evaluations = 0
-    while evaluations < work_limit:
-        passes += 1
+    progress: Progress,
+    pause: int,
+) -> Progress:
+    """Go on updating `values` until they converge, or `pause` action evaluations have been made."""
+    ages, last_pay, last_fail = len(updates), pays[-1], fails[-1]
+    passes, evaluations, resumed, _ = progress
+    while True:
         low, high, passed, searched = 0, actions, 0, ages
-        for index in range(ages):
+        for index in range(resumed, ages):
+            if evaluations >= pause:
+                return Progress(passes, evaluations, index, False)
             while passed < len(bounds) and index + 1 >= bounds[passed]:
                 passed += 1
                 low, high = actions + passed, len(pays)
@@ -143,17 +167,14 @@ def _iterate(
                 searched = index + 1
                 break
         _hold(last_pay, last_fail, staleness[searched:], values[searched:], updates[searched:])
-        evaluations += ages - searched
+        passes, evaluations, resumed = passes + 1, evaluations + ages - searched, 0
 
-        # The updates bracket the optimum. Rounding alone keeps them a few ulps of h apart.
         gain = updates[0]
-        allowed = max(tolerance * abs(gain), 2.0**-48 * values[ages])
-        if _within(updates, allowed):
-            return values, passes, evaluations, True
+        if _within(updates, values, tolerance * abs(gain)):
+            return Progress(passes, evaluations, 0, True)
         for index in range(ages):
             values[index] += _STEP * (updates[index] - gain)
         values[ages] = values[ages - 1]
-    return values, passes, evaluations, False
 
 
 @compiled
@@ -164,32 +185,37 @@ def _hold(pay: float, fail: float, staleness: Floats, values: Floats, updates: F
 
 
 @compiled
-def _within(updates: Floats, span: float) -> bool:
+def _within(updates: Floats, values: Floats, span: float) -> bool:
+    """The updates bracket the optimum. Rounding alone keeps them a few ulps of h apart."""
     least = most = updates[0]
-    for update in updates:
+    for index, update in enumerate(updates):
         least, most = min(least, update), max(most, update)
-        if most - least > span:
+        if most - least > max(span, 2.0**-48 * values[index + 1]):
             return False
     return True
 
 
 @compiled
-def _certified_policy(hull: Floats, beta: float, types: int, values: Floats) -> tuple[Ints, Floats]:
+def _certified_policy(
+    hull: Floats, beta: float, loss: Loss, types: int, stakes: Floats
+) -> tuple[Ints, Floats]:
     """The greedy policy and its exact figures; the cost is NaN if it is not the true optimum."""
-    firsts = np.full(len(hull), renewal.NEVER)
-    firsts[0], vertex = 1, 1
-    for age in range(1, len(values)):
-        stake = square_slot_cost(beta, values[age], 1.0, float(age))
-        while vertex < len(hull) and stake > hull[vertex, SLOPE] * (1 + _TIE):
-            firsts[vertex] = age
+    firsts, figures = np.full(len(hull), renewal.NEVER), np.empty(6)
+    vertex = renewal.lowest_vertex(hull, loss, 1.0) + 1
+    firsts[:vertex] = 1
+    for index, stake in enumerate(stakes):
+        while vertex < len(hull) and stake > hull[vertex, SLOPE] * (1 + _TIE) + 1 / _LARGEST:
+            firsts[vertex] = index + 1
             vertex += 1
-    figures = renewal.describe(hull, beta, 1.0, types, firsts)
-    if not np.isnan(figures[renewal.COST]):
+    describe(hull, beta, loss, 1.0, types, firsts, figures)
+    cost = figures[renewal.COST]
+    if firsts[1] < renewal.NEVER and not np.isnan(cost):
         # A threshold at an age that is hardly ever reached can be wrong at no cost. Check it too.
         early, late = np.empty_like(firsts), np.empty_like(firsts)
-        horizon = renewal.horizon_of(hull, beta)
-        renewal.improve(hull, beta, 1.0, figures[renewal.COST], horizon, -1e-6, early)
-        renewal.improve(hull, beta, 1.0, figures[renewal.COST], horizon, 1e-6, late)
-        if (firsts < early).any() or (firsts > late).any():
-            figures[renewal.COST] = np.nan
+        last_age, strides = renewal.horizon(hull, beta, loss, MAX_AGE), renewal.room_for_strides()
+        for tie, bound in ((-1e-6, early), (1e-6, late)):
+            renewal.improve(hull, beta, loss, 1.0, cost, last_age, tie, 0.0, strides, bound)
+        for vertex in range(len(hull)):
+            if not early[vertex] <= firsts[vertex] <= late[vertex]:
+                figures[renewal.COST] = np.nan
     return firsts, figures

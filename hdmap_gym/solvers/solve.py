@@ -12,12 +12,14 @@ from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, TOLERANCE
 from hdmap_gym.core.labels import Switches, rule_lines
+from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.solvers import rvi
+from hdmap_gym.solvers.certificate import solve_steady
 from hdmap_gym.solvers.hull import Hull, hulls, structure, threshold_bounds
-from hdmap_gym.solvers.renewal import NEVER, solve_steady
+from hdmap_gym.solvers.moments import NEVER
 
 METHODS = ("renewal", "brvi", "srvi", "rvi")
 OUT_OF_RANGE = (
@@ -34,7 +36,7 @@ class Solution:
         policy: The optimal rule. Ties go to the lower pay, then to the lower mask.
         average_cost: Its exact long-run cost per slot, also when it was found with a discount.
         cost_bounds: A certified (lower, upper) on the optimum; None with a discount.
-        mean_age: The map's long-run mean age, in slots.
+        mean_age: The map's long-run mean age, in slots; inf if it is best never to recruit.
         mean_payment: The money paid per slot, before weighting by 1 - beta.
         iterations: Passes over the ages.
         action_evaluations: Pairs of age and action that the RVI family tried; else None.
@@ -59,9 +61,15 @@ class Solution:
         return structure(self.problem, self._hulls[0]) if len(self._hulls) == 1 else None
 
     @property
+    def never_recruits(self) -> bool:
+        """Whether the map is best left to age for ever, as it can be under a bounded loss."""
+        return math.isinf(self.mean_age)
+
+    @property
     def threshold_bounds(self) -> Any:
         """The paper's upper bounds as (age, action), laid out like `policy.switches`."""
-        bounds = [threshold_bounds(self.problem.beta, hull) for hull in self._hulls]
+        beta, loss = self.problem.beta, loss_of(self.problem.loss)
+        bounds = [threshold_bounds(beta, loss, hull) for hull in self._hulls]
         states = self.problem.state_names
         return bounds[0] if states is None else dict(zip(states, bounds, strict=True))
 
@@ -127,7 +135,9 @@ def solve_on(problem: Problem, found: list[Hull], discount: float | None = None)
     gamma = 1.0 if discount is None else float(discount)
     types = len(problem.vehicles)
     if len(found) == 1:
-        firsts, figures = solve_steady(found[0].vertices, problem.beta, gamma, types)
+        hull, loss = found[0].vertices, loss_of(problem.loss)
+        firsts, figures = np.empty(len(hull), np.int64), np.empty(6)
+        solve_steady(hull, problem.beta, loss, gamma, types, firsts, figures)
         return _solution(problem, found, firsts, figures, "renewal", discount)
 
     # Imported here so that steady problems do not wait for SciPy.

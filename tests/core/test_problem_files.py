@@ -90,7 +90,7 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("yaml", "beta: !!python/object/apply:print [1]", "tag"),
         ("yaml", "[" * 5000, "nest"),
         ("json", "[" * 100_000, "nested"),
-        ("json", '{"format_version": 2}', "format_version"),
+        ("json", '{"format_version": 99}', "format_version"),
         ("toml", "", "empty"),
         ("ini", "beta = 1", "must end in"),
     ],
