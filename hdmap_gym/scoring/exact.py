@@ -1,8 +1,6 @@
 """`evaluate`: the exact score of any policy."""
 
-import math
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,43 +14,14 @@ from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.scoring.comparison import BASELINES, baseline
+from hdmap_gym.scoring.score import Score as Score
+from hdmap_gym.scoring.score import relative_gap as relative_gap
 from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.cycles import options_of, schedule_of
 from hdmap_gym.solvers.optimum import Optimum, optimum_of
 
 PolicyLike = Policy | PathLike
 MASS_THAT_MATTERS = 1e-4
-
-
-@dataclass(frozen=True)
-class Score:
-    """How a policy compares with the optimum. Nothing here is sampled.
-
-    Attributes:
-        average_cost: Long-run cost per slot; inf if the age can grow without end.
-        optimal_cost: The optimum's.
-        gap: average_cost / optimal_cost - 1.
-        agreement: The share of the optimal policy's time in which this one acts optimally too.
-        thresholds_found: Whether it does so at every age whose optimal mass is over 1e-4.
-        stall_probability: The chance that a cycle reaches a last row that can never update.
-        mean_age: Long-run mean age, in slots.
-        mean_payment: Long-run money per slot, before weighting by 1 - beta.
-        episode_cost: Mean cost per slot over 1,000 slots from age 1, which is always finite.
-        episode_gap: That against the optimal policy's. It can be negative.
-        explanation: Why the cost is infinite, if it is.
-    """
-
-    average_cost: float
-    optimal_cost: float
-    gap: float
-    agreement: float
-    thresholds_found: bool
-    stall_probability: float
-    mean_age: float
-    mean_payment: float
-    episode_cost: float
-    episode_gap: float
-    explanation: str | None
 
 
 def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
@@ -97,14 +66,6 @@ def guarded(problem: Problem, policy: Policy, oldest_age: int | None) -> Policy:
         return policy
     oldest_age = min(whole_number("oldest_age", oldest_age), MAX_AGE)
     return policy.until(oldest_age, then=problem.action_count - 1)
-
-
-def relative_gap(cost: float, best: float) -> float:
-    """cost / best - 1, with a difference that is only rounding taken as none."""
-    if best == 0:
-        return 0.0 if cost == 0 else math.inf
-    gap = cost / best - 1
-    return 0.0 if -1e-11 < gap < 1e-14 else gap
 
 
 def as_policy(source: PolicyLike, problem: Problem) -> Policy:
