@@ -82,7 +82,8 @@ class LearningCurve:
         problem, policy = self.spec.problem, None
         if self._last and status != "failed":
             (raw, sampled), policy, oldest_age = self._last
-            fields |= asdict(evaluate(problem, policy))
+            scored = asdict(evaluate(problem, policy))
+            fields |= {name: scored[name] for name in scored if name in RunResult.model_fields}
             fields |= {"unguarded_gap": exact_gap(problem, raw), "oldest_age": oldest_age}
             fields["switches"] = policy.to_dict().get("switches")
             if sampled is not None:
