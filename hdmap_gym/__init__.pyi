@@ -36,6 +36,8 @@ from .scoring.ground_truth import stationary_distribution as stationary_distribu
 from .scoring.ground_truth import to_arrays as to_arrays
 from .solvers.batch import BatchSolution as BatchSolution
 from .solvers.batch import solve_many as solve_many
+from .solvers.city.solve import CitySolution as CitySolution
+from .solvers.city.solve import whittle_indices as whittle_indices
 from .solvers.rvi import NotConvergedError as NotConvergedError
 from .solvers.solve import Solution as Solution
 from .solvers.solve import solve as solve
