@@ -9,15 +9,18 @@ import typer
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.documents import document_kind
 from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
-from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import refuse_to_replace
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, print_table, say
+from hdmap_gym.cli.fit_each import fit_each
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.reporting.traffic_plot import save_profile_plot
+from hdmap_gym.core.loss import SQUARE, LossSpec, checked_loss
 from hdmap_gym.tables.table_file import about
+from hdmap_gym.traffic.file_overview import list_columns
 from hdmap_gym.traffic.fit_record import save_fit
-from hdmap_gym.traffic.fitting import UNOBSERVED, fit_problem
-from hdmap_gym.traffic.reading import list_columns, read_traffic
+from hdmap_gym.traffic.fitting import UNOBSERVED, FitSettings, fit_problem, state_rates
+from hdmap_gym.traffic.hourly_profile import load_profile
+from hdmap_gym.traffic.reading import read_traffic
 from hdmap_gym.traffic.user_options import (
     GROUPINGS,
     FitRecord,
@@ -31,24 +34,45 @@ from hdmap_gym.traffic.user_options import (
 @with_reading_flags
 def fit(
     reading: ReadingOptions,
-    file: Annotated[Path, typer.Argument(help="Counts per interval, or one row per vehicle.")],
+    file: Annotated[
+        Path, typer.Argument(help="Counts per interval, daily flows, or one row per vehicle.")
+    ],
     types: Annotated[
         list[str] | None,
         typer.Option(
             "--type",
             metavar="NAME:KEY=VALUE,...",
-            help="One for each vehicle type: column= (counts) or class= (a log), with + between "
-            "several; the share that takes part; its quality; its cost.",
+            help="One for each vehicle type: column= (counts; * for a column for each interval) or "
+            "class= (a log), with + between several; the share that takes part; its quality; its "
+            "cost.",
         ),
     ] = None,
     slot: Annotated[str | None, typer.Option(help="A slot's length, such as 60s.")] = None,
-    beta: Annotated[float | None, typer.Option(help="The weight on the squared age.")] = None,
-    by: Annotated[str, typer.Option(help="The traffic states: none, hour or weekhour.")] = "hour",
+    beta: Annotated[float | None, typer.Option(help="The weight on the loss.")] = None,
+    loss: Annotated[
+        str | None,
+        typer.Option(help="The loss of age, such as linear or deadline:12h; else square."),
+    ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(
+            help="The traffic states: none, hour or weekhour. Else hour, if the file can."
+        ),
+    ] = None,
     unobserved: Annotated[
         str | None, typer.Option(help="For hours never observed: skip, zero or mean.")
     ] = None,
+    profile: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A fitted counter, whose hourly shape daily flows take."),
+    ] = None,
+    each: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Fit every site that this column names, for `plan`."),
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="The problem's file. The plot goes beside it.")
+        Path | None,
+        typer.Option(help="The problem's file, with a plot beside it; or the file of sites."),
     ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
@@ -56,38 +80,99 @@ def fit(
     """Turn a traffic file into a problem. With no --type, list the file's columns and classes.
 
     \b
-    Example:
+    Examples:
       hdmap-gym fit counts.csv --slot 60s --beta 0.001 --out site.toml \\
           --type "car:column=cars_and_taxis,share=0.02,quality=0.5,cost=1" \\
           --type "van:column=lgvs,share=0.1,quality=0.9,cost=3"
+      hdmap-gym fit flows.csv --each site --per day --slot 60s --out sites.json \\
+          --type "car:column=cars,share=0.02,quality=0.5,cost=1"
     """
     if not types:
         (print_json if as_json else _print_columns)(list_columns(file, reading.sheet))
         return
-    if slot is None or beta is None:
-        raise InputError("--slot and --beta: both are needed, as in --slot 60s --beta 0.001")
-    specs = tuple(parse_type(text, TypeSpec) for text in types)
-    grouping = cast(Grouping, one_of("--by", by, GROUPINGS))
-    record = FitRecord(slot_seconds=parse_duration("--slot", slot), by=grouping, types=specs)
-    unobserved = unobserved and one_of("--unobserved", unobserved, UNOBSERVED)
-    plot = out and out.with_suffix(".png")
-    if out and plot:
+    lacking = ["--slot 60s"] * (slot is None) + ["--beta 0.001"] * (beta is None and each is None)
+    if slot is None or lacking:
+        flags = " and ".join(example.split()[0] for example in lacking)
+        raise InputError(f"{flags}: needed, as in {' '.join(lacking)}")
+    notes: list[str] = []
+    settings = _settings(types, slot, by, unobserved, profile, notes)
+    if out and out.exists() and file.exists() and out.samefile(file):
+        raise InputError("--out: is the traffic file itself; choose another")
+    if each is not None:
+        if loss is not None:
+            raise InputError("--loss: a file of sites has none; give it to `plan`")
+        if beta is not None:
+            notes.append("A file of sites has no beta, so --beta is not used: a plan has a budget.")
+        fit_each(file, each, reading, settings, notes, out, overwrite, as_json)
+        return
+    assert beta is not None
+    try:
+        chosen = checked_loss(loss or SQUARE, settings.slot)
+    except InputError as error:
+        raise InputError(f"--loss: {explain(error)}") from None
+    if out:
         with about(out):
             document_kind(out)
-        refuse_to_replace([out, plot], overwrite)
+        refuse_to_replace([out, out.with_suffix(".png")], overwrite)
+    _fit_one(file, reading, settings, beta, chosen, notes, out, as_json)
 
-    flows = read_traffic(file, specs, reading)
-    problem = fit_problem(flows, specs, record.slot_seconds, beta, grouping, unobserved)
+
+def _settings(
+    types: list[str],
+    slot: str,
+    by: str | None,
+    unobserved: str | None,
+    profile: str | None,
+    notes: list[str],
+) -> FitSettings:
+    specs = tuple(parse_type(text, TypeSpec) for text in types)
+    names = [spec.name for spec in specs]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"--type: duplicate name {brief(name)}")
+    grouping = None if by is None else cast(Grouping, one_of("--by", by, GROUPINGS))
+    if profile is not None and (unobserved or grouping not in (None, "hour")):
+        other = "--unobserved" if unobserved else f"--by {grouping}"
+        raise InputError(f"--profile: gives the traffic of all 24 hours, so leave out {other}")
+    return FitSettings(
+        specs,
+        parse_duration("--slot", slot),
+        grouping,
+        one_of("--unobserved", unobserved, UNOBSERVED) if unobserved else None,
+        None if profile is None else load_profile(profile, names, notes),
+    )
+
+
+def _fit_one(
+    file: Path,
+    reading: ReadingOptions,
+    settings: FitSettings,
+    beta: float,
+    loss: LossSpec,
+    notes: list[str],
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    traffic = read_traffic(file, settings.types, reading)
+    fitted = state_rates(traffic, settings)
+    problem = fit_problem(fitted, settings, beta, loss)
+    understood = traffic.understood | {"notes": traffic.understood["notes"] + notes + fitted.notes}
+    lent, plot = settings.profile is not None, out and out.with_suffix(".png")
     if out and plot:
+        from hdmap_gym.reporting.traffic_plot import save_profile_plot
+
+        record = FitRecord(slot_seconds=settings.slot, by=fitted.by, types=settings.types)
         save_fit(out, problem, record, overwrite=True)
-        save_profile_plot(flows, problem.names, grouping == "weekhour", plot)
-    per_hour = dict(zip(problem.names, flows.rates("none")[0][0] * HOUR, strict=True))
+        groupings = ["hour", "weekhour"] if fitted.by == "weekhour" else ["hour"]
+        profiles = [fitted.rates] if lent else [traffic.rates(by)[0] for by in groupings]
+        save_profile_plot(profiles, problem.names, plot)
+    overall = fitted.rates.mean(axis=0) if lent else traffic.rates("none")[0][0]
+    per_hour = dict(zip(problem.names, overall * HOUR, strict=True))
     if as_json:
         fields = {"vehicles_per_hour": per_hour, "problem": problem.to_dict()}
-        print_json({"understood": flows.understood, **fields, "out": out, "plot": plot})
+        print_json({"understood": understood, **fields, "out": out, "plot": plot})
         return
-    say_understood(flows.understood)
-    say(f"traffic states {problem.state_count}, with slots of {duration_text(record.slot_seconds)}")
+    say_understood(understood)
+    say(f"traffic states {problem.state_count}, with slots of {duration_text(settings.slot)}")
     say()
     rows = [
         (name, f"{per_hour[name]:,.1f}", f"{chances.min():.3g}", f"{chances.max():.3g}")
@@ -97,7 +182,7 @@ def fit(
     say()
     if out:
         say(f"Daily profile: {plot}")
-        say(f"For the rule: hdmap-gym solve --problem {shlex.quote(str(out))}")
+        say(f"For the policy: hdmap-gym solve --problem {shlex.quote(str(out))}")
     else:
         say("To save the problem and plot the daily profile, add --out site.toml.")
 
@@ -108,8 +193,14 @@ def _print_columns(found: dict[str, Any]) -> None:
             return ", ".join([*column["examples"], "..."])
         return ", ".join(f"{text or 'empty'} ({rows:,})" for text, rows in column["values"].items())
 
-    rows = [(column["name"], holds(column)) for column in found["columns"]]
+    families = found["interval_columns"]
+    intervals = {title for titles in families for title in titles}
+    rows = [(one["name"], holds(one)) for one in found["columns"] if one["name"] not in intervals]
+    rows += [(f"{one[0]} to {one[-1]}", f"{len(one)} intervals of the day") for one in families]
     print_table(("column", f"values (in how many of the {found['rows']:,} rows)"), rows)
     say()
+    if families:
+        say('Map all the intervals with --type "NAME:column=*,share=0.05,quality=0.5,cost=1".')
+        return
     say('Map counts with --type "NAME:column=COLUMN,share=0.05,quality=0.5,cost=1",')
     say('or a log\'s classes with --type "NAME:class=VALUE+VALUE,share=0.05,quality=0.5,cost=1".')

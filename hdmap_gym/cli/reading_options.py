@@ -23,6 +23,8 @@ _FLAGS = {
     "date_order": ("ORDER", "dmy, mdy or ymd."),
     "timezone": ("ZONE", "The clock's zone, such as Europe/London."),
     "interval": ("LENGTH", "How long each row counted, such as 15min."),
+    "per": ("PERIOD", "The numbers are vehicles per hour, per day, or just those of each row."),
+    "zeros": ("WHAT", "Whether to keep or drop long spells of zeros, and hours that are always 0."),
     "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
     "decimal": ("MARK", "The decimal mark: . or ,"),
     "missing": ("TEXT", "What the file writes for a missing count, such as -1. May be repeated."),
@@ -60,12 +62,14 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
 def say_understood(understood: dict[str, Any]) -> None:
     """How the file was read, for the user to check."""
     say(f"file           {understood['kind']}")
-    say(f"time column    {' + '.join(understood['time_columns'])}")
-    say(f"date order     {understood['date_order']}")
+    if understood["time_columns"]:
+        say(f"time column    {' + '.join(understood['time_columns'])}")
+        say(f"date order     {understood['date_order']}")
     if understood["class_column"]:
         say(f"class column   {understood['class_column']}")
-    period = f"{understood['first']} to {understood['last']}"
-    say(f"period         {period}, with {understood['hours_observed']:,.1f} hours observed")
+    if understood["first"]:
+        period = f"{understood['first']} to {understood['last']}"
+        say(f"period         {period}, with {understood['hours_observed']:,.1f} hours observed")
     say(f"rows used      {understood['rows_used']:,}")
     for reason, count in understood["rows_skipped"].items():
         say(f"rows skipped   {count:,} {reason}")

@@ -78,7 +78,7 @@ def combination_codes(*codes: NDArray[Any]) -> Ints:
     return combined
 
 
-def first_rows(codes: Ints) -> Ints:
+def first_rows(codes: NDArray[Any]) -> Ints:
     """Where each code first stands, for codes that are numbered in order of appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 

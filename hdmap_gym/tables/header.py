@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 from hdmap_gym.tables.cell_text import MISSING, Row
+from hdmap_gym.tables.interval_columns import interval_columns
 
 SAMPLE = 300  # rows
 
@@ -44,4 +45,7 @@ def find_header(rows: list[Row]) -> int | None:
             candidates.append((len(words(place)) - units, index))
             if valued[place + 1] and not words(place + 1):
                 break
-    return max(candidates)[1] if candidates else None
+    if candidates:
+        return max(candidates)[1]
+    # A column for each interval of the day is headed by a number or a time, not by a word.
+    return next((index for index, row in filled[:-1][:20] if interval_columns(row)), None)

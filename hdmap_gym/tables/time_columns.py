@@ -1,78 +1,185 @@
-"""Finds which columns of a table hold its dates and times."""
+"""Finds which columns of a table hold its dates and times, from its header and first rows."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import fold
-from hdmap_gym.tables.stamps import CLOCK, ORDERS, day_number, split_stamps
+from hdmap_gym.tables.dates import ORDERS, day_number
+from hdmap_gym.tables.partial_dates import day_in, month_in, weekday_named
+from hdmap_gym.tables.stamps import split_stamps
 from hdmap_gym.tables.table_file import TableFile
+from hdmap_gym.tables.times_of_day import COMPACT_PERIOD, TIME_OF_DAY
 
-_CLOCK_NAMES = (
-    r"\b(time|hour|hr|start|from|period|interval|zeit|uhrzeit|stunde|heure|hora|ora|tijd|uur)\b"
+_DATE = re.compile(
+    r"date|time|day|datum|zeit|stamp|fecha|epoch|yy|ymd|^(ts?|dt|dat[ao]?|tag|dag|jour|giorno|pvm)$"
 )
+_AMOUNT = re.compile(r"(per |pro |/ ?)(day|tag)|total|volume|flow|average|weekday")
+_HOUR = re.compile(r"\b(time|hour|hr|zeit|uhrzeit|stunde|heure|hora|ora|tijd|uur)\b")
+_PERIOD = re.compile(r"\b(start|from|period|interval)\b")
+_SHORT_HOUR = re.compile(
+    r"hh?|he|hrs|hours|std|hh:?mm|von|(time|start|end) ?(period|slot|hour|time)"
+)
+_PART = r"((count|obs|record|start|local) ?)?({})( ?(record|of data|of count|no|nr|num|number))?"
+_PARTS: dict[str, tuple[str, Callable[[str], Any]]] = {  # a header, and a test of a cell
+    "year": (
+        "year|yr|y+|jahr|jj(jj)?|ann[eé]e|an|a[ñn]y?o|anno|jaar|år|aaaa",
+        lambda cell: re.fullmatch(r"(19|20)?\d\d|\d", fold(cell)),
+    ),
+    "month": ("month|mon?|mm?|mn?th|monat|mois|mese?|maand|måned", month_in),
+    "day": ("day|dd?|dy|dom|day of (the )?month|date|datum|tag|tt|jour|d[ií]a|giorno|dag", day_in),
+    "weekday": (".*", lambda cell: weekday_named(cell) is not None),
+    "minute": ("minut[eo]?s?|mins?|mm?|mi|mn", lambda cell: re.fullmatch(r"[0-5]?\d", fold(cell))),
+}
 
 
 class TimeColumns(NamedTuple):
-    """Positions. `date` is empty if `time` holds both, and three long for year, month and day."""
+    """Positions.
 
-    date: tuple[int, ...]
-    time: int
+    Attributes:
+        date: A column of whole dates, with or without times of day.
+        parts: Those of "year", "month", "day", "weekday" and "minute" that have their own column.
+        time: A column of times of day.
+    """
+
+    date: int | None
+    parts: dict[str, int]
+    time: int | None
+
+    @property
+    def has_days(self) -> bool:
+        return self.date is not None or bool(self.parts.keys() - {"minute"})
+
+    @property
+    def stamps(self) -> set[int]:
+        """Those whose cells may hold both a date and a time."""
+        return {at for at in (self.date, self.time) if at is not None}
+
+    @property
+    def all(self) -> tuple[int, ...]:
+        days = [at for part, at in self.parts.items() if part != "minute"]
+        found = (self.date, *days, self.time, self.parts.get("minute"))
+        return tuple(dict.fromkeys(at for at in found if at is not None))
 
 
-def find_time_columns(source: TableFile, date: str | None, time: str | None) -> TimeColumns:
-    """The named columns, or else those whose cells look like dates and times."""
-    names = [fold(title) for title in source.header]
-    dates: list[int] = []
-    stamps: list[int] = []
-    clocks: list[int] = []
-    for index, name in enumerate(names):
-        cells = [row[index] for row in source.sample if row[index]][:40]
-        pieces = split_stamps(np.array(cells, object)).T.tolist() if cells else []
-        named_date = re.search(r"date|time|day|datum|zeit|stamp|fecha|epoch|^ts?$", name)
-        dated = [
-            any(day_number(piece[0], order) is not None for order in ORDERS)
-            and bool(named_date or not re.fullmatch(r"[\d.,]{5,6}|\d+([.,]\d+)?", cell))
-            for cell, piece in zip(cells, pieces, strict=True)
-        ]
-        timed = [bool(piece[1]) for piece in pieces]
-        excel_clock = sum(piece[0].startswith(("1899", "1900")) for piece in pieces) * 2 > len(
-            cells
-        )
-        if 2 * sum(dated) > len(cells) and not excel_clock:
-            whole_days = all(re.fullmatch(r"(0?0:00(:00)?|12:00(:00)? ?AM)?", p[1]) for p in pieces)
-            (dates if whole_days else stamps).append(index)
-        elif 2 * sum(timed) > len(cells) or (
-            re.search(_CLOCK_NAMES, name)
-            and 2 * sum(bool(re.fullmatch(r"[\d.,]+", c) or CLOCK.fullmatch(c)) for c in cells)
-            > len(cells)
-        ):
-            clocks.append(index)
+def find_time_columns(
+    file: TableFile,
+    date: str | None,
+    time: str | None,
+    ignored: Collection[int] = (),
+    days_only: bool = False,
+) -> TimeColumns:
+    """The named columns, or else those whose cells look like dates and times; perhaps none."""
+    names = {at: fold(title) for at, title in enumerate(file.header) if at not in ignored}
+    cells = {at: _first_cells(file, at) for at in names}
+    kinds = {at: _kind(names[at], cells[at]) for at in names}
+
+    def of_kind(*wanted: str) -> list[int]:
+        return [at for at, kind in kinds.items() if kind in wanted]
 
     def only(found: list[int], what: str, flag: str) -> int:
         starts = [at for at in found if re.search(r"\b(start|begin|from|von)", names[at])]
         if len(found) > 1 and len(starts) != 1:
-            titles = brief([source.header[at] for at in found])
+            titles = brief([file.header[at] for at in found])
             raise InputError(f"the columns {titles} all hold {what}; choose one with {flag}")
         return (starts or found)[0]
 
-    chosen = source.find(time, "--time-column") if time else None
-    day: tuple[int, ...] = (source.find(date, "--date-column"),) if date else ()
-    if not day and (chosen in stamps + dates or (chosen is None and stamps)):
-        return TimeColumns((), only(stamps, "times", "--time-column") if chosen is None else chosen)
-    if not day and dates:
-        day = (only(dates, "dates", "--date-column"),)
-    if not day and all(part in names for part in ("year", "month", "day")):
-        day = tuple(names.index(part) for part in ("year", "month", "day"))
-    if not day:
-        raise InputError("found no column of dates; name it with --date-column")
-    if chosen is None and not clocks and len(day) == 1:
-        return TimeColumns((), day[0])
-    if chosen is None and not clocks:
-        raise InputError("found no column of times; name it with --time-column")
-    with_colons = [at for at in clocks if any(":" in row[at] for row in source.sample[:40])]
-    return TimeColumns(
-        day, only(with_colons or clocks, "times", "--time-column") if chosen is None else chosen
-    )
+    times = of_kind("time with colon") or of_kind("hour", "period") or of_kind("short hour")
+    stamps, dates = of_kind("stamp", "fixed stamp"), of_kind("date")
+    if days_only or (times and not dates and not of_kind("stamp") and len(stamps) == 1):
+        stamps, dates = [], dates or stamps
+    day = file.find(date, "--date-column") if date else None
+    clock = file.find(time, "--time-column") if time else None
+    if day is None and clock in of_kind("stamp", "fixed stamp", "date"):
+        return TimeColumns(clock, {}, None)
+    if day is None and clock is None and stamps:
+        return TimeColumns(only(stamps, "times", "--time-column"), {}, None)
+    if day is None and (dates or stamps):
+        day = only(dates or stamps, "dates", "--date-column")
+
+    parts = _parts(names, cells, {day, clock} - {None})
+    if day is not None and _mostly(cells.get(day, []), day_in):
+        parts, day = parts | {"day": day}, None
+    order = ["year", "month", "day"] if {"year", "month", "day"} <= parts.keys() else []
+    if day is None and not order:
+        order = ["month", "day", "weekday"] if "day" in parts else ["weekday"]
+    chosen = {part: parts[part] for part in (order if day is None else ()) if part in parts}
+    times = [at for at in times if at != day and at not in chosen.values()]
+    if day is None and not chosen:  # with no date, a number headed "from" is not evidence enough
+        times = [at for at in times if kinds[at] != "period"]
+    if clock is None and times and not days_only:
+        clock = only(times, "times", "--time-column")
+    if clock is not None and "minute" in parts and not any(":" in c for c in cells.get(clock, [])):
+        chosen["minute"] = parts["minute"]
+    return TimeColumns(day, chosen, None if days_only else clock)
+
+
+def has_times_of_day(file: TableFile, ignored: Collection[int]) -> bool:
+    """Whether the first rows differ in their times of day, as those of whole days do not."""
+    for at in set(range(len(file.header))).difference(ignored):
+        name, cells = fold(file.header[at]), _first_cells(file, at)
+        if (
+            _kind(name, cells) not in (None, "date", "fixed stamp", "period")
+            and len(set(cells)) > 1
+        ):
+            about_the_day = re.search(r"peak|spitze|max|updated|modified|created|edited", name)
+            if not about_the_day:
+                return True
+    return False
+
+
+def _first_cells(file: TableFile, index: int) -> list[str]:
+    return [row[index] for row in file.sample if row[index]][:40]
+
+
+def _kind(name: str, cells: list[str]) -> str | None:
+    """A "fixed stamp" has the same time of day in all these rows, but not midnight."""
+    if not cells:
+        return None
+    dates, clocks, _ = split_stamps(np.array(cells, object)).tolist()
+    named = _DATE.search(name) and not _AMOUNT.search(name)
+    dated = [
+        any(day_number(date, order) is not None for order in ORDERS)
+        and bool(named or not re.fullmatch(r"[\d.,]{5,6}|\d+([.,]\d+)?", cell))
+        and not date.startswith(("1899", "1900", "1904-01"))  # a spreadsheet's time alone
+        for cell, date in zip(cells, dates, strict=True)
+    ]
+    if _mostly(dated, bool):
+        if all(re.fullmatch(r"(0?0:00(:00)?|12:00(:00)? ?AM)?", clock) for clock in clocks):
+            return "date"
+        return "stamp" if len(set(clocks)) > 1 else "fixed stamp"
+    if _mostly(clocks, bool):
+        return "time with colon" if any(":" in cell for cell in cells) else "hour"
+    spellings = re.compile(r"[\d.,]+"), TIME_OF_DAY, COMPACT_PERIOD
+    if not _mostly(cells, lambda cell: any(one.fullmatch(cell) for one in spellings)):
+        return None
+    if re.search(r"(per |pro |/ ?)(h|hr|hour|stunde)\b", name):
+        return None
+    if _HOUR.search(name) or _PERIOD.search(name):
+        return "hour" if _HOUR.search(name) else "period"
+    return "short hour" if _SHORT_HOUR.fullmatch(name) else None
+
+
+def _parts(
+    names: dict[int, str], cells: dict[int, list[str]], taken: set[int | None]
+) -> dict[str, int]:
+    """The first column that suits each part by both its header and its cells, as "MM" may two."""
+    parts: dict[str, int] = {}
+    for part, (header, suits) in _PARTS.items():
+        for at, name in names.items():
+            free = at not in taken and at not in parts.values()
+            if part == "weekday" and not (_DATE.search(name) or len(set(cells[at])) > 2):
+                free = free and bool(re.search(r"week|woch|wotag|dow|jour|d[ií]a|dag|tag", name))
+            if part == "minute" and name in ("m", "mm") and "month" not in parts:
+                continue
+            if free and re.fullmatch(_PART.format(header), name) and _mostly(cells[at], suits):
+                parts[part] = at
+                break
+    return parts
+
+
+def _mostly(cells: list[Any], test: Callable[[Any], Any]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)

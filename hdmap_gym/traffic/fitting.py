@@ -1,25 +1,68 @@
-"""From flows to a problem, and to the file that keeps it with how it was made."""
+"""From observed traffic to each traffic state's arrival chances, and to a problem."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.durations import HOUR, duration_text
+from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.core.loss import SQUARE, LossSpec
 from hdmap_gym.core.markov import stationary
-from hdmap_gym.core.problem import (
-    Problem,
-    Traffic,
-    VehicleType,
-)
+from hdmap_gym.core.problem import Problem, Traffic, VehicleType
 from hdmap_gym.traffic.fit_record import load_fit as load_fit
 from hdmap_gym.traffic.fit_record import replay_settings as replay_settings
-from hdmap_gym.traffic.observed_traffic import ObservedTraffic, state_names
+from hdmap_gym.traffic.hourly_profile import shaped
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, hours_text, state_names
 from hdmap_gym.traffic.row_selection import listed
-from hdmap_gym.traffic.user_options import TypeSpec
+from hdmap_gym.traffic.user_options import Grouping, TypeSpec
 
 UNOBSERVED = ("skip", "zero", "mean")
+
+
+class FitSettings(NamedTuple):
+    """What to make of the traffic.
+
+    Attributes:
+        by: None leaves it to the file: daily flows are steady, and all else is by the hour.
+        profile: Shape (24, types), from `load_profile`.
+        many_sites: Whether the result is for a plan, which needs all hours of the day.
+    """
+
+    types: tuple[TypeSpec, ...]
+    slot: float
+    by: Grouping | None = None
+    unobserved: str | None = None
+    profile: Floats | None = None
+    many_sites: bool = False
+
+    def grouping(self, daily: bool) -> Grouping:
+        by = self.by or ("none" if daily and self.profile is None else "hour")
+        if by != "none" and self.slot > HOUR:
+            fix = "use --by none" if self.profile is None else "--profile needs shorter ones"
+            raise InputError(
+                f"--slot: slots of {duration_text(self.slot)} cannot tell hours apart; {fix}"
+            )
+        if by != "none" and daily and self.profile is None:
+            raise InputError(
+                f"--by {by}: flows for whole days cannot tell hours apart; leave out --by for "
+                "steady traffic, or lend them a counter's hours with --profile"
+            )
+        return by
+
+    def chances(self, rates: Floats) -> Floats:
+        """From vehicles per second, with the types along the last axis."""
+        return arrival_chance(rates * self.slot * [spec.share for spec in self.types])
+
+
+class StateRates(NamedTuple):
+    """Vehicles per second, of shape (states, types), and what the user should know of them."""
+
+    by: Grouping
+    states: list[str]
+    rates: Floats
+    notes: list[str]
 
 
 def arrival_chance(per_slot: Floats) -> Floats:
@@ -27,47 +70,90 @@ def arrival_chance(per_slot: Floats) -> Floats:
     return -np.expm1(-per_slot)
 
 
-def fit_problem(
-    flows: ObservedTraffic,
-    types: Sequence[TypeSpec],
-    slot: float,
-    beta: float,
-    by: str,
-    unobserved: str | None,
-) -> Problem:
-    """Each state's rate is its vehicles over its observed time.
-
-    The states follow each other round the clock. A Markov chain cannot keep time, so each is left
-    with probability slot / hour, which makes it last an hour on average.
-    """
-    overall = flows.rates("none")[0]
-    for spec, rate in zip(types, overall[0], strict=True):
+def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
+    """Each state's rate is its vehicles over its observed time."""
+    by, overall = settings.grouping(traffic.daily), traffic.rates("none")[0]
+    for spec, rate in zip(settings.types, overall[0], strict=True):
         if np.isnan(rate):
             raise InputError(f"--type {spec.name}: has no count in any row")
-    if by != "none" and max(slot, flows.interval or 0) > HOUR:
-        what = "slots" if slot > HOUR else "counts"
-        length = duration_text(max(slot, flows.interval or 0))
-        raise InputError(f"--by {by}: {what} of {length} cannot tell hours apart; use --by none")
-    rates, names = flows.rates(by)[0], np.array(state_names(by))
+    hourly, seconds = traffic.rates("hour")
+    unseen, coarse = np.isnan(hourly).any(axis=1), (traffic.interval or 0) > HOUR
+    if settings.profile is not None:
+        lent = shaped(hourly, seconds, settings.profile)
+        rates = lent if coarse else np.where(np.isnan(hourly), lent, hourly)
+        notes = (
+            [] if coarse else ["The hours that were counted keep their own rates, not --profile's."]
+        )
+        return StateRates(by, state_names(by), rates, notes)
+    if by == "none":
+        note = (
+            f"Nothing was counted {hours_text(np.asarray(unseen))}; the rate is that of the rest."
+        )
+        return StateRates(by, state_names(by), overall, [note] if unseen.any() else [])
+    if coarse:
+        raise InputError(_too_coarse(traffic.interval or 0))
+    if by == "weekhour" and not traffic.knows_weekdays:
+        raise InputError("--by weekhour: the file does not say the days of the week; use --by hour")
+
+    rates, names = traffic.rates(by)[0], np.array(state_names(by))
     unseen = np.isnan(rates).any(axis=1)
-    if unseen.any() and unobserved is None:
+    if unseen.any() and settings.unobserved is None:
+        skip = "" if settings.many_sites else "skip (leave them out), "
         raise InputError(
             f"{unseen.sum()} of the {len(names)} hours were never observed "
-            f"({listed(names[unseen].tolist(), 6)}); say what to do with --unobserved skip (leave "
-            "them out), zero (no traffic) or mean, or use --by none"
+            f"({listed(names[unseen].tolist(), 6)}); say what to do with --unobserved {skip}"
+            "zero (no traffic) or mean (as busy as the others)"
+            + (", or fill them from a counter with --profile" if by == "hour" else "")
         )
-    if unobserved == "skip":
+    if settings.unobserved == "skip":
+        if unseen.all():
+            raise InputError("--unobserved skip: no hour has a count of every type")
         rates, names = rates[~unseen], names[~unseen]
-    rates = np.where(np.isnan(rates), overall if unobserved == "mean" else 0.0, rates)
-    # Twelve digits, so that the order in which rows were added up does not show in the file.
-    chances = arrival_chance(rates * slot * [spec.share for spec in types])
-    arrivals = [[float(f"{chance:.12g}") for chance in column] for column in chances.T]
+    rates = np.where(np.isnan(rates), overall if settings.unobserved == "mean" else 0.0, rates)
+    left_out = left_out_note(names.tolist())
+    return StateRates(by, names.tolist(), rates, [left_out] if left_out else [])
 
+
+def _too_coarse(interval: int) -> str:
+    length = duration_text(interval)
+    said = "say --per day" if interval == DAY else "use --by none"
+    return (
+        f"the rows are {length} apart, so they cannot tell hours apart. If each number counts all "
+        f"{length}, {said} for steady traffic, or lend it a counter's hours with --profile; if the "
+        "file has a column for each interval of the day, take them all with column=*"
+    )
+
+
+def left_out_note(states: Sequence[str] | None) -> str | None:
+    """What to say beside the ages of a problem that `--unobserved skip` left some hours out of."""
+    for by in ("hour", "weekhour"):
+        if states and set(states) < set(state_names(by)):
+            lacking = ~np.isin(state_names(by), states)
+            when = hours_text(lacking) if by == "hour" else f"in {lacking.sum()} hours of the week"
+            night = "the night" if lacking.reshape(-1, 24)[:, 1:5].any() else "that time"
+            return (
+                f"The traffic {when} is left out, and the map does not age then. So the ages "
+                f"reported leave out {night}, and the real map is older."
+            )
+    return None
+
+
+def fit_problem(
+    fitted: StateRates, settings: FitSettings, beta: float, loss: LossSpec = SQUARE
+) -> Problem:
+    """The states follow each other round the clock.
+
+    A Markov chain cannot keep time, so each is left with probability slot / hour, which makes it
+    last an hour on average.
+    """
+    # Twelve digits, so that the order in which rows were added up does not show in the file.
+    chances = settings.chances(fitted.rates)
+    arrivals = [[float(f"{chance:.12g}") for chance in column] for column in chances.T]
     traffic = None
-    if by != "none":
-        stay = np.eye(len(names))
-        transition = stay * (1 - slot / HOUR) + np.roll(stay, 1, axis=1) * (slot / HOUR)
-        traffic = Traffic(states=names.tolist(), transition=transition.clip(0, 1).tolist())
+    if fitted.by != "none":
+        stay, leave = np.eye(len(fitted.states)), settings.slot / HOUR
+        transition = stay * (1 - leave) + np.roll(stay, 1, axis=1) * leave
+        traffic = Traffic(states=tuple(fitted.states), transition=transition.clip(0, 1).tolist())
     vehicles = tuple(
         VehicleType(
             name=spec.name,
@@ -75,9 +161,9 @@ def fit_problem(
             quality=spec.quality,
             cost=spec.cost,
         )
-        for spec, arrival in zip(types, arrivals, strict=True)
+        for spec, arrival in zip(settings.types, arrivals, strict=True)
     )
-    return Problem(beta=beta, vehicles=vehicles, traffic=traffic)
+    return Problem(beta=beta, vehicles=vehicles, traffic=traffic, loss=loss)
 
 
 def ignoring_traffic(problem: Problem) -> Problem:

@@ -1,13 +1,13 @@
 """What any traffic file comes down to: spans of time, and the vehicles that passed in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.durations import DAY, HOUR
-from hdmap_gym.tables.clock import Clock
+from hdmap_gym.tables.wall_clock import WallClock
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
@@ -22,15 +22,19 @@ class ObservedTraffic:
         passages: For a log of vehicles, each type's sorted times; None for a table of counts.
         interval: A table's interval, in seconds.
         understood: How the file was read, for the user to check.
+        daily: Whether the file gives flows for whole days, and says so.
+        knows_weekdays: False if the file does not say on which day of the week it counted.
     """
 
     starts: Ints
     ends: Ints
     counts: Floats
-    clock: Clock
+    clock: WallClock
     passages: list[Ints] | None
     interval: int | None
-    understood: dict[str, Any]
+    understood: dict[str, Any] = field(default_factory=dict)
+    daily: bool = False
+    knows_weekdays: bool = True
 
     def rates(self, by: str) -> tuple[Floats, Floats]:
         """Vehicles per second (NaN if never observed) and seconds observed: (states, types)."""
@@ -50,12 +54,19 @@ def state_names(by: str) -> list[str]:
     return hours if by == "hour" else ["always"]
 
 
+def hours_text(hours: Mask) -> str:
+    """Some of the day's 24 hours in words, such as "from 19:00 to 07:00"."""
+    firsts, ends = (np.flatnonzero(a & ~np.roll(a, 1)).tolist() for a in (hours, ~hours))
+    spans = [(first, min(ends, key=lambda end: (end - first) % 24)) for first in firsts]
+    return " and ".join(f"from {first:02}:00 to {end:02}:00" for first, end in spans) or "all day"
+
+
 def state_of(wall: Ints, by: str) -> Ints:
     """Each wall time's place in `state_names`. 1970 began on a Thursday."""
     return (wall + 3 * DAY) // HOUR % len(state_names(by))
 
 
-def cut_at_hours(starts: Ints, ends: Ints, clock: Clock) -> tuple[Ints, Ints, Ints]:
+def cut_at_hours(starts: Ints, ends: Ints, clock: WallClock) -> tuple[Ints, Ints, Ints]:
     """The pieces' starts and ends, and the span that each came from."""
     floors = starts - clock.wall(starts) % HOUR
     owners, steps = expand(-((floors - ends) // HOUR))

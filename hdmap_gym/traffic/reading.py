@@ -1,114 +1,217 @@
-"""From a traffic file to flows, or to a list of what it holds."""
+"""From a traffic file to the traffic that it observed, at one site or at each of many."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hdmap_gym.base.durations import duration_text
-from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import fold
-from hdmap_gym.tables.stamps import wall_text
-from hdmap_gym.tables.table_file import TableFile, about
-from hdmap_gym.traffic.counts import count_flows
-from hdmap_gym.traffic.observed_traffic import ObservedTraffic
-from hdmap_gym.traffic.row_selection import Rows
-from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource
-from hdmap_gym.traffic.vehicles import vehicle_flows
+import numpy as np
 
-_CLASS = re.compile(r"class|klasse|categor|^((vehicle|veh) ?)?(type|kind)$|^vehicle$|fahrzeug")
-_COUNT = re.compile(r"n|((vehicle|traffic|total) )?(count|volume|flow|total)s?|vehicles|anzahl")
-_MOST_CLASSES = 30
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import DAY, HOUR, duration_text
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.tables.cell_text import TOTALS, fold
+from hdmap_gym.tables.column import Column, combination_codes, joined
+from hdmap_gym.tables.row_times import RowTimes
+from hdmap_gym.tables.table_file import TableFile, about
+from hdmap_gym.tables.time_columns import TimeColumns, find_time_columns
+from hdmap_gym.tables.wall_clock import UNCHANGING
+from hdmap_gym.traffic.count_columns import find_count_columns
+from hdmap_gym.traffic.interval_counts import counted_traffic
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic
+from hdmap_gym.traffic.rate_units import per_text, stated_period, unit_in
+from hdmap_gym.traffic.repeated_rows import later_rows
+from hdmap_gym.traffic.row_selection import SelectedRows, moment
+from hdmap_gym.traffic.steady_flows import steady_flows
+from hdmap_gym.traffic.summed_series import series_codes
+from hdmap_gym.traffic.type_counts import find_class_column, read_type_counts
+from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource
+from hdmap_gym.traffic.vehicle_log import logged_traffic, refuse_counts_as_log
 
 
 def read_traffic(
-    path: Path, types: Sequence[TypeSource], reading: ReadingOptions
+    path: Path, types: Sequence[TypeSource], options: ReadingOptions
 ) -> ObservedTraffic:
-    by_class = [source.classes is not None for source in types]
-    if any(by_class) and not all(by_class):
-        raise InputError("--type: give either column= or class= for all types")
-    named = [part for one in types for part in [one.column or "", *(one.column or "").split("+")]]
-    named += [condition.partition("=")[0] for condition in reading.where]
+    """The traffic of a file that holds one site, or whose flags pick one."""
     with about(path):
-        rows = Rows(path, reading, [*named, reading.count_column or ""])
-        class_column = _class_column(rows, types) if all(by_class) else None
-        is_log = all(by_class) and not reading.count_column
-        if is_log:
-            _refuse_counts_as_log(rows)
-        flows = (vehicle_flows if is_log else count_flows)(rows, types, class_column)
-    assert flows.interval is not None
-    understood = {
-        "kind": "one row per vehicle"
-        if is_log
-        else f"counts every {duration_text(flows.interval)}",
-        "time_columns": [rows.header[index] for index in rows.time_columns],
-        "date_order": rows.date_order,
-        "class_column": None if class_column is None else rows.header[class_column],
-        "interval_seconds": None if is_log else flows.interval,
-        "first": wall_text(flows.clock.wall(flows.starts)[0]),
-        "last": wall_text(flows.clock.wall(flows.ends - 1)[-1] + 1),
-        "hours_observed": float((flows.ends - flows.starts).sum() / 3600),
-        "rows_used": int(rows.keep.sum()),
-        "rows_skipped": dict(rows.skipped),
-        "notes": rows.notes,
-    }
-    return replace(flows, understood=understood)
+        return TrafficFile(path, types, options).traffic()
 
 
-def list_columns(path: Path, sheet: str | None) -> dict[str, Any]:
-    """Each column with its values if they are few, as classes and sites are, or else examples."""
-    with about(path):
-        source = TableFile(path, sheet)
-        table = source.read()
-    columns = []
-    for index, (title, column) in enumerate(zip(table.header, table.columns, strict=True)):
-        values = (
-            column.used(table.numbers > 0)
-            if column and len(column.values) <= _MOST_CLASSES
-            else None
-        )
-        if values:
-            values = dict(sorted(values.items(), key=lambda item: (len(item[0]), item[0])))
-        examples = list(dict.fromkeys(row[index] for row in source.sample if row[index]))[:3]
-        columns.append({"name": title, "values": values, "examples": examples})
-    return {"rows": len(table.numbers), "columns": columns}
+class TrafficFile:
+    """A file, read once. It is a log of vehicles, counts over time, or flows with no times.
 
+    Attributes:
+        sites: With `each`, every row's site.
+        sites_given: The codes of those that --where leaves, whether or not their rows have times.
+        named_by: The columns that name the sites.
+        times: None for flows with no times.
+        daily: Whether the file or the flags say that each row stands for a whole day.
+    """
 
-def _class_column(rows: Rows, types: Sequence[TypeSource]) -> int | None:
-    names = {name for name in (rows.reading.class_column, *(one.column for one in types)) if name}
-    if len({fold(name) for name in names}) > 1:
-        raise InputError(
-            f"--type: the classes must be in one column, not in {brief(sorted(names))}"
-        )
-    if names:
-        return rows.source.find(names.pop(), "--class-column")
-    if all(source.classes == "*" for source in types) and not rows.reading.count_column:
-        return None
-    others = rows.others()
-    found = [index for index in others if _CLASS.search(fold(rows.header[index]))]
-    if len(found) != 1:
-        wanted = {
-            fold(part) for source in types for part in re.split(r"[+|]", source.classes or "")
-        }
-        found = [
-            at for at in found or others if wanted - {"*"} <= set(map(fold, others[at].values))
-        ]
-    if len(found) != 1:
-        raise InputError("cannot tell which column holds the classes; name it with --class-column")
-    return found[0]
-
-
-def _refuse_counts_as_log(rows: Rows) -> None:
-    """Reading a table with a row for each interval and class as a log would count its rows."""
-    if (rows.wall[rows.keep] % 60).any():
-        return
-    for index, column in rows.others().items():
-        if _COUNT.fullmatch(fold(rows.header[index])) and set(column.used(rows.keep)) != {"1"}:
-            title = rows.header[index]
+    def __init__(
+        self,
+        path: Path,
+        types: Sequence[TypeSource],
+        options: ReadingOptions,
+        each: str | None = None,
+        progress: Callable[[int], None] | None = None,
+    ) -> None:
+        file = TableFile(path, options.sheet)
+        self.columns = columns = find_count_columns(file, types, options)
+        self.is_log = not columns.parts
+        if self.is_log and options.per is not None:
             raise InputError(
-                f'the rows seem to be counts, not single vehicles; pass --count-column "{title}"'
+                "--per: is for counts, and class= alone reads a log of single vehicles"
             )
+        self._periods = [stated_period(units, options) or 0 for units in columns.units]
+        shortest = 0 if columns.intervals else min(self._periods, default=0)
+        whole = fold(each or "") in map(fold, file.header)
+        names = [] if each is None else [each] if whole else each.split("+")
+        self.named_by = [file.find(name, "--each") for name in names]
+
+        # Dates in a table of daily flows matter only if a site has several rows.
+        timed = options.date_column or options.time_column or options.since or options.until
+        maybe_steady = shortest >= DAY and not timed
+        found = None if maybe_steady else self._time_columns(file, options, shortest)
+        named = [one.partition("=")[0] for one in options.where] + list(options.sum_over)
+        asked = {at for at, title in enumerate(file.header) if fold(title) in map(fold, named)}
+        asked |= {*columns.all, *self.named_by}
+        wanted = asked if found else range(len(file.header))
+        table = file.read(wanted, found.stamps - asked if found else (), progress)
+        self.rows = rows = SelectedRows.where(
+            table, options, columns.all + columns.unused_intervals
+        )
+        rows.spoken_for |= set(found.all if found else ())
+        if not found or not found.all:
+            rows.drop(table.footer(), "totals or remarks at the end")
+        self.sites: Column | None = None
+        if self.named_by:
+            self.sites = joined([table.column(at) for at in self.named_by], " ".join)
+            rows.drop(self.sites.map(lambda name: bool(TOTALS.fullmatch(name)), bool), "totals")
+            self.sites_given = np.unique(self.sites.codes[rows.keep & ~table.footer()])
+        class_column = find_class_column(rows, types, self.is_log)
+        if maybe_steady and self._has_repeats(class_column):
+            found = self._time_columns(file, options, shortest)
+
+        self.time_columns = found.all if found else ()
+        self.times: RowTimes | None = None
+        self.daily = True
+        if found:
+            self.times = rows.read_times(found, whole_days=columns.intervals is not None)
+            self.daily = shortest >= DAY and len(np.unique(self.times.wall[rows.keep] % DAY)) <= 2
+        self._check_flags(file)
+        self.counts = read_type_counts(rows, types, class_column, columns, file.delimiter)
+
+    def traffic(self, site_rows: Ints | None = None) -> ObservedTraffic:
+        """The traffic of the whole file, or of those rows, which are one site's."""
+        rows, times, counts = self.rows, self.times, self.counts
+        if times is None:
+            return self._steady_traffic()
+        if site_rows is not None:
+            rows, times = rows.take(site_rows, one_site=True), times.take(site_rows)
+            counts = counts.take(site_rows)
+        rows.refuse_overlong()
+        if self.is_log:
+            traffic = logged_traffic(rows, times, counts)
+        else:
+            traffic = counted_traffic(rows, times, counts, self.columns, self.daily)
+        wall = traffic.clock.wall
+        understood = self.understood(rows, traffic.interval) | {
+            "first": times.text(wall(traffic.starts)[0]),
+            "last": times.text(wall(traffic.ends - 1)[-1] + 1),
+            "hours_observed": float((traffic.ends - traffic.starts).sum() / HOUR),
+        }
+        return replace(
+            traffic, understood=understood, daily=self.daily, knows_weekdays=times.knows_weekdays
+        )
+
+    def steady_rates(self) -> tuple[Floats, dict[int, str]]:
+        """Of flows with no times: vehicles per second by site and type, and some sites' faults."""
+        site = self.sites.codes if self.sites else np.zeros(len(self.rows.keep))
+        flows, faults = steady_flows(self.rows, self.counts, site.astype(np.int64))
+        return flows / self._periods, faults
+
+    def understood(self, rows: SelectedRows, interval: int | None) -> dict[str, Any]:
+        """How the rows were read, for the user to check."""
+        if self.times is None:
+            kind = f"flows {' and '.join(dict.fromkeys(map(per_text, self._periods)))}, no times"
+        elif self.is_log:
+            kind = "one row per vehicle"
+        else:
+            kind = f"counts every {duration_text(interval)}" if interval else "counts over time"
+        classes = self.counts.class_column
+        return {
+            "kind": kind,
+            "time_columns": [rows.header[index] for index in self.time_columns],
+            "date_order": self.times and self.times.order,
+            "class_column": None if classes is None else rows.header[classes],
+            "interval_seconds": None if self.is_log or self.times is None else interval,
+            "first": None,
+            "last": None,
+            "hours_observed": None,
+            "rows_used": int(rows.keep.sum()),
+            "rows_skipped": dict(rows.table.skipped),
+            "notes": list(dict.fromkeys(rows.notes)),
+        }
+
+    def _steady_traffic(self) -> ObservedTraffic:
+        """One day of it."""
+        self.rows.drop(
+            np.isnan(self.counts.values[:, 0]).all(axis=1) & (self.counts.faults[:, 0] < 0),
+            "without a count (missing, not zero)",
+        )
+        self.rows.refuse_mixed_sites(directions_too=True)
+        rates, faults = self.steady_rates()
+        if faults:
+            raise InputError(faults[0])
+        starts = np.arange(0, DAY, HOUR)
+        counts, understood = np.tile(rates * HOUR, (24, 1)), self.understood(self.rows, None)
+        return ObservedTraffic(
+            starts, starts + HOUR, counts, UNCHANGING, None, DAY, understood, True, False
+        )
+
+    def _time_columns(
+        self, file: TableFile, options: ReadingOptions, period: float
+    ) -> TimeColumns | None:
+        """None for flows with no times. `period` is what the numbers are said to be for, or 0."""
+        wide = self.columns.intervals is not None
+        ignored = {*self.columns.all, *self.columns.unused_intervals, *self.named_by}
+        found = find_time_columns(file, options.date_column, options.time_column, ignored, wide)
+        if wide or found.has_days or options.time_column:
+            return found
+        if found.time is not None and period < DAY and not self.is_log:
+            return found  # a typical day
+        if period:
+            return None
+        fix = ", or if a row holds a site's flow for a whole day, say --per day"
+        if self.columns.unused_intervals:
+            fix += " (column=* takes the day's intervals)"
+        first = brief(", ".join(file.sample[0][: len(file.header)])) if file.sample else "empty"
+        raise InputError(
+            f"found no column of dates, as the first row is {first}; name it with --date-column"
+            + ("" if self.is_log or options.per else fix)
+        )
+
+    def _has_repeats(self, class_column: int | None) -> bool:
+        keys = [*self.rows.summed(), *([] if class_column is None else [class_column])]
+        series = series_codes(self.rows, keys)
+        key = combination_codes(series, self.sites.codes) if self.sites else series
+        return bool(later_rows(self.rows, key).any())
+
+    def _check_flags(self, file: TableFile) -> None:
+        options, times = self.rows.options, self.times
+        for flag, given in (("--since", options.since), ("--until", options.until)):
+            if given and moment(flag, given) is not None and not (times and times.dated):
+                raise InputError(f"{flag}: the file has no whole dates; pick its rows with --where")
+        if times and self.is_log:
+            refuse_counts_as_log(self.rows, times)
+        elif options.per is None and not any(map(any, self.columns.units)):
+            for unit in filter(None, map(unit_in, file.titles)):
+                if unit.firm:
+                    self.rows.notes.append(
+                        f"A title says {brief(unit.said)}, but each number is taken as its own "
+                        "interval's count; --per changes that."
+                    )
 
 
 read_flows = read_traffic

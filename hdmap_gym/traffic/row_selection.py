@@ -3,56 +3,67 @@
 import datetime
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import TOTALS, fold
-from hdmap_gym.tables.column import Column, joined
-from hdmap_gym.tables.stamps import read_stamps
-from hdmap_gym.tables.table_file import TableFile
-from hdmap_gym.tables.time_columns import find_time_columns
+from hdmap_gym.tables.column import Column
+from hdmap_gym.tables.row_times import RowTimes, halves, read_row_times
+from hdmap_gym.tables.table import Table, find_column
+from hdmap_gym.tables.time_columns import TimeColumns
+from hdmap_gym.traffic.column_roles import CLASS, DIRECTION, LANE, PERIOD, SITE
 from hdmap_gym.traffic.user_options import ReadingOptions
 
-_SITE = re.compile(
-    r"((count(ing)? ?point|site|station|location|detector|sensor|counter|standort|zählstelle)"
-    r" ?(id|no\.?|nr\.?|number|name|code)?)"
-)
-DIRECTION = re.compile(r"(direction|dir|richtung)\b.*")
 _MOST_UNREADABLE = 0.05
 
 
-class Rows:
-    """A file, read. `keep` marks the rows in use; each one dropped is counted with its reason."""
+@dataclass
+class SelectedRows:
+    """`keep` marks the rows in use. Each one dropped is counted with its reason in the table.
 
-    def __init__(self, path: Path, reading: ReadingOptions, wanted: Iterable[str] = ()) -> None:
-        self.reading = reading
-        self.source = source = TableFile(path, reading.sheet)
-        self.header = source.header
-        date, time = find_time_columns(source, reading.date_column, reading.time_column)
-        self.time_columns = (*date, time)
-        names = {fold(name) for name in wanted}
-        needed = [index for index, title in enumerate(self.header) if fold(title) in names]
-        self.table = table = source.read(needed, {*date[:1], time} if len(date) < 3 else {time})
-        self.skipped = table.skipped
-        self.keep = np.ones(len(table.numbers), bool)
-        self.notes: list[str] = []
-        for condition in reading.where:
-            self._select(condition)
+    Attributes:
+        spoken_for: The columns that hold the time or the counts, and so describe no row.
+        one_site: Whether these are known to be the rows of one site.
+    """
 
-        stamps = read_stamps(
-            *self._date_and_clock(date, time), self.keep, reading.date_order, not date
+    table: Table
+    options: ReadingOptions
+    keep: Mask
+    spoken_for: set[int]
+    one_site: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def where(cls, table: Table, options: ReadingOptions, counts: Iterable[int]) -> "SelectedRows":
+        """The rows that meet every --where."""
+        rows = cls(table, options, np.ones(len(table), bool), set(counts))
+        for condition in options.where:
+            name, equals, wanted = condition.partition("=")
+            if not equals:
+                raise InputError(f"--where: must be COLUMN=VALUE, not {brief(condition)}")
+            column = table.column(rows.find(name, "--where"))
+            rows.drop(~matching(column, wanted, rows.keep, f"--where {name}"), f"not {condition}")
+        return rows
+
+    @property
+    def header(self) -> list[str]:
+        return self.table.header
+
+    def find(self, name: str, flag: str) -> int:
+        return find_column(self.header, name, flag)
+
+    def take(self, rows: Ints, one_site: bool) -> "SelectedRows":
+        """Those rows, all in use, with no notes and no counts."""
+        columns = [
+            None if at in self.spoken_for else one for at, one in enumerate(self.table.columns)
+        ]
+        table = replace(self.table, columns=columns).take(rows)
+        return SelectedRows(
+            table, self.options, np.ones(len(rows), bool), self.spoken_for, one_site
         )
-        self.date_order, self.offset, self.marks_end = stamps.order, stamps.offset, stamps.marks_end
-        self._drop_timeless(np.isnan(stamps.wall))
-        self.wall: Ints = np.nan_to_num(stamps.wall).astype(np.int64)
-        if (overlong := table.overlong & self.keep).any():
-            raise InputError(
-                f"row {self.number(overlong)} has more cells than the header has names; quote "
-                "any value that holds the delimiter"
-            )
 
     def number(self, rows: Mask) -> int:
         """The spreadsheet's number for the first of those rows."""
@@ -60,93 +71,106 @@ class Rows:
 
     def drop(self, rows: Mask, reason: str) -> None:
         if count := int((rows & self.keep).sum()):
-            self.skipped[reason] += count
+            self.table.skipped[reason] += count
             self.keep &= ~rows
         if not self.keep.any():
             raise InputError(f"no row is left once those are skipped that are {reason}")
 
-    def column(self, index: int) -> Column:
-        column = self.table.columns[index]
-        if column is None:
-            raise InputError(f"column {brief(self.header[index])} holds times, or too many values")
-        return column
-
-    def others(self, taken: Iterable[int] = ()) -> dict[int, Column]:
-        """The columns that hold neither the time nor what is `taken`."""
-        taken = {*taken, *self.time_columns}
+    def others(self) -> dict[int, Column]:
+        """The columns that may describe a row."""
         columns = enumerate(self.table.columns)
-        return {index: column for index, column in columns if column and index not in taken}
+        return {at: column for at, column in columns if column and at not in self.spoken_for}
+
+    def summed(self) -> list[int]:
+        return [self.find(name, "--sum-over") for name in self.options.sum_over]
+
+    def read_times(self, found: TimeColumns, whole_days: bool) -> RowTimes:
+        """Rows with no time are dropped, unless so many are garbled that the reading is wrong."""
+        self.spoken_for |= set(found.all)
+        times, timeless = read_row_times(
+            self.table, found, self.keep, self.options.date_order, whole_days
+        )
+        if (timeless := timeless & self.keep).any():
+            self._drop_timeless(timeless, found)
+        return times
 
     def keep_period(self, starts: Ints) -> None:
         """Apply --since and --until to the wall times at which the rows start."""
-        if self.reading.since:
-            self.drop(starts < _moment("--since", self.reading.since), "before --since")
-        if self.reading.until:
-            self.drop(starts >= _moment("--until", self.reading.until), "from --until on")
+        if self.options.since:
+            self.drop(starts < moment("--since", self.options.since), "before --since")
+        if self.options.until:
+            self.drop(starts >= moment("--until", self.options.until), "from --until on")
+
+    def refuse_overlong(self) -> None:
+        if (overlong := self.table.overlong & self.keep).any():
+            raise InputError(overlong_text(self.number(overlong)))
 
     def refuse_mixed_sites(self, directions_too: bool) -> None:
-        summed = {fold(name) for name in self.reading.sum_over}
+        summed = self.summed()
         for index, column in self.others().items():
             name = fold(self.header[index])
             direction = DIRECTION.fullmatch(name)
-            if name in summed or not (direction or _SITE.fullmatch(name)):
+            if index in summed or not (direction or (SITE.fullmatch(name) and not self.one_site)):
                 continue
             values = {fold(value): value for value in column.used(self.keep) if value}
             if len(values) > 1 and direction and not directions_too:
                 self.notes.append(f"All values of {self.header[index]} count; --where picks one.")
             elif len(values) > 1:
-                raise self.mixed(index, list(values.values()))
+                raise InputError(self.mixed(index, list(values.values())))
 
-    def mixed(self, index: int, values: Sequence[str]) -> InputError:
-        title = self.header[index]
-        return InputError(
-            f"the file mixes several values of {title!r} ({listed(values)}); pick one with "
-            f'--where "{title}={values[0]}", or add them up with --sum-over "{title}"'
+    def mixed(self, index: int, values: Sequence[str]) -> str:
+        """The complaint about a column with several values. It advises only sums that can hold."""
+        title, name = self.header[index], fold(self.header[index])
+        chosen = any(fold(one.partition("=")[0]) == name for one in self.options.where)
+        fixes = [
+            f'pick one with --where "{title}={values[0]}"' if not chosen else "choose just one"
+        ]
+        if CLASS.search(name):
+            fixes.append("map them to types with class= and --count-column")
+        elif any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
+            fixes.append(f'add them up with --sum-over "{title}"')
+        elif not PERIOD.fullmatch(name):
+            fixes.append(
+                f'if they are parts of one road\'s traffic, add them with --sum-over "{title}"'
+            )
+        return (
+            f"the file mixes several values of {title!r} ({listed(values)}); {', or '.join(fixes)}"
         )
 
-    def _select(self, condition: str) -> None:
-        name, equals, wanted = condition.partition("=")
-        if not equals:
-            raise InputError(f"--where: must be COLUMN=VALUE, not {brief(condition)}")
-        column = self.column(self.source.find(name, "--where"))
-        self.drop(~matching(column, wanted, self.keep, f"--where {name}"), f"not {condition}")
+    def _drop_timeless(self, timeless: Mask, found: TimeColumns) -> None:
+        pieces = [
+            piece
+            for at in found.all
+            for piece in (halves(self.table, at) if at in found.stamps else [self.table.column(at)])
+        ]
 
-    def _date_and_clock(self, date: tuple[int, ...], time: int) -> tuple[Column, Column]:
-        before, clock = self.table.stamps[time]
-        if not date:
-            return before, clock
-        if len(date) == 1:
-            dates = self.table.stamps[date[0]][0]
-        else:
-            dates = joined([self.column(index) for index in date], "-".join)
-        # A time with no colon, such as a bare hour, was not split off.
-        clocks = joined([before, clock], lambda pieces: pieces[1] or pieces[0])
-        minutes = [at for at, title in enumerate(self.header) if fold(title) in ("minute", "min")]
-        if minutes and not any(":" in text for text in clocks.values):
-            self.time_columns += (minutes[0],)
-            clocks = joined([clocks, self.column(minutes[0])], lambda at: f"{at[0]}:{at[1]:0>2}")
-        return dates, clocks
+        def cell(rows: Mask) -> str:
+            texts = (piece.text(int(rows.argmax())).strip() for piece in pieces)
+            return brief(" ".join(filter(None, texts)))
 
-    def _drop_timeless(self, timeless: Mask) -> None:
-        timeless = timeless & self.keep
-        totals, numbered = np.zeros_like(timeless), np.zeros_like(timeless)
-        pieces = [piece for pair in self.table.stamps.values() for piece in pair]
-        if timeless.any():
-            for column in [*pieces, *self.others().values()]:
-                totals |= column.map(lambda text: bool(TOTALS.fullmatch(text)), bool)
-            for column in pieces:
-                numbered |= column.map(lambda text: text[:1].isdigit(), bool)
+        totals, numbered = np.zeros((2, len(timeless)), bool)
+        for column in [*pieces, *self.others().values()]:
+            totals |= column.map(lambda text: bool(TOTALS.fullmatch(text)), bool)
+        for column in pieces:
+            numbered |= column.map(lambda text: text[:1].isdigit(), bool)
         garbled = timeless & numbered & ~totals
         if garbled.sum() > max(2, _MOST_UNREADABLE * self.keep.sum()):
-            text = " ".join(piece.text(int(garbled.argmax())) for piece in pieces).strip()
+            named = {
+                "--date-column": self.options.date_column,
+                "--time-column": self.options.time_column,
+            }
+            flags = " and ".join(flag for flag, given in named.items() if not given)
             raise InputError(
-                f"{garbled.sum():,} rows have no readable time, such as {brief(text)} in row "
-                f"{self.number(garbled)}; name the columns with --date-column and --time-column"
+                f"{garbled.sum():,} rows have no readable time, such as {cell(garbled)} in row "
+                f"{self.number(garbled)} under {listed([self.header[at] for at in found.all])}; a "
+                "time may be written like 2024-03-01 08:00"
+                + (f", and {flags} can name other columns" if flags else "")
             )
         self.drop(timeless & totals, "totals")
-        self.drop(
-            timeless, f"without a readable time (first: row {self.number(timeless & self.keep)})"
-        )
+        if (left := timeless & self.keep).any():
+            self.drop(
+                left, f"without a readable time (first: {cell(left)} in row {self.number(left)})"
+            )
 
 
 def matching(column: Column, wanted: str, rows: Mask, flag: str) -> Mask:
@@ -168,11 +192,18 @@ def listed(values: Sequence[str], most: int = 14) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
-def _moment(flag: str, text: str) -> int:
+def overlong_text(number: int) -> str:
+    return (
+        f"row {number} has more cells than the header has names; quote any value that holds the "
+        "delimiter"
+    )
+
+
+def moment(flag: str, text: str) -> int:
     try:
-        moment = datetime.datetime.fromisoformat(text.strip())
+        given = datetime.datetime.fromisoformat(text.strip())
     except ValueError:
         raise InputError(
             f"{flag}: must be like 2024-03-01 or 2024-03-01T06:00, not {brief(text)}"
         ) from None
-    return int(moment.replace(tzinfo=datetime.UTC).timestamp())
+    return int(given.replace(tzinfo=datetime.UTC).timestamp())

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, model_validator
 
 from hdmap_gym.base.checks import Name, Number, Probability, Value, one_of
-from hdmap_gym.base.durations import parse_duration
+from hdmap_gym.base.durations import DAY, HOUR, parse_duration
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.tables.stamps import ORDERS
+from hdmap_gym.tables.dates import ORDERS
+from hdmap_gym.tables.wall_clock import zone_rules
 
 Grouping = Literal["none", "hour", "weekhour"]
 GROUPINGS = ("none", "hour", "weekhour")
@@ -18,7 +19,10 @@ _CHOICES = {
     "stamp": ("start", "end"),
     "decimal": (".", ","),
     "repeats": ("keep", "drop"),
+    "zeros": ("keep", "drop"),
 }
+_PERIODS = {"second": 1, "minute": 60, "hour": HOUR, "day": DAY, "week": 7 * DAY}
+_LONGEST = 366 * DAY  # of an interval
 
 
 class TypeSource(Value):
@@ -74,6 +78,8 @@ class ReadingOptions(Value):
     repeats: str | None = None
     max_gap: float | None = None
     sheet: str | None = None
+    per: float | Literal["row"] | None = None
+    zeros: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -83,7 +89,21 @@ class ReadingOptions(Value):
             flags[name] = one_of(f"--{name.replace('_', '-')}", flags[name], _CHOICES[name])
         for name in flags.keys() & {"interval", "max_gap"}:
             flags[name] = parse_duration(f"--{name.replace('_', '-')}", str(flags[name]))
+        if "per" in flags:
+            flags["per"] = _period(str(flags["per"]))
+        if flags.get("interval", 1) % 1 or flags.get("interval", 1) > _LONGEST:
+            raise InputError("--interval: must be a whole number of seconds, and at most a year")
+        if flags.get("timezone"):
+            zone_rules(flags["timezone"])
         return flags
+
+
+def _period(text: str) -> float | str:
+    word = text.strip().casefold()
+    if re.match(r"[\d.]+ ?[a-z]", word):
+        return parse_duration("--per", word)
+    word = {"h": "hour", "d": "day", "min": "minute", "interval": "row"}.get(word, word)
+    return _PERIODS.get(one_of("--per", word, [*_PERIODS, "row"]), "row")
 
 
 def parse_type(text: str, kind: type[Kind]) -> Kind:

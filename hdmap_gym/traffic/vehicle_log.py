@@ -1,6 +1,4 @@
-"""A log with one row for each vehicle, as flows."""
-
-from collections.abc import Sequence
+"""The traffic in a log with one row for each vehicle."""
 
 import numpy as np
 import pandas as pd
@@ -8,54 +6,61 @@ import pandas as pd
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.tables.clock import Clock, real_times
-from hdmap_gym.tables.stamps import wall_text
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.row_times import RowTimes
+from hdmap_gym.tables.wall_clock import UNCHANGING, WallClock, real_times
+from hdmap_gym.traffic.column_roles import COUNT
+from hdmap_gym.traffic.false_zeros import OUTAGE_VEHICLES
 from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours, state_of
-from hdmap_gym.traffic.row_selection import Rows, listed, matching
-from hdmap_gym.traffic.user_options import TypeSource
+from hdmap_gym.traffic.rate_units import unit_in
+from hdmap_gym.traffic.repeated_rows import REPEATS
+from hdmap_gym.traffic.row_selection import SelectedRows, listed
+from hdmap_gym.traffic.type_counts import TypeCounts
 
 _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them
-_OUTAGE_VEHICLES = 30  # a gap in which this many were due is no lull
 
 
-def vehicle_flows(
-    rows: Rows, types: Sequence[TypeSource], class_column: int | None
-) -> ObservedTraffic:
-    belongs = []
-    for source in types:
-        if source.classes == "*" or class_column is None:
-            belongs.append(rows.keep.copy())
-        else:
-            flag = f"--type {source.name}"
-            belongs.append(
-                matching(rows.column(class_column), source.classes or "", rows.keep, flag)
-            )
+def logged_traffic(rows: SelectedRows, stamps: RowTimes, counts: TypeCounts) -> ObservedTraffic:
     # The counter ran whichever vehicles it saw, so all rows show when it was on.
-    rows.keep_period(rows.wall)
+    rows.keep_period(stamps.wall)
     rows.refuse_mixed_sites(directions_too=False)
     kept = np.flatnonzero(rows.keep)
-    real = np.zeros_like(rows.wall)
-    real[kept], clock = real_times(
-        rows.wall[kept], rows.offset[kept], None, rows.reading.timezone, rows.notes
-    )
+    real, clock = stamps.wall.copy(), UNCHANGING
+    if stamps.dated:
+        real[kept], clock = real_times(
+            stamps.wall[kept], stamps.offset[kept], None, rows.options.timezone, rows.notes
+        )
     tick = 60 if not (real[kept] % 60).any() else 1
     _settle_repeats(rows, real // tick)
     times = np.sort(real[rows.keep])
     if times[0] == times[-1]:
         raise InputError("all rows have one time, so there is no rate to fit")
-    starts, ends, _ = cut_at_hours(*_observed(rows, times, tick, clock), clock)
-    passages = [np.sort(real[rows.keep & mine]) for mine in belongs]
-    counts = [np.searchsorted(one, ends) - np.searchsorted(one, starts) for one in passages]
-    unmapped = rows.keep & ~np.logical_or.reduce(belongs)
-    if class_column is not None:
-        others = listed(sorted(rows.column(class_column).used(unmapped)))
+    starts, ends, _ = cut_at_hours(*_observed(rows, stamps, times, tick, clock), clock)
+    passages = [np.sort(real[rows.keep & mine]) for mine in counts.belongs.T]
+    passed = [np.searchsorted(one, ends) - np.searchsorted(one, starts) for one in passages]
+    if counts.class_column is not None:
+        unmapped = rows.keep & ~counts.belongs.any(axis=1)
+        others = listed(sorted(rows.table.column(counts.class_column).used(unmapped)))
         rows.drop(unmapped, f"of a class that no type has ({others})")
     return ObservedTraffic(
-        starts, ends, np.column_stack(counts).astype(float), clock, passages, tick, {}
+        starts, ends, np.column_stack(passed).astype(float), clock, passages, tick
     )
 
 
-def _settle_repeats(rows: Rows, ticks: Ints) -> None:
+def refuse_counts_as_log(rows: SelectedRows, stamps: RowTimes) -> None:
+    """Reading a table with a row for each interval and class as a log would count its rows."""
+    if (stamps.wall[rows.keep] % 60).any():
+        return
+    for index, column in rows.others().items():
+        title = rows.header[index]
+        counts = COUNT.fullmatch(fold(title)) or unit_in(title)
+        if counts and set(column.used(rows.keep)) != {"1"}:
+            raise InputError(
+                f'the rows seem to be counts, not single vehicles; pass --count-column "{title}"'
+            )
+
+
+def _settle_repeats(rows: SelectedRows, ticks: Ints) -> None:
     """Equal rows are two vehicles if chance explains them, and a copy if it cannot make any."""
     kept = np.flatnonzero(rows.keep)
     ticks = ticks[kept] - ticks[kept].min()
@@ -72,7 +77,7 @@ def _settle_repeats(rows: Rows, ticks: Ints) -> None:
     )
     repeated = np.zeros_like(rows.keep)
     repeated[kept[order[again]]] = True
-    choice = rows.reading.repeats
+    choice = rows.options.repeats
     if choice is None and by_chance < 0.01:
         choice = "drop"
     elif choice is None and pairs > 1.15 * by_chance + 5 * np.sqrt(by_chance) + 1:
@@ -81,7 +86,7 @@ def _settle_repeats(rows: Rows, ticks: Ints) -> None:
             "more than chance explains; say what they are with --repeats keep or --repeats drop"
         )
     if choice == "drop":
-        rows.drop(repeated, "repeats of an earlier row")
+        rows.drop(repeated, REPEATS)
     else:
         rows.notes.append(
             f"{again.sum():,} rows equal an earlier one, and count as separate vehicles; "
@@ -89,11 +94,13 @@ def _settle_repeats(rows: Rows, ticks: Ints) -> None:
         )
 
 
-def _observed(rows: Rows, times: Ints, tick: int, clock: Clock) -> tuple[Ints, Ints]:
+def _observed(
+    rows: SelectedRows, stamps: RowTimes, times: Ints, tick: int, clock: WallClock
+) -> tuple[Ints, Ints]:
     """The spans in which the counter ran: from its first vehicle to its last, less its outages."""
     gaps = np.diff(times)
-    if rows.reading.max_gap is not None:
-        breaks = np.flatnonzero(gaps > rows.reading.max_gap)
+    if rows.options.max_gap is not None:
+        breaks = np.flatnonzero(gaps > rows.options.max_gap)
     else:
         long = np.flatnonzero(gaps > 0.9 * HOUR)
         starts, ends, _ = cut_at_hours(times[:1], times[-1:] + tick, clock)
@@ -107,10 +114,10 @@ def _observed(rows: Rows, times: Ints, tick: int, clock: Clock) -> tuple[Ints, I
         )
         # A counter that is off every night leaves no trace in the hourly rates.
         nightly = (gaps[long] > 6 * HOUR) * gaps[long] * len(times) / seconds.sum()
-        breaks = long[np.maximum(due, nightly) >= _OUTAGE_VEHICLES]
+        breaks = long[np.maximum(due, nightly) >= OUTAGE_VEHICLES]
     if breaks.size:
         total = duration_text(float(gaps[breaks].sum()))
-        first = wall_text(clock.wall(times[breaks])[0])
+        first = stamps.text(clock.wall(times[breaks])[0])
         rows.notes.append(
             f"{len(breaks):,} gaps, {total} in all and the first from {first}, count as not "
             "observed; --max-gap changes that."

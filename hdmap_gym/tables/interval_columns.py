@@ -1,0 +1,199 @@
+"""Finds the columns of a wide table that stand for the intervals of a day.
+
+Headers that are alike but for their numbers form a family. A family stands for intervals if its
+numbers can be read as periods, as times of day or as the intervals' places, evenly spaced.
+"""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import DAY, HOUR
+from hdmap_gym.tables.times_of_day import (
+    HALF_DAY,
+    INTERVALS_A_DAY,
+    better_ordered,
+    seconds_at,
+    start_before,
+)
+
+_NUMBER = re.compile(r"(\d+)(?:(?:[\s_.]*([ap])[._]?m|([ap]))(?![a-z]))?")
+_UNTIL = re.compile(r"[-\N{EN DASH}\N{EM DASH}]|(?<![a-z])(to|bis|tot|[aà])(?![a-z])")
+_HOURS = re.compile(r"(^|\b|_)(h|hh|he|hrs?|hours?|std|stunde|uhr|u|uur|heures?|hor|h?ora)(\b|_)")
+_ENDS = re.compile(r"\b(he|end|ending|to|bis)\b")
+_SPREADSHEET_DAY = re.compile(r"(1899-12-3[01]|1900-01-01|1904-01-0[12])[ t]?")
+_FEWEST = 4
+
+
+class IntervalColumns(NamedTuple):
+    """One family.
+
+    Attributes:
+        columns: Their positions.
+        times: What each header says, in seconds from the day's midnight.
+        length: Of one interval, in seconds.
+        stamp: Whether the times seem to be the "start" or the "end"; "period" if both are said.
+    """
+
+    columns: list[int]
+    times: Ints
+    length: int
+    stamp: str
+
+
+class _Number(NamedTuple):
+    digits: str
+    half: str | None  # "a" or "p"
+    opens_end: bool  # a dash or "to" comes before it
+
+
+def interval_columns(
+    header: Sequence[str], among: Iterable[int] | None = None, length: int | None = None
+) -> list[IntervalColumns]:
+    """Every such family. With an interval's `length`, numbered columns need not fill a day."""
+    texts = {at: _plain(header[at]) for at in (range(len(header)) if among is None else among)}
+    if any(re.search(r"\dh\d\d", text) for text in texts.values()):
+        texts = {at: re.sub(r"(?<=\d)h(?!\d|[a-z])", "h00", text) for at, text in texts.items()}
+    families: dict[tuple[str, bool], dict[int, list[_Number]]] = defaultdict(dict)
+    for at, text in texts.items():
+        words, numbers = _words_and_numbers(text)
+        if numbers and len(numbers) < 9 and all(len(one.digits) < 7 for one in numbers):
+            families[words, any(one.opens_end for one in numbers)][at] = numbers
+    found = (_family(words, members, length) for (words, _), members in families.items())
+    return [family for family in found if family]
+
+
+def _plain(title: str) -> str:
+    text = unicodedata.normalize("NFKC", title).casefold()
+    if _SPREADSHEET_DAY.match(text):
+        return _SPREADSHEET_DAY.sub("", text) or "24:00:00"
+    text = re.sub(r"(12(:00)?\s*)?(midnight|\bmid\b)", "12:00am", text)
+    text = re.sub(r"(12(:00)?\s*)?(\bnoon|midday)", "12:00pm", text)
+    return re.sub(r"(?<![a-z])([ap]m)[\s_]*(\d+(:\d\d)?)$", r"\2\1", text, count=text[:1].isalpha())
+
+
+def _words_and_numbers(text: str) -> tuple[str, list[_Number]]:
+    """The words before and after the numbers, as "before|after"."""
+    matches = list(_NUMBER.finditer(text))
+    numbers, words = [], [text[: matches[0].start()] if matches else ""]
+    for before, match in zip([None, *matches], matches, strict=False):
+        between = text[before.end() : match.start()] if before else ""
+        numbers.append(_Number(match[1], match[2] or match[3], bool(_UNTIL.search(between))))
+        words.append(_HOURS.sub("", _UNTIL.sub("", between)))
+    words += ["|", text[matches[-1].end() :] if matches else ""]
+    return " ".join(re.findall(r"[^\W\d_]+|\|", " ".join(words))), numbers
+
+
+def _family(
+    words: str, members: dict[int, list[_Number]], length: int | None
+) -> IntervalColumns | None:
+    columns, rows = list(members), list(members.values())
+    while len(rows) >= _FEWEST:
+        found = _places(words, columns, rows, length) or _periods(columns, rows)
+        if found := found or _times(columns, rows):
+            said_to_end = found.stamp == "start" and _ENDS.search(words)
+            return found._replace(stamp="end") if said_to_end else found
+        # A number that they all begin or end with, as in "lane 1 08:00", is part of the name.
+        for side, rest in ((0, slice(1, None)), (-1, slice(-1))):
+            if min(map(len, rows)) > 1 and len({row[side].digits for row in rows}) == 1:
+                rows = [row[rest] for row in rows]
+                break
+        else:
+            return None
+    return None
+
+
+def _places(
+    words: str, columns: list[int], rows: list[list[_Number]], length: int | None
+) -> IntervalColumns | None:
+    """V00 to V95, 1 to 24, h07 to h18; or an hour and its part, as 1_1 to 24_4."""
+    if any(one.half for row in rows for one in row) or set(map(len, rows)) not in ({1}, {2}):
+        return None
+    numbers = np.array([[int(one.digits) for one in row] for row in rows])
+    places, first = numbers[:, 0], numbers.min(axis=0)
+    if numbers.shape[1] == 2:
+        parts = len(rows) // 24
+        if first.max() > 1 or len(rows) % 24 or parts < 2 or np.ptp(numbers[:, 1]) >= parts:
+            return None
+        places, length = (numbers - first) @ [parts, 1], None
+    low, high = int(places.min()), int(places.max())
+    if sorted(places.tolist()) != list(range(low, high + 1)):
+        return None
+    if low <= 1 and len(rows) in INTERVALS_A_DAY:
+        length = length or DAY // len(rows)
+    elif _HOURS.search(words) or (words == "|" and low > 1):
+        length = length or HOUR
+    if length is None or high * length > DAY:
+        return None
+    # Hours from 1 to 12 may be the morning's, by their starts; no day has one that starts at 24.
+    ends = low > 0 and (high * length == DAY or (low == 1 and length != HOUR))
+    return IntervalColumns(columns, places * length, length, "end" if ends else "start")
+
+
+def _periods(columns: list[int], rows: list[list[_Number]]) -> IntervalColumns | None:
+    """8:00-9:00AM, 08-09 or 0800_0815. A longer period among them is a total, and is left out."""
+    starts, others, lengths = np.full((3, len(rows)), np.nan)
+    for at, row in enumerate(rows):
+        cuts = [place for place, one in enumerate(row) if one.opens_end and place]
+        if len(cuts) != 1 and len(row) % 2:
+            return None
+        cut = cuts[0] if len(cuts) == 1 else len(row) // 2
+        start, end = _time(row[:cut]), _time(row[cut:])
+        starts[at] = others[at] = start
+        lengths[at] = (end - start) % DAY or DAY
+        if row[-1].half and not row[cut - 1].half:
+            starts[at], others[at] = start_before(start, end), _time(row[:cut], row[-1].half)
+            lengths[at] = (end - start) % HALF_DAY or HALF_DAY
+    if np.isnan(lengths).any():
+        return None
+    lengths = np.ceil(lengths / 300) * 300 if lengths.min() > 200 else lengths  # 00:00-00:14
+    usual = np.flatnonzero(lengths == np.sort(lengths)[len(lengths) // 3])
+    if 3 * len(usual) < 2 * len(rows):
+        return None
+    found = _evenly_spaced(
+        [columns[at] for at in usual], better_ordered(starts[usual], others[usual])
+    )
+    return found._replace(stamp="period") if found and found.length == lengths[usual[0]] else None
+
+
+def _times(columns: list[int], rows: list[list[_Number]]) -> IntervalColumns | None:
+    """08:15, 8AM or 0815."""
+    if all(len(row) == 1 and not row[0].half and len(row[0].digits) < 3 for row in rows):
+        return None
+    times = np.array([_time(row) for row in rows])
+    if (
+        np.isin(-times % 300, (1, 60)).all() and len(rows) < 1440
+    ):  # 00:14, an interval's last minute
+        found = _evenly_spaced(columns, times + -times % 300)
+        return found and found._replace(stamp="end")
+    found = _evenly_spaced(columns, times)
+    ends = found and found.times.max() == DAY and found.times.min() > 0
+    return found._replace(stamp="end") if found and ends else found
+
+
+def _time(numbers: Sequence[_Number], half: str | None = None) -> float:
+    if not 1 <= len(numbers) <= 3:
+        return np.nan
+    parts = [int(one.digits) for one in numbers]
+    if len(numbers) == 1 and len(numbers[0].digits) > 2:
+        parts = list(divmod(parts[0], 100))
+    hour, minute, second = [*parts, 0, 0][:3]
+    return seconds_at(hour, minute, second, numbers[-1].half or half)
+
+
+def _evenly_spaced(columns: list[int], times: Floats) -> IntervalColumns | None:
+    if len(times) < _FEWEST or np.isnan(times).any() or len(set(times % DAY)) < len(times):
+        return None
+    back = np.diff(times, prepend=0) < 0
+    if back.sum() == 1 and times[-1] < times[0]:  # the columns run on past midnight
+        times = times + DAY * np.cumsum(back)
+    steps = np.diff(np.sort(times))
+    length = int(steps.min())
+    if length < 60 or DAY % length or (steps % length).any() or (steps == length).mean() < 0.7:
+        return None
+    return IntervalColumns(columns, times.astype(np.int64), length, "start")

@@ -1,0 +1,40 @@
+"""How long the interval is that a row stands for, and when it starts."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Ints, Mask
+from hdmap_gym.base.durations import DAY
+from hdmap_gym.tables.cell_text import fold
+
+
+def usual_interval(times: Ints) -> int | None:
+    """The commonest gap between distinct times in order; None if they are not evenly spaced."""
+    gaps = np.diff(times)
+    rounded = np.where(gaps > 110, (gaps + 30) // 60 * 60, gaps)  # loggers drift by seconds
+    lengths, uses = np.unique(rounded, return_counts=True)
+    usual = int(lengths[uses.argmax()])
+    return None if usual > DAY or (len(gaps) > 2 and uses.max() < len(gaps) / 2) else usual
+
+
+def named_as_ends(titles: Iterable[str]) -> bool:
+    return any(re.search(r"^end|end(ing)?$|^he$", fold(title)) for title in titles)
+
+
+def interval_starts(
+    wall: Ints, rows: Mask, interval: int, stamp: str | None, seem_ends: bool
+) -> tuple[Ints, str]:
+    """The starts; and whether the times were taken as the "start" or "end", if `stamp` is None."""
+    short = (-wall[rows]) % interval
+    # A time such as 00:14 or 00:14:59 is the last minute or second of its interval. But a second
+    # short among times that are exact is a clock that drifts.
+    drifting = (short == 1) & ((short == 0).mean() > 0.001)
+    closing = interval > 120 and (np.isin(short, (1, 60)) & ~drifting).mean() > 0.5
+    stamp = stamp or ("end" if seem_ends or closing else "start")
+    if closing and stamp == "end":
+        return wall // interval * interval, stamp
+    nearest = (wall + interval // 2) // interval * interval
+    wall = np.where(abs(wall - nearest) <= min(5, interval // 20), nearest, wall)
+    return wall - interval * (stamp == "end"), stamp

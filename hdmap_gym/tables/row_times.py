@@ -1,0 +1,130 @@
+"""Each row's time on the wall clock, from whichever columns hold its date and its time of day."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints, Mask
+from hdmap_gym.base.durations import DAY
+from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.column import Column, joined
+from hdmap_gym.tables.dates import FULL_DATE, full_year, read_dates, wall_text
+from hdmap_gym.tables.intervals import named_as_ends
+from hdmap_gym.tables.partial_dates import month_in, place_days
+from hdmap_gym.tables.stamps import split_stamps
+from hdmap_gym.tables.table import Table
+from hdmap_gym.tables.time_columns import TimeColumns
+from hdmap_gym.tables.times_of_day import read_times_of_day
+
+_DAY_ONE = ("1900-01-01", "1899-12-31", "1904-01-02")  # a spreadsheet's 1.0, by who converts it
+
+
+class RowTimes(NamedTuple):
+    """For each row, and for them all.
+
+    Attributes:
+        wall: Seconds since 1970 on the wall clock. Parts of a date that the file lacks are made up.
+        offset: From UTC, or NaN where it is not stated.
+        order: How the dates were read, in words.
+        marks_end: Whether a header says that times are ends, or days have a 24:00 but no 00:00.
+        spelling: A format for as much of a time as the file says.
+    """
+
+    wall: Ints
+    offset: Floats
+    order: str
+    marks_end: bool
+    spelling: str
+
+    @property
+    def dated(self) -> bool:
+        return self.spelling == FULL_DATE
+
+    @property
+    def knows_weekdays(self) -> bool:
+        return self.dated or "%a" in self.spelling
+
+    def text(self, wall: float) -> str:
+        return wall_text(wall, self.spelling)
+
+    def take(self, rows: Ints) -> "RowTimes":
+        return self._replace(wall=self.wall[rows], offset=self.offset[rows])
+
+
+def read_row_times(
+    table: Table, found: TimeColumns, rows: Mask, order: str | None, whole_days: bool
+) -> tuple[RowTimes, Mask]:
+    """The times, and which rows have none. With `whole_days`, each is its day's midnight."""
+    clocks = None if whole_days else _times_of_day(table, found, rows)
+    seconds, offsets, marks_end = np.zeros(len(table)), np.full(len(table), np.nan), False
+    if clocks is not None:
+        read = read_times_of_day(clocks.values, set(clocks.used(rows)))
+        seconds, offsets = read.seconds[clocks.codes], read.offsets[clocks.codes]
+        marks_end = read.marks_end
+    rows = rows & ~np.isnan(seconds)
+    parts = {part: table.column(at) for part, at in found.parts.items() if part != "minute"}
+    spelling = FULL_DATE
+    if found.date is not None:
+        dates = halves(table, found.date)[0]
+        days, how = read_dates(dates, rows, order, None if whole_days else seconds)
+    elif "year" in parts:
+        days, _ = read_dates(joined(list(parts.values()), _iso), rows, "ymd", None)
+        how = "year, month and day in columns of their own"
+    elif parts:
+        days, spelling = place_days(parts, rows)
+        how = "no year" if "%b" in spelling else "no month or year"
+    else:
+        days, how, spelling = np.zeros(len(table)), "no dates", "%H:%M"
+    if not whole_days:
+        marks_end |= named_as_ends(table.header[at] for at in found.all)
+    wall = days * DAY + seconds
+    times = RowTimes(np.nan_to_num(wall).astype(np.int64), offsets, how, marks_end, spelling)
+    return times, np.isnan(wall)
+
+
+def halves(table: Table, index: int) -> tuple[Column, Column]:
+    """A column's dates and its times of day."""
+    if index in table.stamps:
+        return table.stamps[index]
+    whole = table.column(index)
+    dates, clocks, _ = split_stamps(np.array(whole.values, object))
+    return Column.of(whole.codes, dates), Column.of(whole.codes, clocks)
+
+
+def _times_of_day(table: Table, found: TimeColumns, rows: Mask) -> Column | None:
+    own = None
+    if found.date is not None:
+        own = halves(table, found.date)[1].rewritten(lambda text: text or "0:00")
+    if found.time is None:
+        return own
+    before, after = halves(table, found.time)
+    # Among plain times, a spreadsheet's day 1 is 24:00.
+    dated = {text for text in before.values if re.match(r"(1899|190[04])-", text)}
+    one_day = {text for text in dated if text.strip(" T") in _DAY_ONE}
+    if len(set(after.codes[before.map(one_day.__contains__, bool)].tolist())) > 1:
+        one_day = set()
+
+    def time_in(pieces: Sequence[str]) -> str:
+        date, clock = pieces
+        if date in one_day and not clock.strip("0:"):
+            return "24:00"
+        # A time with no colon, such as a bare hour, was not split off.
+        return date + clock if re.fullmatch(r"\d\d? ?([ap]m)? ?- ?", date, re.I) else clock or date
+
+    clocks = joined([before, after], time_in)
+    if "minute" in found.parts:
+        minutes = table.column(found.parts["minute"])
+        clocks = joined([clocks, minutes], lambda at: f"{fold(at[0])}:{fold(at[1]):0>2}")
+    # The first rows, by which the columns were chosen, may all have had one time.
+    if own is not None and len(clocks.used(rows)) == 1 < len(own.used(rows)):
+        return own
+    return clocks
+
+
+def _iso(cells: Sequence[str]) -> str:
+    year, month, day = map(fold, cells)
+    if not re.fullmatch(r"\d\d?|\d{4}", year):
+        return ""
+    return f"{full_year(year)}-{month_in(month)}-{day}"

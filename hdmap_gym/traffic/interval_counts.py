@@ -1,0 +1,177 @@
+"""The traffic in a table of counts: a row for each interval, or a column for each."""
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import DAY, HOUR, duration_text
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.tables.interval_columns import IntervalColumns
+from hdmap_gym.tables.intervals import interval_starts, usual_interval
+from hdmap_gym.tables.row_times import RowTimes
+from hdmap_gym.tables.wall_clock import UNCHANGING, real_times, skipped_times
+from hdmap_gym.traffic.count_columns import CountColumns
+from hdmap_gym.traffic.false_zeros import false_zeros
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours
+from hdmap_gym.traffic.rate_units import period_of
+from hdmap_gym.traffic.repeated_rows import drop_repeats
+from hdmap_gym.traffic.row_selection import SelectedRows
+from hdmap_gym.traffic.summed_series import series_codes, whole_sums
+from hdmap_gym.traffic.type_counts import TypeCounts
+
+
+def counted_traffic(
+    rows: SelectedRows, times: RowTimes, counts: TypeCounts, columns: CountColumns, daily: bool
+) -> ObservedTraffic:
+    """With `daily`, the file or the flags have said that each row is a whole day's."""
+    if columns.intervals is None:
+        interval = int(rows.options.interval or (DAY if daily else _interval(rows, times)))
+        return _traffic(rows, times, counts, columns, interval)
+    cells, cell_times, cell_counts, sources = _unfolded(rows, times, counts, columns.intervals)
+    interval = int(rows.options.interval or columns.intervals.length)
+    traffic = _traffic(cells, cell_times, cell_counts, columns, interval)
+    rows.notes += cells.notes
+    for reason, count in cells.table.skipped.items():
+        rows.table.skipped[f"intervals that are {reason}"] += count
+    rows.keep &= np.bincount(sources, cells.keep, len(rows.keep)) > 0
+    return traffic
+
+
+def _unfolded(
+    rows: SelectedRows, times: RowTimes, counts: TypeCounts, intervals: IntervalColumns
+) -> tuple[SelectedRows, RowTimes, TypeCounts, Ints]:
+    """A wide file with a row for each of its cells, and the row that each came from."""
+    kept = np.flatnonzero(rows.keep)
+    sources = np.repeat(kept, len(intervals.times))
+    cell_times = times.take(sources)._replace(
+        wall=(times.wall[kept, None] + intervals.times).ravel(), marks_end=intervals.stamp == "end"
+    )
+    cell_counts = counts._replace(
+        belongs=counts.belongs[sources],
+        values=counts.values[kept].reshape(len(sources), 1, -1),
+        faults=counts.faults[kept].reshape(-1, 1),
+    )
+    return rows.take(sources, rows.one_site), cell_times, cell_counts, sources
+
+
+def _traffic(
+    rows: SelectedRows, times: RowTimes, counts: TypeCounts, columns: CountColumns, interval: int
+) -> ObservedTraffic:
+    options = rows.options
+    starts, stamp = _starts(rows, times, interval, columns.intervals)
+    rows.keep_period(starts)
+    rows.refuse_mixed_sites(directions_too=True)
+    if (bad := rows.keep & (counts.faults[:, 0] >= 0)).any():
+        raise InputError(counts.complaint(counts.faults[bad.argmax(), 0], rows.number(bad)))
+    periods = [period_of(units, interval, options, rows.notes) for units in columns.units]
+    if options.per is None and set(periods) == {interval}:
+        _note_if_like_rates(rows, counts.values[rows.keep, 0], interval)
+    values = counts.values[:, 0] * (interval / np.array(periods))
+
+    keys = [*rows.summed(), *([] if counts.class_column is None else [counts.class_column])]
+    series = series_codes(rows, keys)
+    real, clock = starts.copy(), UNCHANGING
+    if times.dated:
+        if options.timezone and interval <= HOUR and np.isnan(times.offset[rows.keep]).any():
+            # Tables with a fixed number of rows or columns a day fill the hour that never was.
+            filler = ~np.nan_to_num(values).any(axis=1) & rows.keep
+            filler[rows.keep] &= skipped_times(starts[rows.keep], options.timezone)
+            rows.drop(filler, "for a time that the clock skipped")
+        kept = np.flatnonzero(rows.keep)
+        lead = interval * (stamp == "end")
+        real[kept], clock = real_times(
+            starts[kept], times.offset[kept], series[kept], options.timezone, rows.notes, lead
+        )
+    drop_repeats(rows, times, real, series, values)
+    rows.drop(np.isnan(values).all(axis=1), "without a count (missing, not zero)")
+
+    moments, place = np.unique(real[rows.keep], return_inverse=True)
+    _refuse_overlap(rows, times, clock.wall(moments), np.diff(moments), interval)
+    totals = np.empty((len(moments), len(counts.names)))
+    for index, name in enumerate(counts.names):
+        mine, numbers = counts.belongs[rows.keep, index], values[rows.keep, index]
+        known = np.flatnonzero(mine & ~np.isnan(numbers))
+        where = clock.wall(moments)[place[known]], numbers[known], series[rows.keep][known]
+        doubtful, remarks = false_zeros(name, times, *where, interval)
+        rows.notes += [f"{remark}{_ZEROS[options.zeros]}" for remark in remarks]
+        if options.zeros == "drop":
+            numbers[known[doubtful]] = np.nan
+        totals[:, index] = whole_sums(rows, keys, place, numbers, mine, name)
+        if lacking := int(np.isnan(totals[:, index]).sum()):
+            rows.notes.append(f"{name} has no count in {lacking:,} of the intervals used.")
+    firsts, lasts, owners = cut_at_hours(moments, moments + interval, clock)
+    pieces = totals[owners] * ((lasts - firsts) / interval)[:, None]
+    return ObservedTraffic(firsts, lasts, pieces, clock, None, interval)
+
+
+_ZEROS = {
+    None: ". If the counter was not counting then, leave those zeros out with --zeros drop.",
+    "keep": "; those zeros count as no traffic.",
+    "drop": "; those zeros are left out.",
+}
+
+
+def _interval(rows: SelectedRows, times: RowTimes) -> int:
+    moments = np.unique(times.wall[rows.keep])
+    timeless = not (moments % DAY).any()
+    if timeless and len(moments) < rows.keep.sum() / 12 and not rows.options.sum_over:
+        rows.refuse_mixed_sites(directions_too=True)
+        if not rows.options.time_column:
+            raise InputError("found dates but no times; name their column with --time-column")
+    if len(moments) > 1 and (usual := usual_interval(moments)):
+        return usual
+    fault = "the rows are not evenly spaced" if len(moments) > 1 else "all rows have one time"
+    fixes = ["give the length of a count with --interval"]
+    if timeless and rows.options.per is None:
+        fixes.insert(0, "if each row is a whole day's count say --per day")
+    elif len(moments) > 1 and not rows.options.count_column:
+        fixes.append("if each row is one vehicle map class= values")
+    raise InputError(f"{fault}; {', or '.join(fixes)}")
+
+
+def _starts(
+    rows: SelectedRows, times: RowTimes, interval: int, wide: IntervalColumns | None
+) -> tuple[Ints, str]:
+    given = "start" if wide and wide.stamp == "period" else rows.options.stamp
+    starts, stamp = interval_starts(times.wall, rows.keep, interval, given, times.marks_end)
+    change = "" if given else "; --stamp changes that"
+    if wide:
+        first = int(wide.times.argmin())
+        opening = times._replace(spelling="%H:%M").text(starts[first])
+        rows.notes.append(
+            f"The {len(wide.columns)} columns from {rows.header[wide.columns[first]]} to "
+            f"{rows.header[wide.columns[wide.times.argmax()]]} are intervals of "
+            f"{duration_text(interval)}, and the first starts at {opening}{change}."
+        )
+    else:
+        rows.notes.append(f"A row's time is taken as the {stamp} of its interval{change}.")
+    return starts, stamp
+
+
+def _note_if_like_rates(rows: SelectedRows, values: Floats, interval: int) -> None:
+    distinct = np.unique(values[values > 0])
+    many = HOUR / interval
+    if many >= 2 and len(distinct) >= 20 and not (distinct % many).any():
+        rows.notes.append(
+            f"Every count is a multiple of {many:g}, as rates per hour would be in rows of "
+            f"{duration_text(interval)}. They are taken as counts; --per hour changes that."
+        )
+
+
+def _refuse_overlap(
+    rows: SelectedRows, times: RowTimes, wall: Ints, gaps: Ints, interval: int
+) -> None:
+    slack = HOUR * (interval > 2 * HOUR)  # a change of the clock shortens a long interval
+    if not len(gaps) or gaps.min() >= interval - slack:
+        return
+    at, gap = times.text(wall[gaps.argmin()]), duration_text(gaps.min())
+    if rows.options.interval:
+        raise InputError(
+            f"--interval: counts of {duration_text(interval)} would overlap, as the rows at {at} "
+            f"are {gap} apart"
+        )
+    raise InputError(
+        f"most rows are {duration_text(interval)} apart, but those at {at} are {gap} apart; fit "
+        "each period with one length of count by itself"
+        + (" (--since and --until choose it)" * (not rows.options.since or not rows.options.until))
+        + f", or if every row counted for {gap} or less, say how long with --interval"
+    )
