@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from hdmap_gym.core.model import Effects, effects
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
-from hdmap_gym.solvers.chains.cycles import Road, Tail, cycle_rates, powers
+from hdmap_gym.solvers.chains.road import Road
+from hdmap_gym.solvers.chains.single_threshold import best_threshold
 from hdmap_gym.solvers.hull import hull_among
 from hdmap_gym.solvers.solve import OUT_OF_RANGE, solve, solve_on
 
@@ -48,7 +48,11 @@ def _dynamic_pricing(problem: Problem) -> Policy:
 def _quality_blind(problem: Problem) -> Policy:
     mean = {"quality": float(problem.qualities.mean())}
     vehicles = tuple(vehicle.model_copy(update=mean) for vehicle in problem.vehicles)
-    return solve(problem.model_copy(update={"vehicles": vehicles})).policy
+    try:
+        blind = problem.model_copy(update={"vehicles": vehicles})
+    except InputError:  # at the mean quality, not even everybody keeps up with the loss
+        return _zero_wait(problem)
+    return solve(blind).policy
 
 
 def _myopic(problem: Problem) -> Policy:
@@ -64,20 +68,24 @@ def _single_threshold(problem: Problem) -> Policy:
     check_listable(len(problem.vehicles), "the single-threshold policy")
     every = effects(problem)
     road = Road(problem)
-    least, best = math.inf, None
+    # Under a bounded loss, the best threshold may be none at all.
+    least, best = road.idle_cost, Policy.from_table([0])
+    if least < math.inf and solve(problem).never_recruits:
+        return best
     for action in _undominated(every):
         if road.states > 1:
-            last = Effects(*(part[:, action] for part in every))
-            cost, first = _best_threshold(road, last, least)
-            policy = Policy.from_switches(list({1: 0, first: action}.items()))
-        else:
-            try:
-                cost, policy = _best_among(problem, [0, action])
-            except InputError:  # this set is so dear that its threshold is past the limit
-                continue
+            found = best_threshold(road, Effects(*(part[:, action] for part in every)), least)
+            if found is not None:
+                least, first = found
+                best = Policy.from_switches(list({1: 0, first: action}.items()))
+            continue
+        try:
+            cost, policy = _best_among(problem, [0, action])
+        except InputError:  # its threshold is past the limit, or it cannot keep up with the loss
+            continue
         if cost < least:
             least, best = cost, policy
-    if best is None:
+    if math.isinf(least):
         raise InputError(f"problem: {OUT_OF_RANGE}")
     return best
 
@@ -96,23 +104,6 @@ def _best_among(problem: Problem, actions: list[int]) -> tuple[float, Policy]:
     by_state = zip(*effects(problem, actions), strict=True)
     best = solve_on(problem, [hull_among(problem.beta, actions, Effects(*row)) for row in by_state])
     return best.average_cost, best.policy
-
-
-def _best_threshold(road: Road, last: Effects, to_beat: float) -> tuple[float, int]:
-    """The cost and first age of one set in all states. Ages are tried until waiting costs more."""
-    tail = Tail(road, last)
-    terms, length = tail.values(), tail.total(np.ones(road.states))
-    following = tail.total(last.success[:, None] * road.transition)
-    waited, idle_cost = np.eye(road.states), 0.0
-    best = math.inf, 1
-    for first in count(1):
-        if idle_cost / (first - 1 + length.max()) >= min(best[0], to_beat):
-            break
-        rates = cycle_rates(road, waited @ following, first - 1 + waited @ length)
-        best = min(best, (float(rates @ (idle_cost + waited @ (powers(first) @ terms))), first))
-        idle_cost += road.beta * first**2
-        waited = waited @ road.transition
-    return best
 
 
 BASELINES: dict[str, Callable[[Problem], Policy]] = {

@@ -1,10 +1,12 @@
 """`evaluate`: the exact score of any policy."""
 
+import math
 import os
 from pathlib import Path
 
 import numpy as np
 
+from hdmap_gym.base.arrays import Floats, rows_in_force
 from hdmap_gym.base.checks import suggest, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
@@ -17,17 +19,24 @@ from hdmap_gym.scoring.comparison import BASELINES, baseline
 from hdmap_gym.scoring.score import Score as Score
 from hdmap_gym.scoring.score import relative_gap as relative_gap
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import options_of, schedule_of
+from hdmap_gym.solvers.chains.schedule import options_of, schedule_of
 from hdmap_gym.solvers.optimum import Optimum, optimum_of
 
 PolicyLike = Policy | PathLike
 MASS_THAT_MATTERS = 1e-4
 
 
-def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
-    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given."""
+def evaluate(
+    problem: ProblemLike, policy: PolicyLike, *, overdue_after: int | None = None
+) -> Score:
+    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given.
+
+    With `overdue_after`, the score's `overdue` is the share of time at ages over that many slots.
+    """
     problem = as_problem(problem)
     policy = as_policy(policy, problem)
+    if overdue_after is not None:
+        overdue_after = whole_number("overdue_after", overdue_after, 1, MAX_AGE)
     best = optimum_of(problem)
     chain = Chain(best.road, schedule_of(problem, policy))
     cost, mean_age, mean_payment = chain.long_run()
@@ -45,7 +54,8 @@ def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
         mean_payment=mean_payment,
         episode_cost=episode_cost,
         episode_gap=relative_gap(episode_cost, best.episode_cost),
-        explanation=_explain_stall(chain.last_start, stall) if chain.stalls else None,
+        explanation=_explanation(chain, cost, stall),
+        overdue=None if overdue_after is None else chain.overdue(overdue_after),
     )
 
 
@@ -90,25 +100,48 @@ def as_policy(source: PolicyLike, problem: Problem) -> Policy:
 
 
 def _agreement(best: Optimum, policy: Policy) -> tuple[float, bool]:
-    # One age past both last rows, so that the last listed age speaks for all older ones.
-    mass, older = best.chain.occupancy(max(policy.starts[-1], best.chain.last_start) + 1)
-    ages = int(np.flatnonzero(mass.sum(axis=1) > 1e-25 * mass[0].sum())[-1]) + 1
+    if best.chain.stalls:  # the optimum spends all its time infinitely old
+        ages, mass = np.array([np.inf]), best.road.stationary[None]
+        stakes, older = best.road.loss.basis(ages) @ best.tail_stakes, np.zeros(best.road.states)
+    else:
+        # One age past both last rows, so that the last listed age speaks for all older ones.
+        mass, (older, *_) = best.chain.occupancy(max(policy.starts[-1], best.chain.tail_start) + 1)
+        mass = mass[: np.flatnonzero(mass.sum(axis=1) > 1e-25 * mass[0].sum())[-1] + 1]
+        ages, stakes = np.arange(1.0, len(mass) + 1), best.stakes(len(mass))
+    missed = _chance_of_missing(best, policy, ages, stakes[..., None])
+    agreement = 1 - np.vdot(mass, missed) - older @ missed[-1]
+    return float(np.clip(agreement, 0, 1)), not missed[mass > MASS_THAT_MATTERS].any()
+
+
+def _chance_of_missing(best: Optimum, policy: Policy, ages: Floats, stakes: Floats) -> Floats:
+    """By age and state, the chance that the policy takes an action that is not optimal."""
     chances, options = options_of(best.problem, policy)
-    rows = np.searchsorted(policy.starts, np.arange(1, ages + 1), side="right") - 1
+    rows = rows_in_force(policy.starts, ages)
     taken = Effects(*(part[rows] for part in options))
-    extra_pay, extra_fail = best.extra(best.chain.schedule.rows_at(ages), taken)
-    stakes = best.stakes(ages)[..., None]
+    extra_pay, extra_fail = best.extra(rows_in_force(best.chain.schedule.starts, ages), taken)
+    stakes = np.minimum(stakes, np.finfo(float).max)
     rounding = 1e-10 * abs(extra_pay) + 1e-14 * np.minimum(taken.success, taken.fail) * abs(stakes)
     optimal = extra_pay + extra_fail * stakes <= rounding
-    missed = (chances[rows] * ~optimal).sum(axis=2)
-    agreement = 1 - np.vdot(mass[:ages], missed) - older[0] @ missed[-1]
-    found = not missed[mass[:ages] > MASS_THAT_MATTERS].any()
-    return float(np.clip(agreement, 0, 1)), found
+    return np.asarray((chances[rows] * ~optimal).sum(axis=2))
 
 
-def _explain_stall(age: int, chance: float) -> str:
-    how_often = f"{chance:.3g}" if chance else "below 1e-300, but not 0"
+def _explanation(chain: Chain, cost: float, stall: float) -> str | None:
+    since = f"From age {chain.last_start} on, the policy"
+    if chain.diverges:
+        return (
+            f"{since} updates the map too seldom for this loss. The loss grows faster with the age "
+            "than the chance of getting there falls, so the average cost is infinite."
+        )
+    if not chain.stalls:
+        return None if cost < math.inf else "The cost is finite, but too large for a float."
+    how_often = f"{stall:.3g}" if stall else "below 1e-300, but not 0"
+    stalls = (
+        f"{since} recruits nobody who can update the map. A cycle gets there with probability "
+        f"{how_often}; once one does, the age grows for ever."
+    )
+    if math.isinf(cost):
+        return stalls
     return (
-        f"From age {age} on, the policy recruits nobody who can update the map. A cycle gets "
-        f"there with probability {how_often}; once one does, the age grows for ever."
+        f"{stalls} The cost is still finite, because the loss is bounded: a map that is never "
+        f"updated costs {chain.road.idle_cost:.6g} a slot."
     )

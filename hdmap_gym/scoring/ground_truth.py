@@ -9,20 +9,23 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_AGE, check_listable, check_table_size
-from hdmap_gym.core.model import Effects, effects, square_slot_cost, weigh_money
+from hdmap_gym.core.loss import loss_of
+from hdmap_gym.core.model import effects, slot_cost, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.scoring.exact import PolicyLike, as_policy
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import schedule_of
+from hdmap_gym.solvers.chains.road import product
+from hdmap_gym.solvers.chains.schedule import schedule_of
 from hdmap_gym.solvers.optimum import optimum_of
 
 
 def relative_values(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
     """The optimal h(age): how much more is paid in all from that age than from age 1."""
     problem, ages = _checked(problem, max_age)
-    return _shaped(problem, optimum_of(problem).values(ages).copy())
+    return _shaped(problem, optimum_of(problem).values(ages))
 
 
 def advantages(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
@@ -48,14 +51,19 @@ def gap_by_age(problem: ProblemLike, policy: PolicyLike, max_age: int = DEFAULT_
     """
     problem, ages = _checked(problem, max_age)
     best, chain = optimum_of(problem), _chain(problem, policy)
-    mass, older = chain.occupancy(max(ages, best.chain.last_start))
-    rows = np.append(chain.schedule.rows_at(len(mass)), -1)
-    best_rows = np.append(best.chain.schedule.rows_at(len(mass)), -1)
-    taken = Effects(*(part[rows] for part in chain.schedule[1:]))
-    extra_pay, extra_fail = best.extra(best_rows, taken)
-    listed = mass * (extra_pay[:-1] + extra_fail[:-1] * best.stakes(len(mass)))
-    beyond = older[0] * extra_pay[-1] + (older * best.tail_stakes).sum(axis=0) * extra_fail[-1]
-    excess = np.maximum(_lumped(listed, beyond, ages), 0.0)
+    listed = max(ages, best.chain.tail_start)
+    (mass, older), inflated = chain.occupancy(listed), chain.inflated_mass(listed)
+    # The mass may underflow at ages that still cost something, so the two can differ in length.
+    count = max(len(mass), len(inflated))
+    rows, best_rows = (np.append(one.schedule.rows_at(count), -1) for one in (chain, best.chain))
+    extra_pay, extra_fail = best.extra(best_rows, chain.schedule.effects(rows))
+    parts = np.zeros((count, problem.state_count))
+    parts[: len(mass)] = mass * extra_pay[: len(mass)]
+    at_stake = product(inflated, best.deflated_stakes(len(inflated)))
+    parts[: len(inflated)] += product(at_stake, extra_fail[: len(inflated)])
+    at_stake = product(older, best.tail_stakes).sum(axis=0)
+    beyond = older[0] * extra_pay[-1] + product(at_stake, extra_fail[-1])
+    excess = np.maximum(_lumped(parts, beyond, ages), 0.0)
     if best.solution.average_cost == 0:
         return _shaped(problem, np.where(excess > 0, np.inf, 0.0))
     return _shaped(problem, excess / best.solution.average_cost)
@@ -88,9 +96,11 @@ def to_arrays(
         + kron(grow, csr_matrix(on[:, None] * transition), "csr")
         for up, on in zip(success.T, fail.T, strict=True)
     ]
-    cost = square_slot_cost(
-        problem.beta, weigh_money(problem.beta, money), fail, index[:, None, None] + 1
-    )
+    loss = loss_of(problem.loss)(index + 1)[:, None, None]
+    if np.isinf(loss[-1]):
+        oldest = int(np.isfinite(loss).sum())
+        raise InputError(f"max_age: must be at most {oldest:,}, past which the loss overflows")
+    cost = slot_cost(problem.beta, weigh_money(problem.beta, money), fail, loss)
     rewards = -cost.reshape(size, -1)
     return matrices if sparse else np.array([matrix.toarray() for matrix in matrices]), rewards
 

@@ -1,200 +1,198 @@
-"""The renewal solver for changing traffic.
+"""The renewal solver for changing traffic: policy iteration on whole cycles.
 
-The argument of `renewal` holds with vectors over the traffic state. With v = h(1, .),
+`backward` gives the best policy for trial gains, and its w(1) = cycle cost - N @ gains, where
+N[s, t] counts the slots in state t of a cycle that starts in s. That policy's own gains make w(1)
+zero, and are the next trial. This is Newton's method, and with one state it is Dinkelbach's.
 
-    h(d, s) = min over a of  pay + fail * stake(d, s) + gamma (P v)(s) - g,
-    stake(d, s) = beta d^2 + gamma (P (h(d + 1, .) - v))(s).
+N is singular if the policy locks into one of several phases of a periodic road. A trace of
+(I - 0.9999 P)^-1 is added to it. Phases that cost the same then keep their relative values, and a
+dearer phase looks so bad that the next policy leaves it.
 
-One backward pass gives the best cycle for a trial (g, v). That policy's own (g, v) solve the linear
-system v = cycle cost - g * cycle length + following @ v, and are the next trial.
+Most thresholds on a long horizon are never reached. So the gains are first found with everybody
+recruited from a young age on, and that age is then raised in stages.
 """
 
+import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.core.markov import closed_classes
-from hdmap_gym.core.model import Effects
+from hdmap_gym.core.loss import OUTGROWS_UPDATES
 from hdmap_gym.solvers import renewal
+from hdmap_gym.solvers.chains.backward import Backward
+from hdmap_gym.solvers.chains.certificate import WIDEST, certified_bound
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import Edges, Road, Schedule, Tail, cycles_of, expect, powers
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, Hull, best_vertex, padded
-from hdmap_gym.solvers.jit import compiled, square_slot_cost
-from hdmap_gym.solvers.renewal import NEVER, TIE, rounded_backup
+from hdmap_gym.solvers.chains.cycles import cycles_of
+from hdmap_gym.solvers.chains.road import Road
+from hdmap_gym.solvers.chains.tail import Tail
+from hdmap_gym.solvers.hull import SLOPE, Hull
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.renewal import TIE
 
-_MIXING = 1e-12
+_STAGES = (4_096, 32_768, 262_144)
+_TRACE = 1e-12
+_MOST_RETURNS = 10  # to one policy
+_SPENT = 1e-20  # Newton's method needs N only roughly
 
 
-class Trial(NamedTuple):
-    cost: float
-    start_values: Floats
+class _Found(NamedTuple):
+    age: int  # where the recursion started
+    gains: Floats
+    firsts: Ints
+    error: float  # the largest w(1), relative to its cycle's cost
 
 
 def solve_markov(
     road: Road, hulls: list[Hull], discount: float, types: int
 ) -> tuple[Ints, Floats, Floats]:
-    """The optimal `firsts` by state, its figures as `solve_steady` gives them, and h(1, .)."""
-    solver = _Solver(road, hulls, discount)
-    trial = Trial(0.0, np.zeros(road.states))
-    seen: set[bytes] = set()
+    """The optimal `firsts` by state, its figures as `solve_steady` gives them, and the gains."""
+    backward = Backward(road, hulls, discount)
+    slack = renewal.rounding_slack(types + int(np.diff(road.moves[0]).max()))
     figures = np.full(6, np.nan)
-    for passes in range(1, renewal.MAX_PASSES + 1):
-        figures[renewal.PASSES] = passes
-        firsts = solver.improve(trial)
-        schedule = solver.schedule(firsts)
-        if firsts.tobytes() in seen:  # rounding may alternate between equally good policies
-            break
-        seen.add(firsts.tobytes())
-        trial = solver.evaluate(schedule)
-    else:
-        return firsts, figures, trial.start_values
+    if backward.last_tail.endless.any():
+        raise InputError(f"loss: {OUTGROWS_UPDATES}; lower the rate")
+    if _never_pays(backward):
+        firsts = np.full(backward.hulls.shape[:2], NEVER)
+        firsts[:, 0], cost = 1, road.idle_cost
+        figures[:] = cost, cost * (1 - 2 * TIE - slack), cost * (1 + slack), math.inf, 0.0, 1
+        return firsts, figures, np.full(road.states, cost)
 
-    chain = Chain(road, schedule)
+    newton = _Newton(backward, slack)
+    ages = [age for age in _STAGES if road.last_run <= age <= backward.horizon / 2]
+    stages = [newton.converge(age) for age in [*ages, backward.horizon]]
+    _, gains, firsts, error = stages[-1]
+    chain = Chain(road, backward.schedule(firsts))
     cost, figures[renewal.MEAN_AGE], figures[renewal.MEAN_PAYMENT] = chain.long_run()
+    figures[renewal.PASSES] = newton.passes
     if discount < 1:
-        sound = solver.horizon < MAX_AGE or chain.occupancy(MAX_AGE).older[2].sum() < 1e-15
+        sound = error <= WIDEST and _within_the_limit(backward, chain, firsts, cost)
     else:
-        slack = renewal.rounding_slack(types + int(np.bincount(road.edges[0]).max()))
-        lower, upper = (solver.bound(trial, side * slack) for side in (-1, 1))
-        figures[renewal.LOWER], figures[renewal.UPPER] = (
-            np.minimum(lower, cost),
-            np.maximum(upper, cost),
-        )
-        sound = np.isfinite(lower + upper)
+        bounds = _bounds(backward, stages, cost, slack, newton.noise)
+        figures[[renewal.LOWER, renewal.UPPER]] = bounds
+        sound = bounds[1] - bounds[0] <= 4 * WIDEST * cost < math.inf
     if sound:
         figures[renewal.COST] = cost
-    return firsts, figures, trial.start_values
-
-
-class _Solver:
-    def __init__(self, road: Road, hulls: list[Hull], discount: float) -> None:
-        self.road, self.discount = road, discount
-        self.states = np.arange(road.states)
-        self.hulls, self.last = padded(hulls)
-        self.horizon = max(renewal.horizon_of(hull.vertices, road.beta) for hull in hulls)
-        self.last_tail = Tail(road, self._effects(self.last), discount)
-
-    def improve(self, trial: Trial) -> Ints:
-        vertices, values, _ = self._best_tail(trial)
-        return self._sweep(trial, vertices, values, 0.0)[0]
-
-    def schedule(self, firsts: Ints) -> Schedule:
-        starts = np.unique(firsts[firsts < NEVER])
-        vertices = [np.searchsorted(row, starts, side="right") - 1 for row in firsts]
-        return Schedule(starts, *self._effects(np.transpose(vertices)))
-
-    def evaluate(self, schedule: Schedule) -> Trial:
-        tail = Tail.of(self.road, schedule, self.discount)
-        cost, length, following = cycles_of(self.road, schedule, tail, self.discount)
-        if len(closed_classes(following > _MIXING)) > 1:
-            # The policy locks into one of several phases. A trace of mixing makes them comparable.
-            following = (1 - _MIXING) * following + _MIXING * following.mean(axis=1, keepdims=True)
-        system = np.eye(self.road.states) - following
-        system[:, 0] = length  # v[0] is 0, and g takes its place among the unknowns
-        values = np.linalg.solve(system, cost)
-        return Trial(float(values[0]), np.concatenate([[0.0], values[1:]]))
-
-    def bound(self, trial: Trial, slack: float) -> float:
-        """A certified bound on the optimum, by the argument of `renewal._bound`; else NaN."""
-        cost, start_values = trial
-        size = cost + np.abs(start_values).max()
-        margin, widest = 16 * abs(slack) * size, max(1e-9 * cost, 1e-12 * size * self.horizon**0.5)
-        while margin <= widest:
-            shifted = Trial(cost + np.sign(slack) * margin, start_values)
-            if shifted.cost <= 0 and slack < 0:
-                return 0.0
-            vertices, values, settled = self._best_tail(shifted)
-            values += (
-                4 * slack * (np.abs(values) + self.last_tail.total(np.full_like(values, size)))
-            )
-            if slack < 0 and not settled:
-                if self.road.beta * self.horizon**2 < cost:
-                    break
-                values[:] = start_values.min() - shifted.cost
-            residual = self._sweep(shifted, vertices, values, slack)[1] - start_values
-            if (slack * residual <= 0).all():
-                return float(shifted.cost)
-            margin *= 4
-        return np.nan
-
-    def _effects(self, vertices: Ints) -> Effects:
-        columns = (self.hulls[self.states, vertices, part] for part in (MONEY, SUCCESS, FAIL))
-        return Effects(*(np.ascontiguousarray(column) for column in columns))
-
-    def _best_tail(self, trial: Trial) -> tuple[Ints, Floats, bool]:
-        """The vertices to hold from the horizon on, h there, and whether they are all the last."""
-        transition = self.road.transition
-        renewed = transition @ trial.start_values
-        vertices, tail = self.last, self.last_tail
-        terms = tail.values(trial.cost, renewed)
-        for _ in range(20 if self.horizon == MAX_AGE else 0):
-            ahead = transition @ (powers(self.horizon + 1) @ terms) - renewed
-            stakes = self.road.beta * self.horizon**2 + self.discount * ahead
-            greedy = (self.hulls[:, 1:, SLOPE] < stakes[:, None]).sum(axis=1)
-            if (greedy == vertices).all() or not greedy.any():
-                break
-            vertices, tail = greedy, Tail(self.road, self._effects(greedy), self.discount)
-            terms = tail.values(trial.cost, renewed)
-        steepest = self.hulls[self.states, self.last, SLOPE]
-        values = powers(self.horizon) @ terms
-        stakes = self.road.beta * self.horizon**2 + transition @ values - renewed
-        settled = self.horizon < MAX_AGE or (tail is self.last_tail and (stakes > steepest).all())
-        return vertices.copy(), values, bool(settled)
-
-    def _sweep(
-        self, trial: Trial, vertices: Ints, values: Floats, slack: float
-    ) -> tuple[Ints, Floats]:
-        road = self.road
-        return _sweep(
-            self.hulls,
-            road.edges,
-            road.beta,
-            self.discount,
-            self.horizon,
-            *trial,
-            vertices,
-            values,
-            slack,
+    elif backward.final and math.isfinite(cost):
+        raise InputError(
+            f"problem: rounding keeps its optimum from being certified to {WIDEST:g}; its costs or "
+            "chances span too many orders of magnitude"
         )
+    return firsts, figures, gains
 
 
-@compiled
-def _sweep(
-    hulls: Floats,
-    edges: Edges,
-    beta: float,
-    discount: float,
-    horizon: int,
-    cost: float,
-    start_values: Floats,
-    vertices: Ints,
-    values: Floats,
-    slack: float,
-) -> tuple[Ints, Floats]:
-    """From h(horizon) back to h(1), with the greedy `firsts`. A slack makes it a certificate."""
-    states = len(values)
-    firsts = np.full(hulls.shape[:2], NEVER)
-    for state in range(states):
-        firsts[state, : vertices[state] + 1] = 1
-    renewed, ahead = np.empty(states), np.empty(states)
-    expect(edges, start_values, renewed)
-    rounding = 4 * slack * np.abs(start_values).max()
-    for age in range(horizon - 1, 0, -1):
-        expect(edges, values, ahead)
-        for state in range(states):
-            hull, vertex = hulls[state], vertices[state]
-            stake = square_slot_cost(
-                beta, discount * (ahead[state] - renewed[state]), 1.0, float(age)
-            )
-            if slack != 0:
-                vertex = best_vertex(hull, vertex, stake)
-            else:
-                while vertex > 0 and stake <= hull[vertex, SLOPE] * (1 + TIE):
-                    firsts[state, vertex] = age + 1
-                    vertex -= 1
-            vertices[state] = vertex
-            value = rounded_backup(hull, vertex, cost, stake, slack)
-            values[state] = value + discount * renewed[state] + rounding
-    return firsts, values
+class _Newton:
+    """The iteration, which keeps its gains from one stage to the next."""
+
+    def __init__(self, backward: Backward, slack: float) -> None:
+        self._backward, self._slack, self._road = backward, slack, backward.road
+        states = self._road.states
+        self._gains, self._length, self._visits = np.zeros(states), np.ones(states), np.eye(states)
+        self._trace = _TRACE * np.linalg.inv(np.eye(states) - 0.9999 * self._road.transition)
+        self.passes = 0
+
+    @property
+    def noise(self) -> float:
+        """The most that rounding can add to the error."""
+        return self._slack * (4 + min(float(self._length.max()), self._backward.horizon))
+
+    def converge(self, age: int) -> _Found:
+        """The best trial, which need not be the last: among tied phases, noise takes long steps."""
+        met: Counter[bytes] = Counter()
+        best, previous = None, None
+        while True:
+            self.passes += 1
+            firsts, residual = self._improve(age)
+            found = _Found(age, self._gains, firsts, self._error(residual))
+            was_close = best is not None and best.error <= self.noise + 4 * TIE
+            best = found if best is None or found.error <= best.error else best
+            policy = firsts.tobytes()
+            met[policy] += 1
+            spent = met[policy] > _MOST_RETURNS or self.passes >= renewal.MAX_PASSES
+            if was_close or spent or found.error <= self.noise / 16 or math.isnan(found.error):
+                self._gains = best.gains
+                return best
+            if policy != previous:
+                self._count_visits(firsts)
+            step = lu_solve(self._factors, residual / self._length, check_finite=False)
+            # Ties between phases can lead round in a circle. Half a step breaks them.
+            circling = met[policy] > 1 and policy != previous
+            self._gains, previous = self._gains + (step / 2 if circling else step), policy
+
+    def _error(self, residual: Floats) -> float:
+        if not np.isfinite(residual).all():
+            return math.nan
+        sizes = np.abs(self._gains)
+        cycle_costs = self._visits @ (sizes + 1e-3 * self._road.stationary @ sizes)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return float(np.abs(residual / cycle_costs)[residual != 0].max(initial=0.0))
+
+    def _count_visits(self, firsts: Ints) -> None:
+        schedule, discount = self._backward.schedule(firsts), self._backward.discount
+        tail = Tail(self._road, schedule.effects(-1), discount)
+        self._visits = cycles_of(self._road, schedule, tail, discount, _SPENT).visits
+        self._length = self._visits.sum(axis=1)
+        system = self._visits / self._length[:, None] + self._trace
+        self._factors = lu_factor(system, check_finite=False)
+
+    def _improve(self, age: int) -> tuple[Ints, Floats]:
+        backward, road = self._backward, self._road
+        if age < backward.horizon:
+            return backward.sweep(self._gains, age, backward.hold_last(self._gains, age))
+        if backward.discount == 1 and road.stationary @ self._gains > road.idle_cost:
+            # Against a dearer trial, idling for ever would seem to gain without end.
+            self._gains = np.full(road.states, road.idle_cost)
+        return backward.sweep(self._gains, age, backward.hold_best(self._gains, age))
+
+
+def _never_pays(backward: Backward) -> bool:
+    """Whether no update is worth its price, even to a map that is infinitely old.
+
+    It saves this slot's loss, and then what a fresh map's loss falls short of the limit.
+    """
+    road, discount = backward.road, backward.discount
+    if math.isinf(road.idle_cost):
+        return False
+    saved = (road.idle_cost - road.staleness(road.last_run)) * discount ** np.arange(
+        1.0, road.last_run + 1
+    )
+    if road.loss.rate:  # the shortfall is geometric from there on
+        first = road.beta * road.loss.weights[-1, -1] * math.exp(road.loss.rate * road.last_run)
+        leak = (1 - discount) - discount * math.expm1(road.loss.rate)
+        saved[-1] = first * discount**road.last_run / leak
+    return bool(road.idle_cost + saved.sum() <= backward.hulls[:, 1, SLOPE].min() * (1 + TIE))
+
+
+def _bounds(
+    backward: Backward, stages: list[_Found], cost: float, slack: float, noise: float
+) -> tuple[float, float]:
+    """Bounds that hold the cost, from the earliest stage that had already found it."""
+    if cost == 0:
+        return 0.0, 0.0
+    for age, gains, _, error in stages:
+        margin = min(4 * (noise + error), WIDEST)
+        if age < backward.horizon and abs(backward.road.stationary @ gains / cost - 1) > margin:
+            continue
+        lower, upper = (
+            certified_bound(backward, gains, age, side * slack, margin) for side in (-1, 1)
+        )
+        if math.isfinite(lower + upper) and (
+            age == backward.horizon or upper - lower < 1e-9 * cost
+        ):
+            return min(lower, cost), max(upper, cost)
+    return math.nan, math.nan
+
+
+def _within_the_limit(backward: Backward, chain: Chain, firsts: Ints, cost: float) -> bool:
+    """Whether no threshold past the limit on ages could change a discounted policy's cost."""
+    road = backward.road
+    if not math.isfinite(cost):
+        return False
+    if backward.final or (firsts[np.arange(road.states), backward.last] < NEVER).all():
+        return True
+    older = chain.occupancy(MAX_AGE).older.sum(axis=1)
+    return bool(older[0] + road.beta * road.loss.weights[-1] @ older / cost <= 1e-15)
