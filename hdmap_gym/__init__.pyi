@@ -27,13 +27,13 @@ from .planning.sweeps import Sweep as Sweep
 from .planning.sweeps import planning_loss as planning_loss
 from .planning.sweeps import sweep as sweep
 from .scoring.comparison import baseline as baseline
-from .scoring.exact import Score as Score
 from .scoring.exact import evaluate as evaluate
 from .scoring.ground_truth import advantages as advantages
 from .scoring.ground_truth import gap_by_age as gap_by_age
 from .scoring.ground_truth import relative_values as relative_values
 from .scoring.ground_truth import stationary_distribution as stationary_distribution
 from .scoring.ground_truth import to_arrays as to_arrays
+from .scoring.score import Score as Score
 from .solvers.batch import BatchSolution as BatchSolution
 from .solvers.batch import solve_many as solve_many
 from .solvers.city.solve import CitySolution as CitySolution

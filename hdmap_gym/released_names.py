@@ -17,7 +17,7 @@ MOVED: dict[str, dict[str, str]] = {
         ("AgeExtractor", "DuelingPolicy", "_DuelingHead"), "learners.sb3.networks"
     ),
     "solvers.age_target": {"CheapestRule": "planning.age_target"},
-    "solvers.scoring": {"Score": "scoring.exact"},
+    "solvers.scoring": {"Score": "scoring.score"},
 }
 _PACKAGE = "hdmap_gym."
 

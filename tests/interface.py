@@ -35,7 +35,8 @@ def describe(name, thing):
     for owner in (one for one in thing.__mro__ if one.__module__.startswith("hdmap_gym")):
         for member in (one for one in vars(owner) if not one.startswith(("_", "model_"))):
             value = getattr(thing, member)
-            found[f"{name}.{member}"] = arguments(value) if inspect.isroutine(value) else []
+            is_method = inspect.isroutine(value) and callable(value)
+            found[f"{name}.{member}"] = arguments(value) if is_method else []
     return found
 
 
