@@ -4,8 +4,8 @@ Each round takes the policy that is greedy for the values h, and moves h towards
 It starts from the sum of the sites' values at the best charge. Idling leads every state to the
 oldest one, so the optimum is the same from all, and the Bellman update brackets it (see `poisson`).
 
-A round moves h by a few damped sweeps, which settle periodic chains too. Where waits are long these
-are slow, and rounds that solve Poisson's equation take over.
+A round moves h by a few sweeps, and damps the last so that periodic chains settle too. Where waits
+are long that is slow, and rounds that solve Poisson's equation take over.
 """
 
 from typing import NamedTuple
@@ -30,7 +30,7 @@ WORK_LIMIT = 2 * 10**11  # steps of the Bellman update, or as much other work: a
 
 _MOST_STEPS_PER_STATE = 1_000_000
 _MOST_ROUNDS = 500
-_SWEEPS, _DAMPING = 12, 0.9
+_SWEEPS = 14
 _PLAIN_ROUNDS = 12
 _DISCOUNT = 1 - 1e-7  # keeps the equation solvable for a policy with several recurrent classes
 _STEPS_PER_TRANSITION = 5
@@ -87,9 +87,9 @@ def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOpt
 
 
 def _swept(chain: Matrix, residuals: Floats) -> Floats:
-    """The change in the values over some sweeps of h <- h + damping * (c + P h - h)."""
-    change = step = _DAMPING * residuals
+    """The change in the values over some sweeps of h <- c + P h, of which the last goes halfway."""
+    change = residuals.copy()
     for _ in range(_SWEEPS):
-        step = _DAMPING * (chain @ step) + (1 - _DAMPING) * step
-        change += step
-    return change
+        residuals = chain @ residuals
+        change += residuals
+    return change - residuals / 2

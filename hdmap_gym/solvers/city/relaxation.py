@@ -94,7 +94,7 @@ def relax(city: City) -> Relaxation:
             _solve_sites(part, menus.figures, arrays.betas, arrays.losses, arrays.loss_rows, *found)
         return found
 
-    low = high = solved(0.0, np.zeros(len(every)), np.zeros(len(every)), every)
+    low = high = solved(0.0, arrays.betas * arrays.losses[arrays.loss_rows, 0], 0.0 * every, every)
     while high.usage.sum() > cap * (1 + _ROUNDING):
         low = high
         charge = 8 * low.charge or float(low.costs.mean() or arrays.betas.min())
@@ -129,17 +129,30 @@ def _solve_sites(
     """Replace those sites' `costs`, which are guesses, and their `usage`."""
     stakes = np.empty(losses.shape[1])
     for site in sites:
-        loss = losses[loss_rows[site]]
-        given_up = betas[site] * loss[-1]
+        menu, beta, loss = menus[site], betas[site], losses[loss_rows[site]]
+        given_up = beta * loss[-1]
         guess, first = min(costs[site], given_up), True
         while True:
-            cost, length, used = _best_cycle(menus[site], betas[site], loss, charge, guess, stakes)
+            ages = _ages_that_matter(menu[0, FAIL], loss, guess / beta)
+            cost, length, used = _best_cycle(menu, beta, loss[:ages], charge, guess, stakes[:ages])
             found = min(cost / length, given_up)
             if found >= guess * (1 - _ROUNDING) and (not first or found <= guess):
                 break
             guess, first = found, False
         costs[site] = min(found, guess)
         usage[site] = used / length if costs[site] < given_up else 0.0
+
+
+@compiled
+def _ages_that_matter(fail: float, loss: Floats, gain: float) -> int:
+    """Ages may as well stop here: that lowers the cost, by less than rounding does.
+
+    A site idles only while its loss is below the gain, and from then on fails at most so often.
+    """
+    if gain <= 0 or fail >= 1:
+        return len(loss)
+    lasting = np.log(1e-17 * gain / loss[-1] * (1 - fail)) / np.log(max(fail, 1e-300))
+    return int(min(np.searchsorted(loss, gain, side="right") + lasting + 2, len(loss)))
 
 
 @compiled

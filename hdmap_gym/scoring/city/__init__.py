@@ -1,0 +1,1 @@
+"""Scores and comparison policies for cities."""
