@@ -66,10 +66,10 @@ def main() -> None:
     speed = f"{plain / ours:.1f} times ({ours:.2f} s against {plain:.1f} s)"
     show(
         [
-            Row("`quartet`'s optimum, against NumPy", speed, "10 times", plain >= 10 * ours),
+            Row("quartet's optimum, against NumPy", speed, "10 times", plain >= 10 * ours),
             Row("the bound for 10,000 sites", f"{bound:.2f} s", "about 2 s", bound <= 2.2),
             Row("the Whittle policy for 10,000 sites", f"{whittle:.2f} s"),
-            Row("an exact score on `quartet`", f"{score:.2f} s"),
+            Row("an exact score on quartet", f"{score:.2f} s"),
         ]
     )
 

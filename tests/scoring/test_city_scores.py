@@ -12,6 +12,7 @@ from hdmap_gym.core.city_scenarios import as_city
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.scoring.city.comparison import CITY_BASELINES, city_baseline
 from hdmap_gym.scoring.city.evaluate import evaluate_city
+from hdmap_gym.scoring.city.exact import exact_cost
 from hdmap_gym.scoring.city.simulation import estimated_score
 from hdmap_gym.solvers.city import long_run
 from hdmap_gym.solvers.city.reference import CityReference, reference_of
@@ -32,8 +33,13 @@ REFERENCE = [
 
 @pytest.mark.parametrize(("name", "policy", "cost"), REFERENCE)
 def test_comparison_policies_to_their_digits(name, policy, cost):
-    score = evaluate_city(as_city(name), policy)
-    assert score.average_cost == pytest.approx(cost, abs=6e-8)
+    city = as_city(name)
+    assert exact_cost(city, city_baseline(policy, city)) == pytest.approx(cost, abs=6e-8)
+
+
+def test_an_exact_score():
+    score = evaluate_city(as_city("trio"), "gain-index")
+    assert score.gap == pytest.approx(4.5784869 / 4.5354723 - 1, abs=1e-7)
     assert (score.exact, score.against, score.std_error) == (True, "optimum", None)
     assert sum(score.gap_by_site) == pytest.approx(score.gap)
     assert score.agreement < 0.95
@@ -51,6 +57,7 @@ def method(request, monkeypatch):
     """Leaves one way to a stationary distribution."""
     for other in {"by_elimination", "_by_iteration", "by_aggregation"} - {request.param}:
         monkeypatch.setattr(long_run, other, lambda *_: None)
+    monkeypatch.setattr(long_run, "_LONGEST_ITERATION", 3e7)
     return request.param
 
 

@@ -43,6 +43,11 @@ def exact_score(city: City, policy: CityPolicy) -> CityScore:
     )
 
 
+def exact_cost(city: City, policy: CityPolicy) -> float:
+    """`exact_score(...).average_cost` without the rest, for learning curves."""
+    return float(long_run(city, service_of(city, policy)).means.costs.sum())
+
+
 @lru_cache(maxsize=8)
 def optimal_long_run(city: City) -> LongRun | None:
     """None if the optimum, or where it spends its time, is not known."""
@@ -56,7 +61,7 @@ def optimal_long_run(city: City) -> LongRun | None:
 
 
 def long_run(city: City, service: Service) -> LongRun:
-    arrays, options, sites = city.arrays, service.options, np.arange(len(city.sites))
+    arrays, options, sites = city.arrays, service.options, range(len(city.sites))
     money, fail = arrays.effects.money[sites, options], arrays.effects.fail[sites, options]
     figures = np.hstack([money, fail, options > 0])
     updates, figures = service.means(update_chances(city, options), figures)
@@ -71,13 +76,14 @@ def long_run(city: City, service: Service) -> LongRun:
         loss = by_age(site, fail[site][service.mix_of]) * losses[site, :, None]
         return np.asarray((1 - arrays.betas[site]) * money[site][service.mix_of] + loss.ravel())
 
-    costs = [costs_at(site) for site in range(len(sites))]
+    costs = [costs_at(site) for site in sites]
     masses = long_run_masses(
         city, transitions(city, updates, service.mix_of), np.sum(costs, axis=0)
     )
 
     def shown(site: int, shares: Floats) -> Floats:
-        return np.bincount(np.minimum(ages, SHOWN_AGES - 1), by_age(site, shares).sum(axis=(0, 2)))
+        summed = by_age(site, shares).sum(axis=(0, 2))
+        return np.add.reduceat(summed, ages[:SHOWN_AGES])
 
     means = SiteMeans(
         costs=np.array([masses @ cost for cost in costs]),

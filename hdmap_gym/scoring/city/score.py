@@ -40,6 +40,11 @@ class SiteMeans(NamedTuple):
     served: Floats
 
 
+def gap_to(reference: CityReference, cost: float) -> float:
+    gap = relative_gap(cost, reference.cost)
+    return 0.0 if gap < 1e-8 else gap  # the two certificates tell nothing finer apart
+
+
 def city_score(
     reference: CityReference, cost: float, means: SiteMeans, best: Floats | None, **more: Any
 ) -> CityScore:
@@ -53,11 +58,10 @@ def city_score(
         by_site = np.where(excess == 0, 0.0, excess / reference.cost)
         shares = (means.served / means.present).astype(object)
     shares[means.present <= _SHARE_THAT_SHOWS] = None
-    gap = relative_gap(cost, reference.cost)
     return CityScore(
         average_cost=cost,
         optimal_cost=reference.optimal_cost,
-        gap=0.0 if gap < 1e-8 else gap,  # all that the two certificates can tell apart
+        gap=gap_to(reference, cost),
         stall_probability=None,
         mean_age=float(means.ages.mean()),
         mean_payment=float(means.payments.sum()),
@@ -65,5 +69,5 @@ def city_score(
         lower_bound=reference.lower_bound,
         gap_by_site=tuple(by_site.tolist()),
         served_by_age=tuple(map(tuple, shares.tolist())),
-        **{"agreement": None, "thresholds_found": None, **more},
+        **more,
     )

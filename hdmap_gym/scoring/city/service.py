@@ -88,7 +88,7 @@ def _deterministic(city: City, policy: CityPolicy) -> Service:
 
     starts = np.concatenate([[0], ways.cumsum()])
     served = np.repeat(asked, ways, axis=0)
-    for count in np.unique(counts[counts > cap]):
+    for count in np.unique(counts[counts > cap]).tolist():
         rows = np.flatnonzero(counts == count)
         asking = np.nonzero(asked[rows])[1].reshape(len(rows), count)
         for way, refused in enumerate(combinations(range(count), count - cap)):
@@ -117,7 +117,7 @@ def _independent(asks: Floats, options: Ints, cap: int) -> Floats:
     room = np.empty((len(sets), asks.shape[-1]))
     for row, served in zip(room, sets, strict=True):
         others = np.ones((1, len(row)))  # the chance that so many other sites ask
-        for site in np.flatnonzero(served == 0):
+        for site in np.flatnonzero(served == 0).tolist():
             more = others * asking[site]
             others = np.vstack([others * idle[site], np.zeros(len(row))])
             others[1:] += more

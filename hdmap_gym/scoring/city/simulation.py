@@ -64,6 +64,8 @@ def estimated_score(
         reference.cost + max(excess, 0.0),
         SiteMeans(costs, mean_ages, payments, shares.sum(axis=2), shares[..., 1]),
         None if best is None else best.means.costs,
+        agreement=None,
+        thresholds_found=None,
         exact=False,
         std_error=error / reference.cost if reference.cost else math.inf if error else 0.0,
         explanation=explanation,

@@ -94,7 +94,8 @@ def relax(city: City) -> Relaxation:
             _solve_sites(part, menus.figures, arrays.betas, arrays.losses, arrays.loss_rows, *found)
         return found
 
-    low = high = solved(0.0, arrays.betas * arrays.losses[arrays.loss_rows, 0], 0.0 * every, every)
+    freshest = arrays.betas * arrays.losses[arrays.loss_rows, 0]
+    low = high = solved(0.0, freshest, np.zeros(len(every)), every)
     while high.usage.sum() > cap * (1 + _ROUNDING):
         low = high
         charge = 8 * low.charge or float(low.costs.mean() or arrays.betas.min())
