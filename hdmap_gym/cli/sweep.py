@@ -9,26 +9,30 @@ import numpy as np
 import typer
 
 from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.durations import slots_in
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import refuse_to_replace, write_file
 from hdmap_gym.cli.console import (
     JsonOption,
     OverwriteOption,
     ProblemOption,
+    note,
     print_json,
     print_table,
     say,
-    say_rule,
 )
-from hdmap_gym.core.labels import percent
+from hdmap_gym.cli.loss_option import LossOption
+from hdmap_gym.core.labels import percent, rule_lines
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.scenarios import as_problem
+from hdmap_gym.core.scenarios import timed_problem
+from hdmap_gym.core.units import age_text, money_text
 from hdmap_gym.planning import sweeps
 from hdmap_gym.planning.age_target import cheapest_rule
 from hdmap_gym.reporting.sweep_plots import save_sweep_plot
 from hdmap_gym.reporting.tables import records_csv
 from hdmap_gym.scoring.exact import PolicyLike
 from hdmap_gym.solvers.solve import solve
+from hdmap_gym.traffic.fitting import left_out_note
 
 _MOST_ROWS = 200
 
@@ -49,13 +53,21 @@ def sweep(
     ] = None,
     planned_for: Annotated[
         str | None,
-        typer.Option(metavar="PROBLEM", help="Also score the rule that is best for this problem."),
+        typer.Option(
+            metavar="PROBLEM", help="Also score the policy that is best for this problem."
+        ),
     ] = None,
     target_age: Annotated[
-        float | None, typer.Option(help="Instead, find the cheapest rule with this mean age.")
+        str | None,
+        typer.Option(
+            metavar="AGE",
+            help="Instead, find the cheapest policy with this mean age: in slots or, for a fitted "
+            "problem, a length of time such as 12h.",
+        ),
     ] = None,
+    loss: LossOption = None,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the CSV and the plot, or for the rule.")
+        Path | None, typer.Option(help="A folder for the CSV and the plot, or for the policy.")
     ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
@@ -68,11 +80,14 @@ def sweep(
       hdmap-gym sweep --problem fig4 --planned-for table1-1e-4
       hdmap-gym sweep --target-age 4
     """
-    chosen = as_problem(problem)
+    chosen, slot_seconds = timed_problem(problem, loss)
     if target_age is not None:
-        if vary or policy or planned_for:
-            raise InputError("--target-age: goes without --vary, --policy and --planned-for")
-        _meet_target(chosen, target_age, out, overwrite, as_json)
+        if vary or policy or planned_for or loss:
+            raise InputError(
+                "--target-age: goes without --vary, --policy, --planned-for and --loss"
+            )
+        age = slots_in("--target-age", target_age, slot_seconds)
+        _meet_target(chosen, age, slot_seconds, out, overwrite, as_json)
         return
     if not (vary or planned_for or policy):
         raise InputError(
@@ -83,7 +98,7 @@ def sweep(
         raise InputError("--vary: names one parameter twice")
     policies: dict[str, PolicyLike] = {name: name for name in policy or ()}
     if planned_for:
-        policies["planned"] = solve(planned_for).policy
+        policies["planned"] = solve(timed_problem(planned_for, loss)[0]).policy
     files = [out / name for name in ("sweep.csv", "sweep.png", "sweep.pdf")] if out else []
     refuse_to_replace(files, overwrite)
 
@@ -93,6 +108,7 @@ def sweep(
         write_file(files[0], records_csv(records), overwrite=True)
         for path in files[1:]:
             save_sweep_plot(found, path)
+    _note_left_out(chosen)
     if as_json:
         for record, point in zip(records, found.points, strict=True):
             record["switches"] = point.solution.policy.to_dict()["switches"]
@@ -101,6 +117,11 @@ def sweep(
     _print_records(records, with_rule=not any(key.startswith("threshold") for key in records[0]))
     say()
     say(f"Data: {files[0]}   Plot: {files[1]}" if files else "For a CSV and a plot, add --out.")
+
+
+def _note_left_out(problem: Problem) -> None:
+    if caution := left_out_note(problem.state_names):
+        note(caution)
 
 
 def _parse_grid(text: str) -> tuple[str, list[float]]:
@@ -137,19 +158,27 @@ def _print_records(records: list[dict[str, Any]], with_rule: bool) -> None:
 
 
 def _meet_target(
-    problem: Problem, age: float, out: Path | None, overwrite: bool, as_json: bool
+    problem: Problem,
+    age: float,
+    slot: float | None,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
 ) -> None:
+    refuse_to_replace([out / "policy.json"] if out else [], overwrite)
     found = cheapest_rule(problem, age)
     if out:
         found.policy.save(out / "policy.json", overwrite=overwrite)
+    _note_left_out(problem)
     if as_json:
         fields = {key: value for key, value in asdict(found).items() if key != "policy"}
         print_json({"target_age": age, **fields, **found.policy.to_dict()})
         return
-    say_rule(found.policy, whole=True)
+    for line in rule_lines(found.policy.switches, problem.names, True, slot):
+        say(line)
     say()
-    say(f"mean age       {found.mean_age:.6g} slots, for a target of {age:g}")
-    say(f"mean payment   {found.mean_payment:.6g} a slot")
+    say(f"mean age       {age_text(found.mean_age, slot)}, for a target of {age:g}")
+    say(f"mean payment   {money_text(found.mean_payment, slot)}")
     say(
         f"No policy that meets the target, even a random one, pays under {found.least_payment:.6g}."
     )

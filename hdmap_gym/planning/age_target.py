@@ -1,45 +1,46 @@
 """The planner's question: what is the least that keeps the mean age under a target?
 
-Sweeping beta does not answer it, since beta weighs the squared age. So the age itself is given a
-price here, and the rule that minimises money + price * age is found by policy iteration. The price
-at which those rules cross the target bounds the payment of every policy from below. They lie far
-apart, so in steady traffic the threshold rules between them are then searched, pruned by how much
-each loses at that price.
+Sweeping beta does not answer it, since beta weighs the squared age. So the age itself gets a
+multiplier, which makes it a problem with the linear loss, and the search is that of a plan. The
+best multiplier bounds the payment of every policy from below.
 """
 
 import numbers
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import slots_in
 from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.core.scenarios import ProblemLike, timed_problem
+from hdmap_gym.planning.choices import AGE, Choices
+from hdmap_gym.planning.multipliers import Goal, find_multipliers, search_between
+from hdmap_gym.planning.threshold_search import MOST_VERTICES, cheapest_thresholds
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import Road, schedule_of
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, hulls, padded
-from hdmap_gym.solvers.renewal import cycle_means
+from hdmap_gym.solvers.chains.road import Road
+from hdmap_gym.solvers.chains.schedule import schedule_of
+from hdmap_gym.solvers.cycle import policy_means
+from hdmap_gym.solvers.hull import PAY, SLOPE, SUCCESS, hulls, padded
+from hdmap_gym.solvers.optimum import optimum_of
+from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.solve import solve
 
-_BETA = 0.5  # any below 1 gives the same hull
-_MOST_CELLS = 1_000_000  # pairs of age and traffic state
-_MOST_VERTICES, _MOST_STEPS = 64, 500_000  # of the search between the priced rules
-_NEGLIGIBLE = 1e-10  # a share of time
-_ALMOST_ONE = 1 - 1e-13  # as a discount, it keeps a rule that locks into a phase solvable
+_BETA = 0.5  # money and age weigh alike, and the multiplier goes into the costs
+_ONE_SITE = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True)
 class CheapestRule:
-    """A deterministic threshold rule that meets a target for the mean age.
+    """A deterministic threshold policy that meets a target for the mean age.
 
     Attributes:
-        mean_age: The rule's exact long-run mean age, which is at most the target.
+        mean_age: The policy's exact long-run mean age, which is at most the target.
         mean_payment: Its exact money per slot.
         least_payment: What no policy that meets the target can undercut. A random one attains it.
     """
@@ -50,138 +51,101 @@ class CheapestRule:
     least_payment: float
 
 
-def cheapest_rule(problem: ProblemLike, mean_age: float) -> CheapestRule:
-    """The rule that pays least while the mean age is at most `mean_age`. Beta plays no part."""
-    problem = as_problem(problem)
-    if not (isinstance(mean_age, numbers.Real) and np.isfinite(mean_age)):
+def cheapest_rule(problem: ProblemLike, mean_age: float | str) -> CheapestRule:
+    """The policy that pays least while the mean age is at most `mean_age`.
+
+    That is a number of slots or, for a file that `fit` wrote, a length of time such as "12h". The
+    problem's beta and loss play no part.
+    """
+    problem, slot_seconds = timed_problem(problem)
+    age: Any = (
+        slots_in("mean_age", mean_age, slot_seconds) if isinstance(mean_age, str) else mean_age
+    )
+    if not (isinstance(mean_age, str | numbers.Real) and np.isfinite(float(age))):
         raise InputError(f"mean_age: must be a finite number, not {brief(mean_age)}")
-    pricer, target = _Pricer(problem, mean_age), mean_age * (1 + 1e-13)
-    meets = pricer.rule(pricer.last[None], np.zeros(1))
-    if meets.mean_age > target:
+    age = float(age)
+    site = _Site(problem, age)
+    goal = Goal(lambda _, choices: choices.payment, AGE, site.target * (1 + 1e-13))
+    meets, misses = site.always(site.slopes < np.inf), site.always(site.slopes == 0)
+    if meets.age[0] > goal.limit:
         raise InputError(
-            f"mean_age: no rule reaches {mean_age:g}; recruiting everybody gives "
-            f"{meets.mean_age:.6g}"
+            f"mean_age: no policy reaches {age:g}; recruiting everybody gives {meets.age[0]:.6g}"
         )
-    free = pricer.rule((pricer.slopes == 0).sum(axis=1)[None] - 1, np.zeros(1))
-    if free.mean_age <= target:
-        return CheapestRule(free.policy, free.mean_age, 0.0, 0.0)
-    misses, price = None, pricer.least_slope / target**2
-    while True:
-        trial = pricer.best_at(price)
-        if misses is not None and trial.priced(price) >= meets.priced(price) * (1 - 1e-11):
-            least = min(trial.priced(price) - price * mean_age, meets.mean_payment)
-            if problem.state_count == 1 and pricer.last[0] < _MOST_VERTICES:
-                meets = _search(pricer, trial, meets, target, least)
-            return CheapestRule(meets.policy, meets.mean_age, meets.mean_payment, least)
-        meets, misses = (trial, misses) if trial.mean_age <= target else (meets, trial)
-        if misses is None and free.mean_age < 2 * target:
-            misses = free  # no price may be low enough to miss the target
-        if misses is None:
-            price /= 4
-        else:
-            price = (meets.mean_payment - misses.mean_payment) / (misses.mean_age - meets.mean_age)
+    if misses.age[0] <= goal.limit:
+        return site.result(misses)
+    if age > MAX_AGE / 4:
+        raise InputError(f"mean_age: must be at most {MAX_AGE // 4:,} slots; use longer slots")
+    guess = site.slopes[site.slopes > 0].min() / age**2
+    multiplier = find_multipliers(goal, site.best, meets, misses, site.tolerance, guess)[0]
+    found = search_between(goal, site, _ONE_SITE, meets, misses)
+    if problem.state_count == 1 and site.slopes.size <= MOST_VERTICES and multiplier > 0:
+        stakes = optimum_of(site.priced(multiplier)).stakes(int(min(48 * age + 64, MAX_AGE)))
+        firsts = cheapest_thresholds(
+            site.hulls[0],
+            stakes[:, 0] * multiplier / _BETA,
+            goal.limit,
+            site.least,
+            found.payment[0],
+        )
+        found = found if firsts is None else site.measure(_ONE_SITE, firsts[None, None])
+    return site.result(found)
 
 
-class _Rule(NamedTuple):
-    vertices: Ints  # by age and traffic state
-    stakes: Floats  # what failing to update costs there, at the price that it was found for
-    policy: Policy
-    mean_age: float
-    mean_payment: float
-    unlisted: float  # the share of time past its table
+class _Site:
+    """A problem as the search sees it. `least` is the best bound on the payment so far."""
 
-    def priced(self, price: float) -> float:
-        return self.mean_payment + price * self.mean_age
+    tolerance = 1e-11
 
-
-class _Pricer:
     def __init__(self, problem: Problem, target: float) -> None:
-        self.problem, self.road = problem, Road(problem)
-        self.found = hulls(problem.model_copy(update={"beta": _BETA}))
-        self.hulls, self.last = padded(self.found)
-        self.slopes = self.hulls[:, :, SLOPE] / (1 - _BETA)
-        self.least_slope = float(self.slopes[self.slopes > 0].min(initial=np.inf))
-        self.ages = 3 * int(target) + 32
+        self.problem = problem.model_copy(update={"beta": _BETA, "loss": "linear"})
+        self.target, self.least, self._road = target, 0.0, Road(self.problem)
+        self._found = hulls(self.problem)
+        self.hulls = padded(self._found)[0]
+        self.hulls[..., [PAY, SLOPE]] /= 1 - _BETA
+        self.slopes = self.hulls[..., SLOPE]
 
-    def rule(self, vertices: Ints, stakes: Floats) -> _Rule:
-        pairs = zip(self.found, vertices.T, strict=True)
-        columns = [np.array(hull.actions, object)[column] for hull, column in pairs]
-        policy = Policy.from_table(np.column_stack(columns)).named_for(self.problem)
-        chain = Chain(self.road, schedule_of(self.problem, policy))
-        _, age, payment = chain.long_run()
-        unlisted = 1.0 if chain.stalls else chain.occupancy(len(vertices)).older[0].sum()
-        return _Rule(vertices, stakes, policy, age, payment, unlisted)
+    def priced(self, multiplier: float) -> Problem:
+        vehicles = [
+            vehicle.model_copy(update={"cost": vehicle.cost / multiplier})
+            for vehicle in self.problem.vehicles
+        ]
+        return self.problem.model_copy(update={"vehicles": vehicles})
 
-    def best_at(self, price: float) -> _Rule:
-        while self.ages * self.road.states <= _MOST_CELLS:
-            found = self._iterate(price)
-            if found.unlisted < _NEGLIGIBLE:
-                return found
-            self.ages *= 2
-        raise InputError(
-            f"mean_age: this needs over {_MOST_CELLS:,} pairs of age and traffic state; lower it, "
-            "or use longer slots"
-        )
+    def always(self, taken: Any) -> Choices:
+        return self.measure(_ONE_SITE, np.where(taken, 1, NEVER)[None])
 
-    def _iterate(self, price: float) -> _Rule:
-        """Policy iteration, on ages that stop growing at the end of the table."""
-        ages, states, transition = self.ages, self.road.states, self.road.transition
-        index = np.arange(ages)
-        after = np.minimum(index + 1, ages - 1)
-        reset, grow = (
-            sparse.kron(sparse.csr_array((np.ones(ages), (index, to)), (ages, ages)), transition)
-            for to in (0 * index, after)
-        )
-        stakes = np.repeat(price * (index[:, None] + 1.0) ** 2 / 2, states, axis=1)
-        seen: set[bytes] = set()
-        while True:
-            pairs = zip(self.slopes, stakes.T, strict=True)
-            vertices = np.column_stack([np.searchsorted(one[1:], stake) for one, stake in pairs])
-            vertices = np.maximum.accumulate(vertices)  # the cut-off must not undo a threshold
-            vertices[-1] = self.last
-            if vertices.tobytes() in seen:
-                return self.rule(vertices, stakes)
-            seen.add(vertices.tobytes())
-            money, success, fail = (
-                self.hulls[np.arange(states), vertices, part] for part in (MONEY, SUCCESS, FAIL)
-            )
-            moves = reset * success.reshape(-1, 1) + grow * fail.reshape(-1, 1)
-            system = (sparse.eye_array(ages * states) - _ALMOST_ONE * moves).tocsc()
-            # The first value is 0, and the average cost takes its place among the unknowns.
-            system = sparse.hstack([np.ones((ages * states, 1)), system[:, 1:]], "csc")
-            values = splu(system).solve((money + price * (index[:, None] + 1)).ravel())
-            values[0] = 0
-            ahead = values.reshape(ages, states) @ transition.T
-            stakes = ahead[after] - ahead[0]
+    def best(self, _: Ints, multipliers: Floats, near: Choices) -> Choices:
+        multiplier = float(multipliers[0])
+        if not multiplier > 0:
+            return near
+        priced = self.priced(multiplier)
+        solution, firsts = solve(priced), np.full(self.slopes.shape, NEVER)
+        for state, (own, hull) in enumerate(zip(self._found, hulls(priced), strict=True)):
+            for age, action in reversed(solution.policy.switches_in(state)):
+                # Other costs round otherwise, so of two equal sets this hull may keep the other.
+                success = hull.vertices[hull.actions.index(action), SUCCESS]
+                firsts[state, : np.abs(own.vertices[:, SUCCESS] - success).argmin() + 1] = age
+        payment, mean_age = solution.mean_payment * multiplier, solution.mean_age
+        self.least = max(self.least, payment + multiplier * (mean_age - self.target))
+        return self.measure(_ONE_SITE, firsts[None])
 
+    def measure(self, rows: Ints, firsts: Ints) -> Choices:
+        if self.problem.state_count == 1:
+            shares = np.empty(firsts.shape[2])
+            _, age, payment = policy_means(self.hulls[0], loss_of("linear"), firsts[0, 0], shares)
+        else:
+            chain = Chain(self._road, schedule_of(self.problem, self._policy(firsts[0])))
+            _, age, payment = chain.long_run()
+        return Choices(firsts, np.array([[payment, age - 1, age, np.nan]]))
 
-def _search(pricer: _Pricer, priced: _Rule, best: _Rule, target: float, least: float) -> _Rule:
-    """The cheapest threshold rule along the hull, by branch and bound."""
-    hull, vertices = pricer.hulls[0], np.arange(pricer.last[0] + 1)
-    losses = hull[:, MONEY] + hull[:, FAIL] * priced.stakes
-    losses -= losses.min(axis=1, keepdims=True)
-    usual = np.searchsorted(priced.vertices[:, 0], vertices) + 1
-    payment, cheapest = best.mean_payment, None
+    def result(self, found: Choices) -> CheapestRule:
+        payment = float(found.payment[0])
+        policy = self._policy(found.firsts[0])
+        return CheapestRule(policy, float(found.age[0]), payment, min(self.least, payment))
 
-    def rules(firsts: list[int], alive: float, lost: float) -> Iterator[list[int] | None]:
-        """Thresholds that go on from `firsts`, and a None for each step taken to find them."""
-        vertex, age = len(firsts) - 1, firsts[-1]
-        while vertex < vertices[-1] and alive > _NEGLIGIBLE and age < len(losses):
-            yield from rules([*firsts, age], alive, lost)
-            lost += alive * losses[age - 1, vertex]
-            # A rule's payment exceeds `least` by at least its loss per cycle over the cycle's
-            # length, and a cycle that meets the target is shorter than twice the target.
-            if lost > (payment - least) * 2 * target:
-                yield None
-                return
-            alive, age = alive * hull[vertex, FAIL], age + 1
-        yield [*firsts, *np.maximum(usual[vertex + 1 :], age)]
-
-    for firsts in filter(None, islice(rules([1], 1.0, 0.0), _MOST_STEPS)):
-        _, age, money, _, _ = cycle_means(hull, _BETA, 1.0, np.array(firsts))
-        if age <= target and money < payment * (1 - 1e-12):
-            payment, cheapest = money, firsts
-    if cheapest is None:
-        return best
-    table = np.searchsorted(cheapest, np.arange(1, cheapest[-1] + 1), side="right") - 1
-    return pricer.rule(table[:, None], priced.stakes)
+    def _policy(self, firsts: Ints) -> Policy:
+        switches = {}
+        for state, (hull, ages) in enumerate(zip(self._found, firsts.tolist(), strict=True)):
+            latest = dict(zip(ages, hull.actions, strict=False))
+            switches[state] = [(age, action) for age, action in latest.items() if age <= MAX_AGE]
+        return Policy.from_switches(switches).named_for(self.problem)

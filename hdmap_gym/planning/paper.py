@@ -56,8 +56,10 @@ def savings(comparison: Sweep) -> dict[str, float]:
     """The two figures that the paper draws from Fig. 6."""
 
     def over(name: str) -> list[float]:
-        scores = (point.scores[name] for point in comparison.points)
-        return [1 - score.optimal_cost / score.average_cost for score in scores]
+        return [
+            1 - point.solution.average_cost / point.scores[name].average_cost
+            for point in comparison.points
+        ]
 
     return {
         "mean_over_zero_wait": fmean(over("zero-wait")),
