@@ -1,0 +1,1 @@
+"""Many sites, one budget, and a promise on freshness."""

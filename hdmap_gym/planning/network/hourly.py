@@ -1,0 +1,136 @@
+"""Sites whose traffic changes by the hour. Every figure holds on the real daily clock."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.durations import DAY
+from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.core.loss import Loss
+from hdmap_gym.planning.choices import Choices, weighted
+from hdmap_gym.planning.network.clock.bound import clock_bound
+from hdmap_gym.planning.network.clock.day import hours_of_slots
+from hdmap_gym.planning.network.clock.figures import LossTable, clock_figures
+from hdmap_gym.planning.network.clock.thresholds import NODES, hourly_thresholds
+from hdmap_gym.planning.network.sites import Fleets, Sites
+from hdmap_gym.planning.network.steady import SteadySites
+from hdmap_gym.solvers.hull import SLOPE, SUCCESS
+from hdmap_gym.solvers.renewal import NEVER
+
+_MOST_DAYS = 60  # of ages; with waits that long, the hour of the day hardly matters
+
+
+class HourlySites(Sites):
+    """`mean_day` has the same sites with their traffic spread evenly, and gives first guesses."""
+
+    tolerance, sample_size, _chunk = 2e-4, 500, 4
+
+    def __init__(self, fleets: Fleets, loss: Loss, overdue_after: int, slot_seconds: float) -> None:
+        super().__init__(fleets, loss, overdue_after)
+        self._hours, self._day = hours_of_slots(slot_seconds), DAY / slot_seconds
+        self._losses = LossTable(loss)
+        self.mean_day = self._steady(fleets.arrivals.mean(axis=1, keepdims=True))
+
+    def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
+        rough, found = self.mean_day.best(rows, worth, urgency, None), self.blank(len(rows))
+        costs = rough.payment + weighted(worth, rough.loss) + urgency * rough.overdue
+
+        def work(part: slice) -> None:
+            for place in range(part.start, part.stop):
+                row = rows[place]
+                firsts = self._all_day(row, rough.firsts[place, 0])
+                losses = self._priced_losses(row, worth[place], urgency[place], rough, place)
+                if losses is not None:
+                    passed = hourly_thresholds(self.hulls[row], losses, self._day, costs[place])[0]
+                    later = np.maximum(firsts, min(len(losses), MAX_AGE))
+                    firsts = np.where(passed <= MAX_AGE, passed, later)
+                found.firsts[place] = firsts = np.maximum.accumulate(firsts, axis=1)
+                found.figures[place] = self._figures(row, firsts)[0]
+
+        self.in_chunks(len(rows), work)
+        return found
+
+    def measure(self, rows: Ints, firsts: Ints) -> Choices:
+        return self._measured(rows, firsts)[0]
+
+    def time_shares(self, rows: Ints, firsts: Ints) -> Floats:
+        return self._measured(rows, firsts)[1]
+
+    def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
+        # With peak traffic all day, a site could copy any hour by passing vehicles over at random.
+        peak = self._peak_day
+        floors = peak.floor(rows, worth, urgency, peak.best(rows, worth, urgency, None))
+        rough = self.mean_day.best(rows, worth, urgency, None)
+        costs = rough.payment + weighted(worth, rough.loss) + urgency * rough.overdue
+        times = np.arange(len(self._hours)) * NODES / self._day
+
+        def work(part: slice) -> None:
+            for place in range(part.start, part.stop):
+                row, hulls = rows[place], self.hulls[rows[place]]
+                losses = self._priced_losses(row, worth[place], urgency[place], rough, place)
+                if losses is not None:
+                    _, values, cost = hourly_thresholds(hulls, losses, self._day, costs[place])
+                    values = np.interp(times, np.arange(NODES), values, period=NODES)
+                    bound = clock_bound(self._hours, hulls, losses, values, cost)
+                    floors[place] = np.fmax(floors[place], bound)
+
+        self.in_chunks(len(rows), work)
+        return floors
+
+    def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
+        period = len(self._hours)
+        turns, rest = divmod(self.overdue_after, period)
+        success = np.minimum(arrivals * self.fleets.qualities[rows, None], 1 - 2.0**-53)
+        shares = np.empty(len(rows))
+        for place, by_hour in enumerate(np.log1p(-success).sum(axis=2)):
+            logs = np.append(0.0, np.tile(by_hour[self._hours], 2).cumsum())
+            windows = turns * logs[period] + logs[rest : rest + period] - logs[:period]
+            shares[place] = np.exp(windows).mean()
+        return shares
+
+    @cached_property
+    def _peak_day(self) -> SteadySites:
+        return self._steady(self.fleets.arrivals.max(axis=1, keepdims=True))
+
+    def _steady(self, arrivals: Floats) -> SteadySites:
+        return SteadySites(self.fleets._replace(arrivals=arrivals), self.loss, self.overdue_after)
+
+    def _all_day(self, row: int, steady: Ints) -> Ints:
+        """A steady policy's thresholds, each for the vertices of that cost in every hour."""
+        slopes, known = self.hulls[row, :, :, SLOPE], self.mean_day.hulls[row, 0, :, SLOPE]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = np.nan_to_num(np.abs(np.log(slopes[..., None] / known)), posinf=1e300)
+        firsts = np.where(slopes == 0, 1, steady[distance.argmin(axis=2)])
+        if not (slopes[:, 1] == 0).any():
+            firsts[:, 1] = np.where(firsts[:, 1].min() < NEVER, firsts[:, 1], steady[1])
+        return np.where(slopes < np.inf, firsts, NEVER)
+
+    def _priced_losses(
+        self, row: int, worth: float, urgency: float, rough: Choices, place: int
+    ) -> Floats | None:
+        """In money, up to an age that few cycles reach. None if the hours are not worth minding."""
+        paid = rough.firsts[place, 0][self.mean_day.hulls[row, 0, :, SLOPE] > 0]
+        wait = max(paid.min(initial=NEVER), self.overdue_after if urgency else 0)
+        success = self.hulls[row, :, -1, SUCCESS]
+        lull = min(6 / max(success.min(), 1e-300), self._day + 6 / success.mean())
+        oldest = 2.0 * wait + 4 * rough.age[place] + lull + 4
+        if oldest > _MOST_DAYS * self._day:
+            return None
+        losses = weighted(worth, self._losses.up_to(math.ceil(oldest)))
+        losses[self.overdue_after :] += urgency
+        return np.minimum(losses, 1e250)
+
+    def _figures(self, row: int, firsts: Ints) -> tuple[tuple[float, ...], Floats]:
+        return clock_figures(self._hours, self.hulls[row], firsts, self._losses, self.overdue_after)
+
+    def _measured(self, rows: Ints, firsts: Ints) -> tuple[Choices, Floats]:
+        found, shares = Choices(firsts, np.empty((len(rows), 4))), np.empty(firsts.shape)
+
+        def work(part: slice) -> None:
+            for place in range(part.start, part.stop):
+                found.figures[place], shares[place] = self._figures(rows[place], firsts[place])
+
+        self.in_chunks(len(rows), work)
+        return found, shares

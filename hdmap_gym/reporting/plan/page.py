@@ -1,0 +1,49 @@
+"""A plan's folder: the page for a manager, and the files for other systems."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from hdmap_gym.base.escaping import printable
+from hdmap_gym.base.files import refuse_to_replace, write_files
+from hdmap_gym.planning.network import exports
+from hdmap_gym.planning.network.outlook import Outlook
+from hdmap_gym.planning.network.plan import Plan
+from hdmap_gym.planning.network.plan_file import plan_json
+from hdmap_gym.reporting.plan import tables, words
+from hdmap_gym.reporting.plan.curve import curve_png
+from hdmap_gym.reporting.plan.site_map import WIDTH, site_map
+
+FILES = ("index.html", "sites.csv", "sites.geojson", "dispatch.csv", "plan.json")
+
+
+def write_plan(
+    plan: Plan, seen: Outlook, folder: Path, group_by: list[str], overwrite: bool = False
+) -> list[Path]:
+    refuse_to_replace([folder / name for name in FILES], overwrite)
+    makers = (exports.sites_csv, exports.sites_geojson, exports.dispatch_csv, plan_json)
+    contents = [plan_page(plan, seen, group_by), *(make(plan) for make in makers)]
+    return write_files(folder, dict(zip(FILES, contents, strict=True)), overwrite)
+
+
+def plan_page(plan: Plan, seen: Outlook, group_by: list[str]) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("hdmap_gym.reporting.plan", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return templates.get_template("page.html.jinja").render(
+        plan=plan,
+        seen=seen,
+        units=words.Units.of(plan),
+        words=words,
+        tables=tables,
+        groups=[tables.by_group(plan, column, plan.by_group(column)) for column in group_by],
+        map=site_map(plan),
+        map_width=WIDTH,
+        curve="data:image/png;base64," + base64.b64encode(curve_png(plan, seen)).decode(),
+    )

@@ -1,0 +1,91 @@
+"""The sites as dots on a plain map. Where they are too many, each dot stands for a small area."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.planning.network.plan import Plan
+from hdmap_gym.reporting.figures import short
+from hdmap_gym.reporting.plan.words import Units, number, sites
+
+WIDTH, _MARGIN, _MOST_HEIGHT = 640, 14, 520
+_MOST_DOTS, _CELL = 2_000, 12
+_COLOURS = ("#FDE725", "#5EC962", "#21918C", "#3B528B", "#440154")  # viridis, fresh to stale
+_NEVER_COLOUR = "#BBBBBB"
+_KM_A_DEGREE = 111.2
+
+
+class Dot(NamedTuple):
+    x: float
+    y: float
+    colour: str
+    ringed: bool
+    title: str
+
+
+class SiteMap(NamedTuple):
+    """`legend` has colours and their meanings, and `scale` a bar's length and its label."""
+
+    height: int
+    radius: float
+    dots: list[Dot]
+    legend: list[tuple[str, str]]
+    scale: tuple[float, str]
+    merged: bool
+    unplaced: int
+
+
+def site_map(plan: Plan) -> SiteMap | None:
+    if not (coordinates := plan.network.coordinates()):
+        return None
+    units, placed = Units.of(plan), np.flatnonzero(~np.isnan(coordinates[0]))
+    x, y, height, pixels_a_km = _project(*(axis[placed] for axis in coordinates))
+    merged, dot = len(placed) > _MOST_DOTS, np.arange(len(placed))
+    if merged:
+        x, y = ((axis // _CELL + 0.5) * _CELL for axis in (x, y))
+        _, first, dot = np.unique(x * 1e4 + y, return_index=True, return_inverse=True)
+        x, y = x[first], y[first]
+    counts, updated = np.bincount(dot), ~plan.never_updated[placed]
+    spending, impossible = (
+        np.bincount(dot, plan.figures[name][placed]) for name in ("mean_payment", "impossible")
+    )
+    with np.errstate(invalid="ignore"):
+        total = np.bincount(dot, np.where(updated, plan.figures["mean_age"][placed], 0))
+        ages = np.nan_to_num(total / np.bincount(dot, updated), nan=np.inf)
+    shades, legend = _shades(ages, units)
+    dots = []
+    for one in np.lexsort((ages, impossible > 0)):
+        name = sites(counts[one]) if merged else short(str(plan.network.names[placed[one]]), 60)
+        title = f"{name}: {units.age(ages[one])}, {units.money(spending[one])}"
+        if impossible[one]:
+            title += f"; {f'{impossible[one]:,.0f} ' * merged}cannot keep the promise"
+        ringed = bool(2 * impossible[one] >= counts[one])
+        dots.append(Dot(round(x[one], 1), round(y[one], 1), legend[shades[one]][0], ringed, title))
+    kilometres = float(f"{WIDTH / 6 / pixels_a_km:.1g}")
+    scale = (round(kilometres * pixels_a_km, 1), f"{number(kilometres)} km")
+    radius = _CELL / 2 if merged else 5 if len(dots) > 150 else 7
+    return SiteMap(height, radius, dots, legend, scale, merged, len(plan) - len(placed))
+
+
+def _project(longitudes: Floats, latitudes: Floats) -> tuple[Floats, Floats, int, float]:
+    if np.ptp(longitudes % 360) < np.ptp(longitudes) - 1:  # astride the 180th meridian
+        longitudes = longitudes % 360
+    east = (longitudes - longitudes.min()) * np.cos(np.radians(np.median(latitudes)))
+    south = latitudes.max() - latitudes
+    zoom = min((WIDTH - 2 * _MARGIN) / max(east.max(), 1e-3), _MOST_HEIGHT / max(south.max(), 1e-3))
+    x, y = (east - east.max() / 2) * zoom + WIDTH / 2, south * zoom + _MARGIN
+    return x, y, int(y.max()) + 3 * _MARGIN, float(zoom / _KM_A_DEGREE)
+
+
+def _shades(ages: Floats, units: Units) -> tuple[Ints, list[tuple[str, str]]]:
+    """About as many dots in each colour."""
+    finite, legend, edges = ages[ages < np.inf], [], np.empty(0)
+    if finite.size:
+        cuts = np.quantile(finite, np.linspace(0, 1, len(_COLOURS) + 1)[1:-1]) * units.per_slot
+        edges = np.unique([float(f"{cut:.2g}") for cut in cuts]) / units.per_slot
+        labels = [f"under {units.age(edge)}" for edge in edges] + ["older"]
+        picks = np.linspace(0, len(_COLOURS) - 1, len(labels)).round().astype(int)
+        legend = [(_COLOURS[pick], label) for pick, label in zip(picks, labels, strict=True)]
+    shades = np.where(ages < np.inf, np.searchsorted(edges, ages, side="right"), len(legend))
+    return shades, legend + [(_NEVER_COLOUR, "never updated")] * (finite.size < ages.size)
