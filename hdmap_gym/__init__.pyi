@@ -26,6 +26,7 @@ from .planning.age_target import cheapest_rule as cheapest_rule
 from .planning.sweeps import Sweep as Sweep
 from .planning.sweeps import planning_loss as planning_loss
 from .planning.sweeps import sweep as sweep
+from .scoring.city.score import CityScore as CityScore
 from .scoring.comparison import baseline as baseline
 from .scoring.exact import evaluate as evaluate
 from .scoring.ground_truth import advantages as advantages
