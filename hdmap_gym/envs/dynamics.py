@@ -1,5 +1,6 @@
-"""What the single and the vector env share: settings, spaces, and tables of the dynamics."""
+"""What a site's single and vector env share: settings, spaces, and tables of the dynamics."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,108 +11,143 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE, check_listable
-from hdmap_gym.core.markov import stationary
 from hdmap_gym.core.model import effects, members, weigh_money
+from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
+from hdmap_gym.envs.age_costs import AgeCosts
 from hdmap_gym.envs.registry import TRAFFIC_ID
+from hdmap_gym.envs.slots import Played as Played
+from hdmap_gym.envs.slots import draw_limits, passing
+from hdmap_gym.envs.traffic_chain import TrafficChain
 
-OBSERVATIONS = ("age", "discrete")
+OBSERVATIONS = ("age", "discrete", "hidden")
 REWARDS = ("expected", "sampled")
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 
 class Dynamics:
-    """The fixed part of an env."""
+    """The fixed part of a site's env.
+
+    An env's *position* is all that its observation is made from. For a site it is the true age,
+    the traffic state, and the masks of who was recruited and of who came in the last slot.
+    """
+
+    flat = False
 
     def __init__(
         self,
-        problem: ProblemLike | None,
+        problem: ProblemLike | Mapping[str, Any] | None,
         observation: str,
         reward: str,
         max_age: int,
         render_mode: str | None,
-        shows_traffic: bool,
+        has_traffic: bool,
     ) -> None:
         if problem is None:
-            problem = "rush-hour" if shows_traffic else "default"
+            problem = "rush-hour" if has_traffic else "default"
+        if isinstance(problem, Mapping):
+            problem = Problem.model_validate(dict(problem))
         self.problem = problem = as_problem(problem)
-        check_listable(len(problem.vehicles), "the environment")
-        if problem.state_count > 1 and not shows_traffic:
+        self.types, self.states = len(problem.vehicles), problem.state_count
+        check_listable(self.types, "the environment")
+        if self.states > 1 and not has_traffic:
             raise InputError(f"problem: its traffic changes, so use {TRAFFIC_ID}")
-        self.discrete = one_of("observation", observation, OBSERVATIONS) == "discrete"
-        self.sampled = one_of("reward", reward, REWARDS) == "sampled"
+        observation = one_of("observation", observation, OBSERVATIONS)
+        self.discrete, self.hidden = observation == "discrete", observation == "hidden"
+        if self.hidden and not has_traffic:
+            raise InputError(f"observation: 'hidden' hides the traffic, so use {TRAFFIC_ID}")
+        self.shows_traffic = has_traffic and not self.hidden
+        self.sampled = is_sampled(reward)
         self.max_age = whole_number("max_age", max_age, 2, MAX_AGE)
-        self.render_mode = render_mode and one_of(
-            "render_mode", render_mode, METADATA["render_modes"]
-        )
-        self.shows_traffic = shows_traffic
-        self.states = problem.state_count
+        self.render_mode = checked_render_mode(render_mode)
 
-        money, _, self.fail = effects(problem)
+        money, _, fail = effects(problem)
         self.pay: Floats = weigh_money(problem.beta, money)
-        self.payment = members(range(problem.action_count), len(problem.vehicles)) @ problem.costs
-        arrives = problem.arrivals.T
-        self._limits = np.array([arrives, arrives * problem.qualities[:, None]])
-        self.mask_type = np.min_scalar_type(problem.action_count - 1)  # narrow, for speed
-        self._bits = (1 << np.arange(len(problem.vehicles))).astype(self.mask_type)[:, None]
+        self.loss_weight: Floats = problem.beta * fail
+        recruited = members(range(problem.action_count), self.types)
+        self.bits = recruited.astype(np.float32)
+        self.payment: Floats = recruited @ problem.costs
+        self.costs = AgeCosts(problem.loss)
+        self.chain = TrafficChain(problem.transition)
+        self._limits = draw_limits(problem.arrivals, problem.qualities)
 
-        transition = problem.transition
-        self._start = np.cumsum(stationary(transition))[:-1]
-        # Row s of the chain lies on [s, s + 1), so one search moves every env at once.
-        source, self.move_targets = np.nonzero(transition)
-        below = np.cumsum(transition, axis=1) - transition
-        self.move_floors: Floats = below[source, self.move_targets].clip(0, 1 - 1e-12) + source
+    @property
+    def flags(self) -> int:
+        """How many entries of a `Box` observation follow the age."""
+        return 2 * self.types if self.hidden else self.states * self.shows_traffic
+
+    def action_space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(self.problem.action_count)
 
     def observation_space(self) -> spaces.Space[Any]:
         if self.discrete:
             return spaces.Discrete(self.max_age * self.states)
-        flags = self.states if self.shows_traffic else 0
-        low = np.array([1] + [0] * flags, np.float32)
-        return spaces.Box(low, np.array([self.max_age] + [1] * flags, np.float32))
+        low = np.array([1] + [0] * self.flags, np.float32)
+        return spaces.Box(low, np.array([self.max_age] + [1] * self.flags, np.float32))
 
-    def observe(self, ages: Ints, states: Ints) -> NDArray[Any]:
-        """A batch of observations."""
-        ages = np.minimum(ages, self.max_age)
+    def observe(self, ages: Ints, states: Ints, recruited: Ints, arrived: Ints) -> NDArray[Any]:
+        """A batch of observations, from the parts of their positions."""
+        if ages.max() > self.max_age:
+            ages = np.minimum(ages, self.max_age)
         if self.discrete:
             return (ages - 1) * self.states + states
-        if not self.shows_traffic:
+        if not self.flags:
             return ages.astype(np.float32)[:, None]
-        observations = np.zeros((len(ages), 1 + self.states), np.float32)
-        observations[:, 0] = ages
-        observations[np.arange(len(ages)), 1 + states] = 1
+        observations = np.zeros((len(ages), 1 + self.flags), np.float32)
+        observations[:, 0] = ages.astype(np.float32)
+        if self.hidden:
+            observations[:, 1 : 1 + self.types] = self.bits.take(recruited, axis=0)
+            observations[:, 1 + self.types :] = self.bits.take(arrived, axis=0)
+        else:
+            observations.ravel()[np.arange(1, observations.size, 1 + self.flags) + states] = 1
         return observations
+
+    def observe_at(self, positions: Ints) -> NDArray[Any]:
+        return self.observe(*positions.T)
 
     def start_age(self, options: dict[str, Any] | None) -> int:
         """The age that `reset`'s options ask for. Other keys may be meant for wrappers."""
         return whole_number("options['age']", (options or {}).get("age", 1), 1, 2**53)
 
-    def start_states(self, rng: np.random.Generator, count: int) -> Ints:
-        if self.states == 1:
-            return np.zeros(count, np.int64)
-        return np.searchsorted(self._start, rng.random(count), side="right")
-
-    def next_states(self, states: Ints, draws: Floats) -> Ints:
-        places = states + np.minimum(draws, 1 - 1e-12)
-        return self.move_targets[np.searchsorted(self.move_floors, places, side="right") - 1]
-
     def passing(self, states: Ints, draws: Floats) -> NDArray[Any]:
-        """Masks of who passes, and of whose data would qualify, from draws of shape (types, slots).
+        """`slots.passing`, in each slot's traffic state."""
+        if self.states == 1:
+            return passing(self._limits, draws)
+        return passing(self._limits.take(states, axis=2, mode="wrap"), draws)
 
-        One draw decides both: below arrival * quality it qualifies, and below arrival it passes.
-        """
-        limits = self._limits.take(states, axis=2) if self.states > 1 else self._limits
-        hits = (draws < limits).view(np.uint8)
-        return np.asarray(np.add.reduce(hits * self._bits, axis=1, dtype=self.mask_type))
 
-    def bad_action(self, action: Any) -> InputError:
-        return InputError(
-            f"action: must be an integer from 0 to {self.problem.action_count - 1}, not "
-            f"{brief(action)}"
-        )
+def is_sampled(reward: str) -> bool:
+    return one_of("reward", reward, REWARDS) == "sampled"
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    return mode and one_of("render_mode", mode, METADATA["render_modes"])
+
+
+def bad_action(action: Any, count: int) -> InputError:
+    return InputError(f"action: must be an integer from 0 to {count - 1}, not {brief(action)}")
+
+
+def checked_actions(actions: Any, shape: tuple[int, ...], count: int) -> Ints:
+    """An array of that shape, of integers from 0 to below `count`."""
+    try:
+        given = np.asarray(actions)
+    except ValueError:
+        given = np.array(None)
+    if given.shape != shape or given.dtype.kind not in "iu":
+        size = " by ".join(map(str, shape))
+        raise InputError(f"actions: must be {size} integers, not {brief(actions)}")
+    checked: Ints = given.astype(np.int64, copy=False)
+    unsigned = checked.view(np.uint64)  # in which a negative action is a huge one
+    if unsigned.max() >= count:
+        raise bad_action(given.flat[unsigned.argmax()], count)
+    return checked
 
 
 def dynamics_of(env: Any) -> Any:
-    rules = getattr(getattr(env, "unwrapped", None), "_rules", None)
-    if rules is None:
-        raise InputError(f"env: must be one of hdmap-gym's envs, not {type(env).__name__}")
-    return rules
+    """The `Dynamics` or `CityDynamics` under an env's wrappers."""
+    base = getattr(env, "unwrapped", None)
+    if not hasattr(base, "watchers"):
+        name = type(env if base is None else base).__name__
+        raise InputError(f"env: must be one of hdmap-gym's envs, not {name}")
+    return vars(base)["dynamics"]

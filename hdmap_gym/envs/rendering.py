@@ -7,12 +7,13 @@ import numpy as np
 
 from hdmap_gym.core.labels import action_colour, action_label
 from hdmap_gym.core.problem import Problem
+from hdmap_gym.envs.lettering import font_for, legible
 
 HISTORY = 60  # slots shown
 
-_BARS = "▁▂▃▄▅▆▇█"
-_INK, _ROAD, _FAINT = "#222222", "#4A4A4A", "#9A9A9A"
-_LEFT, _STEP, _LANE, _CHART = 76, 9, 20, 130  # pixels
+BARS = "▁▂▃▄▅▆▇█"
+INK, _ROAD, _FAINT = "#222222", "#4A4A4A", "#9A9A9A"
+LEFT, STEP, _LANE, _CHART = 76, 9, 20, 130  # pixels
 
 
 class Slot(NamedTuple):
@@ -28,19 +29,19 @@ def render(mode: str, problem: Problem, history: Iterable[Slot], age: int) -> An
     return (_text if mode == "ansi" else _picture)(problem, slots, age)
 
 
-def _caption(problem: Problem, slots: Sequence[Slot], age: int) -> str:
+def _caption(names: Sequence[str], states: Sequence[str], slots: Sequence[Slot], age: int) -> str:
     if not slots:
         return f"age {age}"
     last = slots[-1]
     paid = last.passing & last.action
     parts = [
         f"age {age}",
-        f"recruited {action_label(last.action, problem.names)}",
-        f"paid {action_label(paid, problem.names)}",
+        f"recruited {action_label(last.action, names)}",
+        f"paid {action_label(paid, names)}",
         "updated" if last.qualified else "no update",
     ]
-    if problem.state_names:
-        parts.append(f"traffic {problem.state_names[last.state]}")
+    if states:
+        parts.append(f"traffic {states[last.state]}")
     return " | ".join(parts)
 
 
@@ -57,30 +58,31 @@ def _text(problem: Problem, slots: Sequence[Slot], age: int) -> str:
         f"{name:>{width}} " + "".join(".o$*"[_fate(slot, index)] for slot in slots)
         for index, name in enumerate(problem.names)
     ]
-    sawtooth = "".join(_BARS[(slot.age - 1) * len(_BARS) // top] for slot in slots)
+    sawtooth = "".join(BARS[(slot.age - 1) * len(BARS) // top] for slot in slots)
     key = "o passed   $ paid   * paid, and updated the map"
-    return "\n".join(
-        [_caption(problem, slots, age), *lanes, f"{'age':>{width}} {sawtooth}", key, ""]
-    )
+    caption = _caption(problem.names, problem.state_names or (), slots, age)
+    return "\n".join([caption, *lanes, f"{'age':>{width}} {sawtooth}", key, ""])
 
 
 def _picture(problem: Problem, slots: Sequence[Slot], age: int) -> Any:
-    from PIL import Image, ImageDraw, ImageFont
+    from PIL import Image, ImageDraw
 
     road_top = 32
     road_bottom = road_top + _LANE * len(problem.names)
     floor = road_bottom + 16 + _CHART
-    right = _LEFT + _STEP * HISTORY
+    right = LEFT + STEP * HISTORY
     image = Image.new("RGB", (right + 24, floor + 30), "white")
     draw = ImageDraw.Draw(image)
-    draw.font = ImageFont.load_default(12)
-    draw.text((_LEFT, 10), _caption(problem, slots, age), _INK)
-    draw.rectangle((_LEFT, road_top, right, road_bottom), _ROAD)
-    for index, name in enumerate(problem.names):
+    states = problem.state_names or ()
+    draw.font = font = font_for([*problem.names, *states])
+    names = legible(problem.names, font, "type")
+    draw.text((LEFT, 10), _caption(names, legible(states, font, "state"), slots, age), INK)
+    draw.rectangle((LEFT, road_top, right, road_bottom), _ROAD)
+    for index, name in enumerate(names):
         lane = road_top + _LANE * index
-        draw.text((_LEFT - 6, lane + _LANE // 2), name[:10], _INK, anchor="rm")
+        draw.text((LEFT - 6, lane + _LANE // 2), name[:10], INK, anchor="rm")
         for column, slot in enumerate(slots):
-            fate, left = _fate(slot, index), _LEFT + _STEP * column
+            fate, left = _fate(slot, index), LEFT + STEP * column
             if fate:
                 colour = action_colour(1 << index) if fate > 1 else _FAINT
                 draw.rounded_rectangle((left + 1, lane + 7, left + 7, lane + 13), 2, colour)
@@ -89,10 +91,10 @@ def _picture(problem: Problem, slots: Sequence[Slot], age: int) -> Any:
 
     top = max([10, *(slot.age for slot in slots)])
     for column, slot in enumerate(slots):
-        left, height = _LEFT + _STEP * column, max(1, _CHART * slot.age // top)
+        left, height = LEFT + STEP * column, max(1, _CHART * slot.age // top)
         draw.rectangle((left + 1, floor - height, left + 7, floor), action_colour(slot.action))
-    draw.line([(_LEFT, floor - _CHART), (_LEFT, floor), (right, floor)], _INK)
-    draw.text((_LEFT - 6, floor - _CHART), f"age {top}", _INK, anchor="rm")
+    draw.line([(LEFT, floor - _CHART), (LEFT, floor), (right, floor)], INK)
+    draw.text((LEFT - 6, floor - _CHART), f"age {top}", INK, anchor="rm")
     key = "Road: grey passed, coloured was paid, a dot updated the map. Bars: age, by action."
-    draw.text((_LEFT, floor + 8), key, _INK)
+    draw.text((LEFT, floor + 8), key, INK)
     return np.array(image)

@@ -1,23 +1,26 @@
-"""The environment."""
+"""The environment of one site."""
 
 import operator
-from bisect import bisect_right
 from collections import deque
 from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
+from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE
-from hdmap_gym.core.model import square_slot_cost, weigh_money
+from hdmap_gym.core.model import weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
-from hdmap_gym.envs.dynamics import METADATA, Dynamics
+from hdmap_gym.envs.common import Common
+from hdmap_gym.envs.dynamics import METADATA, Dynamics, bad_action
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
+from hdmap_gym.envs.slots import Played
+from hdmap_gym.envs.watching import announce
 
 _BLOCK = 250  # slots of traffic drawn at once, since a NumPy call costs as much as a step
 
 
-class HDMapRecruitEnv(gym.Env[Any, Any]):
+class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
     """A map company decides, each time slot, which passing vehicles to pay for sensor data.
 
     ## Actions
@@ -29,7 +32,8 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
     by 1. The observation saturates at `max_age`; the true age and its cost do not.
 
     ## Rewards
-    Minus the slot's cost: (1 - beta) * the money paid, plus beta * age^2 if no update came.
+    Minus the slot's cost: (1 - beta) * the money paid, plus beta * loss(age) if no update came.
+    The loss is the problem's: by default, the square.
 
     ## Start and end
     An episode starts at age 1, or at `options={"age": n}`. It never terminates. `gym.make`
@@ -48,7 +52,8 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
     """
 
     metadata = METADATA
-    shows_traffic: ClassVar[bool] = False
+    has_traffic: ClassVar[bool] = False
+    dynamics: Dynamics
 
     def __init__(
         self,
@@ -58,36 +63,37 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         max_age: int = DEFAULT_MAX_AGE,
         render_mode: str | None = None,
     ) -> None:
-        self._rules = rules = Dynamics(
-            problem, observation, reward, max_age, render_mode, self.shows_traffic
-        )
-        self.problem, self.max_age = rules.problem, rules.max_age
-        self.render_mode = rules.render_mode
+        dynamics = Dynamics(problem, observation, reward, max_age, render_mode, self.has_traffic)
+        self._set_up(dynamics)
+        self.problem, self.shows_traffic = dynamics.problem, dynamics.shows_traffic
         self.metadata = dict(METADATA)  # vector envs write into it
-        self.action_space = gym.spaces.Discrete(self.problem.action_count)
-        self.observation_space = rules.observation_space()
+        self.action_space = dynamics.action_space()
+        self.observation_space = dynamics.observation_space()
         self.age = 0  # until the first reset
-        self.traffic_state = 0
+        self.traffic_state = self._recruited = self._arrived = 0
 
         # Plain lists and numbers: indexing NumPy arrays one entry at a time is slow.
         self._beta, self._actions = self.problem.beta, self.problem.action_count
-        self._pay, self._fail = rules.pay.tolist(), rules.fail.tolist()
-        self._payment = rules.payment.tolist()
-        self._sampled_pay = weigh_money(self._beta, rules.payment).tolist()
-        self._moves = rules.move_floors.tolist(), rules.move_targets.tolist()
+        self._pay, self._loss_weight = dynamics.pay.tolist(), dynamics.loss_weight.tolist()
+        self._payment = dynamics.payment.tolist()
+        self._sampled_pay = weigh_money(self._beta, dynamics.payment).tolist()
         self._blank = np.zeros(self.observation_space.shape or (), np.float32)
         self._coming: list[tuple[int, int, int]] = []
         self._drawn_from: np.random.Generator | None = None
         self._history: deque[Slot] = deque(maxlen=HISTORY)
+        announce(self)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self.age = self._rules.start_age(options)
+        self.age = self.dynamics.start_age(options)
         super().reset(seed=seed)
-        self.traffic_state = int(self._rules.start_states(self.np_random, 1)[0])
+        self.traffic_state = int(self.dynamics.chain.starts(self.np_random, 1)[0])
+        self._recruited = self._arrived = 0
         self._coming = []
         self._history.clear()
+        for watcher in self.reset_watchers:
+            watcher()
         info = {"age": self.age}
         if self.shows_traffic:
             info["state"] = self.traffic_state
@@ -97,23 +103,27 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         try:
             action = operator.index(action)
         except TypeError:
-            raise self._rules.bad_action(action) from None
+            raise bad_action(action, self._actions) from None
         if not 0 <= action < self._actions:
-            raise self._rules.bad_action(action)
+            raise bad_action(action, self._actions)
         if not self._coming or self._drawn_from is not self._np_random:
             self._draw_traffic()
-        age, state = self.age, self.traffic_state
+        age, state, dynamics = self.age, self.traffic_state, self.dynamics
         passing, good, self.traffic_state = self._coming.pop()
         arrived, qualified = passing & action, good & action
-        if self._rules.sampled:
-            cost = square_slot_cost(self._beta, self._sampled_pay[arrived], not qualified, age)
+        if dynamics.sampled:
+            pay, weight = self._sampled_pay[arrived], 0.0 if qualified else self._beta
         else:
-            cost = square_slot_cost(
-                self._beta, self._pay[state][action], self._fail[state][action], age
-            )
+            pay, weight = self._pay[state][action], self._loss_weight[state][action]
         self.age = 1 if qualified else age + 1
+        if dynamics.hidden:
+            self._recruited, self._arrived = action, arrived
         if self.render_mode:
             self._history.append(Slot(age, state, action, passing, qualified))
+        if self.watchers:
+            played = Played(age, state, action, self.age, action)
+            for watcher in self.watchers:
+                watcher(played)
         info = {
             "age": self.age,
             "updated": qualified > 0,
@@ -123,22 +133,34 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         }
         if self.shows_traffic:
             info["state"] = self.traffic_state
-        return self._observation(), -cost, False, False, info
+        return self._observation(), -dynamics.costs.of_one(pay, weight, age), False, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
         return render(self.render_mode, self.problem, self._history, self.age)
 
+    @property
+    def positions(self) -> Ints:
+        """The env's position, as `Dynamics` defines it, in one row."""
+        return np.array([[self.age, self.traffic_state, self._recruited, self._arrived]])
+
+    @positions.setter
+    def positions(self, rows: Ints) -> None:
+        self.age, self.traffic_state, self._recruited, self._arrived = rows[0].tolist()
+
     def _observation(self) -> Any:
         """`Dynamics.observe` for one env, at a fraction of the cost."""
-        age = self.age if self.age < self.max_age else self.max_age
-        if self._rules.discrete:
-            return np.int64((age - 1) * self._rules.states + self.traffic_state)
+        dynamics, age = self.dynamics, self.age if self.age < self.max_age else self.max_age
+        if dynamics.discrete:
+            return np.int64((age - 1) * dynamics.states + self.traffic_state)
         observation = self._blank.copy()
         observation[0] = age
         if self.shows_traffic:
             observation[1 + self.traffic_state] = 1
+        elif dynamics.hidden:
+            observation[1 : 1 + dynamics.types] = dynamics.bits[self._recruited]
+            observation[1 + dynamics.types :] = dynamics.bits[self._arrived]
         return observation
 
     def _draw_traffic(self) -> None:
@@ -146,24 +168,21 @@ class HDMapRecruitEnv(gym.Env[Any, Any]):
         if self.age == 0:
             raise gym.error.ResetNeeded("call reset() before step()")
         rng = self._drawn_from = self.np_random
-        path = [self.traffic_state]
-        if self._rules.states == 1:
-            path *= _BLOCK + 1
-        else:
-            floors, targets = self._moves
-            for draw in np.minimum(rng.random(_BLOCK), 1 - 1e-12).tolist():
-                path.append(targets[bisect_right(floors, path[-1] + draw) - 1])
-        draws = rng.random((len(self.problem.vehicles), _BLOCK))
-        passing, good = self._rules.passing(np.array(path[:-1]), draws)
+        path = self.dynamics.chain.path(rng, self.traffic_state, _BLOCK)
+        draws = rng.random((self.dynamics.types, _BLOCK))
+        passing, good = self.dynamics.passing(np.array(path[:-1]), draws)
         self._coming = list(zip(passing.tolist(), good.tolist(), path[1:], strict=True))[::-1]
 
 
 class HDMapRecruitTrafficEnv(HDMapRecruitEnv):
-    """The same decision where traffic changes, by a Markov chain that the company sees.
+    """The same decision where traffic changes, by a Markov chain.
 
     The observation is the age followed by the traffic state, one-hot; for "discrete" it is
     (age - 1) * states + state. The state starts from its stationary distribution, and `info` has
     its index as `state`. The default problem is `rush-hour`.
+
+    With `observation="hidden"`, neither shows the state. The age is then followed by whether each
+    type was recruited in the last slot, and by whether each was recruited and came.
     """
 
-    shows_traffic = True
+    has_traffic = True

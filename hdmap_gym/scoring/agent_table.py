@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import check_table_size
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.scoring.agent_view import unbatch, view_through
+from hdmap_gym.scoring.agent_view import NotExactError, unbatch, view_through
 
 _BATCH = 4096
 
@@ -22,13 +22,15 @@ def tabulate(agent: Any, env: Any, deterministic: bool) -> tuple[NDArray[Any], P
     with _random_states_kept():
         view = view_through(env)
         rules = view.rules
+        if rules.hidden or not hasattr(rules, "states"):
+            raise NotExactError("env: cannot be scored exactly; use hg.estimate(agent, env)")
         ask = _asker(agent, deterministic)
         cells = rules.max_age * rules.states
         check_table_size("max_age", cells * (1 if deterministic else rules.problem.action_count))
         answers = []
         for first in range(0, cells, _BATCH):
             index, states = np.divmod(np.arange(first, min(first + _BATCH, cells)), rules.states)
-            observations = rules.observe(index + 1, states)
+            observations = rules.observe(index + 1, states, 0 * index, 0 * index)
             for transform in view.outward:
                 observations = transform(observations)
             answers.append(ask(observations))

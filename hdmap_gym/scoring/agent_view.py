@@ -33,6 +33,10 @@ _PASSING = {
 }
 
 
+class NotExactError(InputError):
+    """The agent has no exact score, but `estimate` can take it."""
+
+
 @dataclass
 class View:
     """The base env's rules, and the transforms on the way out to the agent and back in."""
@@ -74,8 +78,8 @@ def view_through(env: Any) -> View:
     return view
 
 
-def _has_memory(name: str) -> InputError:
-    return InputError(
+def _has_memory(name: str) -> NotExactError:
+    return NotExactError(
         f"env: {name} has memory or noise, so the agent's action is not a function of the age and "
         "cannot be scored exactly"
     )
