@@ -34,3 +34,22 @@ def chances(table):
     """The arrival chances that a fit by hour should find."""
     means = table.groupby(table.time.dt.hour)[["car", "van"]].mean().to_numpy()
     return 1 - np.exp(-means / 60 * SHARES)
+
+
+PROFILE = 48 + 24.0 * np.arange(24)  # vehicles in each hour of `ramp`
+
+
+def ramp(start="2025-05-12", days=7, minutes=60, zone=None):
+    """Counts with no chance in them, from a Monday."""
+    times = pd.date_range(start, periods=days * 1440 // minutes, freq=f"{minutes}min", tz=zone)
+    cars = (PROFILE[times.hour] * minutes // 60).astype(int)
+    return pd.DataFrame({"time": times.tz_localize(None), "cars": cars})
+
+
+def hourly(traffic):
+    """The first type's vehicles in each hour of the day."""
+    return traffic.rates("hour")[0][:, 0] * 3600
+
+
+def notes(traffic):
+    return " ".join(traffic.understood["notes"])

@@ -57,8 +57,8 @@ def interval_columns(
 ) -> list[IntervalColumns]:
     """Every such family. With an interval's `length`, numbered columns need not fill a day."""
     texts = {at: _plain(header[at]) for at in (range(len(header)) if among is None else among)}
-    if any(re.search(r"\dh\d\d", text) for text in texts.values()):
-        texts = {at: re.sub(r"(?<=\d)h(?!\d|[a-z])", "h00", text) for at, text in texts.items()}
+    divided = {found[1] for text in texts.values() if (found := re.fullmatch(r"(.*h)\d\d", text))}
+    texts = {at: text + "00" * (text in divided) for at, text in texts.items()}  # 8h beside 8h15
     families: dict[tuple[str, bool], dict[int, list[_Number]]] = defaultdict(dict)
     for at, text in texts.items():
         words, numbers = _words_and_numbers(text)
@@ -194,6 +194,8 @@ def _evenly_spaced(columns: list[int], times: Floats) -> IntervalColumns | None:
         times = times + DAY * np.cumsum(back)
     steps = np.diff(np.sort(times))
     length = int(steps.min())
+    if np.ptp(times) < HOUR:  # such as years, taken for times
+        return None
     if length < 60 or DAY % length or (steps % length).any() or (steps == length).mean() < 0.7:
         return None
     return IntervalColumns(columns, times.astype(np.int64), length, "start")

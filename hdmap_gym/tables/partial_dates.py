@@ -85,7 +85,7 @@ def place_days(parts: Mapping[str, Column], rows: Mask) -> tuple[Floats, str]:
 def _calendar() -> Ints:
     """The month, the day of the month and the weekday of each day."""
     dates = pd.to_datetime(_FIRST_DAY + np.arange(3 * _CYCLE), unit="D")
-    return np.column_stack([dates.month, dates.day, dates.weekday]).astype(np.int64)
+    return np.column_stack([dates.month, dates.day, dates.day_of_week]).astype(np.int64)
 
 
 def _start_of_unbroken_run(sequence: Ints, fits: Mask) -> int | None:

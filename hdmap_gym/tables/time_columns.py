@@ -81,7 +81,7 @@ def find_time_columns(
         return [at for at, kind in kinds.items() if kind in wanted]
 
     def only(found: list[int], what: str, flag: str) -> int:
-        starts = [at for at in found if re.search(r"\b(start|begin|from|von)", names[at])]
+        starts = [at for at in found if re.search(r"\b(start|begin|from|von)|(start|begin|from|von)$", names[at])]
         if len(found) > 1 and len(starts) != 1:
             titles = brief([file.header[at] for at in found])
             raise InputError(f"the columns {titles} all hold {what}; choose one with {flag}")

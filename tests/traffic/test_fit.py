@@ -178,11 +178,23 @@ def test_a_sum_that_is_never_whole_names_its_column(fit, column, early, late):
     assert fit(table, summed, f"--until={TABLE.time[24]}") == approx(synthetic.chances(first))
 
 
-def test_hours_never_observed(fit):
+def test_hours_never_observed(fit, cli):
     daytime = TABLE[TABLE.time.dt.hour.between(7, 18)]
     assert "--unobserved" in fit(daytime, refused=True)
     assert fit(daytime, "--unobserved=skip") == approx(synthetic.chances(daytime))
     assert not fit(daytime, "--unobserved=zero")[:7].any()
+    assert "--by none" not in fit(
+        daytime, refused=True
+    )  # which would give the night the day's rate
+    said = cli("fit", "synthetic.csv", *synthetic.flags(), "--unobserved=skip").out
+    assert "from 19:00 to 07:00" in said and "leave out the night" in said
+
+
+def test_a_loss_in_hours(cli):
+    Path("synthetic.csv").write_text(CLEAN)
+    arguments = "fit", "synthetic.csv", *synthetic.flags()
+    assert cli.json(*arguments, "--loss=deadline:2h")["problem"]["loss"] == "deadline:120"
+    assert "--loss: must be" in cli.refusal(*arguments, "--loss=cubic")
 
 
 def test_it_says_what_it_understood_and_lists_what_it_found(cli):
