@@ -16,6 +16,18 @@ def find_header(rows: list[Row]) -> int | None:
     filled = [(index, row) for index, row in enumerate(rows) if any(row)]
     valued = [{at for at, cell in enumerate(row) if _VALUE.match(cell)} for _, row in filled]
     most = max(map(len, valued), default=0)
+    # A header such as "0-10 mph, 11-15 mph" may itself have more numbers than any row of data.
+    runner_up = max((len(found) for found in valued if len(found) < most), default=most)
+    found = _above_data(filled, valued, most)
+    if found is None:  # the columns for a day's intervals are headed by numbers, not by words
+        found = next((index for index, row in filled[:-1][:20] if interval_columns(row)), None)
+    if found is None and sum(len(places) == most for places in valued) == 1:
+        found = _above_data(filled, valued, runner_up)
+    return found
+
+
+def _above_data(filled: list[tuple[int, Row]], valued: list[set[int]], most: int) -> int | None:
+    """A row of data has values in over half as many places as `most`."""
     data = [
         (row, found)
         for (_, row), found in zip(filled, valued, strict=True)
@@ -45,7 +57,4 @@ def find_header(rows: list[Row]) -> int | None:
             candidates.append((len(words(place)) - units, index))
             if valued[place + 1] and not words(place + 1):
                 break
-    if candidates:
-        return max(candidates)[1]
-    # A column for each interval of the day is headed by a number or a time, not by a word.
-    return next((index for index, row in filled[:-1][:20] if interval_columns(row)), None)
+    return max(candidates)[1] if candidates else None

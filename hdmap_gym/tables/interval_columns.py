@@ -64,8 +64,11 @@ def interval_columns(
         words, numbers = _words_and_numbers(text)
         if numbers and len(numbers) < 9 and all(len(one.digits) < 7 for one in numbers):
             families[words, any(one.opens_end for one in numbers)][at] = numbers
-    found = (_family(words, members, length) for (words, _), members in families.items())
-    return [family for family in found if family]
+    return [
+        family
+        for (words, _), members in families.items()
+        for family in _families(words, members, length)
+    ]
 
 
 def _plain(title: str) -> str:
@@ -89,23 +92,26 @@ def _words_and_numbers(text: str) -> tuple[str, list[_Number]]:
     return " ".join(re.findall(r"[^\W\d_]+|\|", " ".join(words))), numbers
 
 
-def _family(
+def _families(
     words: str, members: dict[int, list[_Number]], length: int | None
-) -> IntervalColumns | None:
+) -> list[IntervalColumns]:
     columns, rows = list(members), list(members.values())
-    while len(rows) >= _FEWEST:
-        found = _places(words, columns, rows, length) or _periods(columns, rows)
-        if found := found or _times(columns, rows):
-            said_to_end = found.stamp == "start" and _ENDS.search(words)
-            return found._replace(stamp="end") if said_to_end else found
-        # A number that they all begin or end with, as in "lane 1 08:00", is part of the name.
-        for side, rest in ((0, slice(1, None)), (-1, slice(-1))):
-            if min(map(len, rows)) > 1 and len({row[side].digits for row in rows}) == 1:
-                rows = [row[rest] for row in rows]
-                break
-        else:
-            return None
-    return None
+    if len(rows) < _FEWEST:
+        return []
+    found = _places(words, columns, rows, length) or _periods(columns, rows)
+    if found := found or _times(columns, rows):
+        said_to_end = found.stamp == "start" and _ENDS.search(words)
+        return [found._replace(stamp="end") if said_to_end else found]
+    # A first or last number may be part of the name, as in "lane 1 08:00" and "lane 2 08:00".
+    for side, rest in ((0, slice(1, None)), (-1, slice(-1))) if min(map(len, rows)) > 1 else ():
+        named: dict[str, dict[int, list[_Number]]] = defaultdict(dict)
+        for at, row in members.items():
+            named[row[side].digits][at] = row[rest]
+        if len(named) == 1 or min(map(len, named.values())) >= 24:
+            parts = [_families(words, part, length) for part in named.values()]
+            if all(parts):
+                return [family for part in parts for family in part]
+    return []
 
 
 def _places(
@@ -194,8 +200,9 @@ def _evenly_spaced(columns: list[int], times: Floats) -> IntervalColumns | None:
         times = times + DAY * np.cumsum(back)
     steps = np.diff(np.sort(times))
     length = int(steps.min())
-    if np.ptp(times) < HOUR:  # such as years, taken for times
+    # Years, or lanes with their hours, would pass for minutes but for these.
+    if np.ptp(times) < HOUR or (steps == length).mean() < (0.7 if length >= 300 else 1):
         return None
-    if length < 60 or DAY % length or (steps % length).any() or (steps == length).mean() < 0.7:
+    if length < 60 or DAY % length or (steps % length).any():
         return None
     return IntervalColumns(columns, times.astype(np.int64), length, "start")

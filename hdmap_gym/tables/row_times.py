@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
-from hdmap_gym.base.durations import DAY
+from hdmap_gym.base.durations import DAY, HOUR
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.column import Column, joined
 from hdmap_gym.tables.dates import FULL_DATE, full_year, read_dates, wall_text
@@ -77,6 +77,9 @@ def read_row_times(
         how = "no year" if "%b" in spelling else "no month or year"
     else:
         days, how, spelling = np.zeros(len(table)), "no dates", "%H:%M"
+    if clocks is not None and len(clocks.values) <= DAY // 60:
+        closing = _closing_midnights(days, seconds, rows)
+        seconds, marks_end = seconds + DAY * closing, marks_end or bool(closing.any())
     if not whole_days:
         marks_end |= named_as_ends(table.header[at] for at in found.all)
     wall = days * DAY + seconds
@@ -121,6 +124,17 @@ def _times_of_day(table: Table, found: TimeColumns, rows: Mask) -> Column | None
     if own is not None and len(clocks.used(rows)) == 1 < len(own.used(rows)):
         return own
     return clocks
+
+
+def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
+    """The rows at 00:00, if each day's come after its evening: a 24:00 that was saved as 00:00."""
+    day, time = days[rows], seconds[rows]
+    moves = (np.diff(day, prepend=np.nan) != 0) | (np.diff(time, prepend=np.nan) != 0)
+    day, time = day[moves], time[moves]
+    midnights = np.flatnonzero(time == 0)
+    before, after = (midnights - 1).clip(min=0), np.append(time, 0)[midnights + 1]
+    closing = (day[before] == day[midnights]) & (time[before] >= DAY - HOUR) & (after <= HOUR)
+    return rows & (seconds == 0) & (closing.sum() > 0.9 * len(midnights) and closing[:1].all())
 
 
 def _iso(cells: Sequence[str]) -> str:

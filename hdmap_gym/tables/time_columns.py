@@ -81,7 +81,11 @@ def find_time_columns(
         return [at for at, kind in kinds.items() if kind in wanted]
 
     def only(found: list[int], what: str, flag: str) -> int:
-        starts = [at for at in found if re.search(r"\b(start|begin|from|von)|(start|begin|from|von)$", names[at])]
+        starts = [
+            at
+            for at in found
+            if re.search(r"\b(start|begin|from|von)|(start|begin|from|von)$", names[at])
+        ]
         if len(found) > 1 and len(starts) != 1:
             titles = brief([file.header[at] for at in found])
             raise InputError(f"the columns {titles} all hold {what}; choose one with {flag}")
@@ -103,6 +107,8 @@ def find_time_columns(
     parts = _parts(names, cells, {day, clock} - {None})
     if day is not None and _mostly(cells.get(day, []), day_in):
         parts, day = parts | {"day": day}, None
+    if day is None and "day" not in parts and (times or days_only):
+        day = next((at for at in names if not kinds[at] and _compact_dates(file, at)), None)
     order = ["year", "month", "day"] if {"year", "month", "day"} <= parts.keys() else []
     if day is None and not order:
         order = ["month", "day", "weekday"] if "day" in parts else ["weekday"]
@@ -128,6 +134,16 @@ def has_times_of_day(file: TableFile, ignored: Collection[int]) -> bool:
             about_the_day = re.search(r"peak|spitze|max|updated|modified|created|edited", name)
             if not about_the_day:
                 return True
+    return False
+
+
+def _compact_dates(file: TableFile, index: int) -> bool:
+    """Whether a column that no header calls a date holds days that follow each other, as 220509."""
+    cells = {row[index] for row in file.sample if re.fullmatch(r"\d{6}|\d{8}", row[index])}
+    for order in ORDERS:
+        days = sorted(day_number(cell, order) or -1 for cell in cells)
+        if days and days[0] > 0 and (1 in np.diff(days) or len(min(cells)) == 8):
+            return 2 * sum(row[index] in cells for row in file.sample) > len(file.sample)
     return False
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from os.path import commonprefix
 from typing import NamedTuple
 
 import numpy as np
@@ -130,8 +131,8 @@ def _matching(file: TableFile, pattern: str, flag: str, options: ReadingOptions)
 def _pattern(file: TableFile, family: IntervalColumns, families: list[IntervalColumns]) -> str:
     if len(families) == 1:
         return "*"
-    title = file.header[family.columns[0]]
-    return re.sub(r"\d.*\d([ _]?[ap]m)?|\d([ _]?[ap]m)?", "*", title, count=1, flags=re.I)
+    titles = [file.header[at] for at in family.columns]
+    return commonprefix(titles) + "*" + commonprefix([title[::-1] for title in titles])[::-1]
 
 
 def _unit(file: TableFile, index: int, wide: bool) -> Unit | None:

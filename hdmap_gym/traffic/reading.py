@@ -115,6 +115,8 @@ class TrafficFile:
             traffic = logged_traffic(rows, times, counts)
         else:
             traffic = counted_traffic(rows, times, counts, self.columns, self.daily)
+        if self.daily and site_rows is None and rows.keep.sum() > 1:
+            rows.notes.append("The rows are taken as days at one site; --each fits several sites.")
         wall = traffic.clock.wall
         understood = self.understood(rows, traffic.interval) | {
             "first": times.text(wall(traffic.starts)[0]),

@@ -27,7 +27,9 @@ def drop_copies(rows: SelectedRows, key: Ints) -> Mask:
     return rows.keep & (np.bincount(key, rows.keep)[key] > 1)
 
 
-def refuse_if_mixed(rows: SelectedRows, key: Ints, clash: Mask, most_values: int) -> None:
+def refuse_if_mixed(
+    rows: SelectedRows, key: Ints, clash: Mask, most_values: int, dated: bool = True
+) -> None:
     """Where many rows clash and a column tells them apart, that column needs a flag."""
     if clash.sum() <= rows.keep.sum() / 4:
         return
@@ -41,7 +43,7 @@ def refuse_if_mixed(rows: SelectedRows, key: Ints, clash: Mask, most_values: int
         if left < 0.75 * clashes if known else not left and len(values) <= most_values:
             found.append((not known, left, len(values), index, values))
     if found:
-        raise InputError(rows.mixed(*min(found)[3:]))
+        raise InputError(rows.mixed(*min(found)[3:], dated))
 
 
 def drop_repeats(
@@ -52,7 +54,7 @@ def drop_repeats(
     clash = drop_copies(rows, key)
     if not clash.any():
         return
-    refuse_if_mixed(rows, key, clash, max(2, int(rows.keep.sum()) // 4))
+    refuse_if_mixed(rows, key, clash, max(2, int(rows.keep.sum()) // 4), times.spelling != "%H:%M")
     later = later_rows(rows, key)
     differing = later & ~later_rows(rows, key, *np.nan_to_num(counts, nan=-1).view(np.int64).T)
     if rows.options.repeats == "drop" or not differing.any():

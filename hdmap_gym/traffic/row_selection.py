@@ -118,7 +118,7 @@ class SelectedRows:
             elif len(values) > 1:
                 raise InputError(self.mixed(index, list(values.values())))
 
-    def mixed(self, index: int, values: Sequence[str]) -> str:
+    def mixed(self, index: int, values: Sequence[str], dated: bool = True) -> str:
         """The complaint about a column with several values. It advises only sums that can hold."""
         title, name = self.header[index], fold(self.header[index])
         chosen = any(fold(one.partition("=")[0]) == name for one in self.options.where)
@@ -129,6 +129,8 @@ class SelectedRows:
             fixes.append("map them to types with class= and --count-column")
         elif any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
             fixes.append(f'add them up with --sum-over "{title}"')
+        elif not dated and not self.options.date_column:
+            fixes.append("if they are dates, name the column with --date-column")
         elif not PERIOD.fullmatch(name):
             fixes.append(
                 f'if they are parts of one road\'s traffic, add them with --sum-over "{title}"'

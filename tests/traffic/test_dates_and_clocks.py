@@ -46,6 +46,13 @@ DATED = {
         time=HOURS.time.dt.strftime("%I:%M-")
         + (HOURS.time + pd.Timedelta("1h")).dt.strftime("%I:%M%p"),
     ),
+    "no header for the date": spelled(x="%y%m%d", hour="%H"),
+    "24:00 saved as 00:00": spelled(
+        date="%F", time=(HOURS.time + pd.Timedelta("1h")).dt.strftime("%H:%M")
+    ),
+    "empty bins of speed": spelled(date="%F", time="%H:%M").assign(
+        **{f"{speed}-{speed + 9} mph": "" for speed in range(0, 100, 10)}
+    ),
     "a date with an offset": spelled(date="%Y/%m/%d 00:00:00+00", hour="%H"),
     "a drifting clock": HOURS.assign(time=HOURS.time - pd.to_timedelta(HOURS.index // 20, "ms")),
 }

@@ -52,11 +52,11 @@ def test_wide_rows_by_direction_or_class(read):
 
 
 def test_several_sets_of_interval_columns(read):
-    both = wide("car_{}", 1).merge(wide("van_{}", 1, factor=2), on="Date")
-    with pytest.raises(InputError, match=r'"car_\*" or "van_\*"'):
+    both = wide("lane1_{}", 1).merge(wide("lane2_{}", 1, factor=2), on="Date")
+    with pytest.raises(InputError, match=r'"lane1_\*" or "lane2_\*"'):
         read(both, "*")
-    assert hourly(read(both, "van_*")) == approx(2 * PROFILE)
-    assert hourly(read(both, "car_*+van_*")) == approx(3 * PROFILE)
+    assert hourly(read(both, "lane2_*")) == approx(2 * PROFILE)
+    assert hourly(read(both, "lane1_*+lane2_*")) == approx(3 * PROFILE)
 
 
 def test_a_wide_files_bad_cell_is_shown(read):
