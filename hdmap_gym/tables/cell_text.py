@@ -19,10 +19,13 @@ def fold(text: str) -> str:
 
 
 def tidy_all(cells: list[str]) -> list[str]:
-    """`tidy` for each, with no Python call a cell in the usual case."""
-    joined = "".join(cells)
-    if "'" in joined or '="' in joined:
+    """`tidy` for each, with no Python call a cell; the same list if they are tidy already."""
+    joined = "\0" + "\0".join(cells) + "\0"
+    if "'" in joined or ("=" in joined and '="' in joined):
         return list(map(tidy, cells))
+    blanks = [blank for blank in _BLANKS if blank in joined]
+    if not any(f"\0{blank}" in joined or f"{blank}\0" in joined for blank in blanks):
+        return cells
     return list(map(str.strip, cells, repeat(_BLANKS)))
 
 

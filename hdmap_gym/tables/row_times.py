@@ -99,7 +99,9 @@ def halves(table: Table, index: int) -> tuple[Column, Column]:
 def _times_of_day(table: Table, found: TimeColumns, rows: Mask) -> Column | None:
     own = None
     if found.date is not None:
-        own = halves(table, found.date)[1].rewritten(lambda text: text or "0:00")
+        own = halves(table, found.date)[1]
+        if "" in own.values:
+            own = own.rewritten(lambda text: text or "0:00")
     if found.time is None:
         return own
     before, after = halves(table, found.time)

@@ -22,7 +22,7 @@ from hdmap_gym.tables.stamps import split_stamps
 from hdmap_gym.tables.table import Table, find_column
 from hdmap_gym.tables.workbook import is_workbook, workbook_rows
 
-_CHUNK = 5_000  # rows
+_CHUNK = 2_000  # rows; more would fall out of the processor's cache
 _MOST_COLUMNS = 10_000
 _MOST_VALUES = 100_000  # distinct values kept of a column that nobody asked for
 
@@ -142,7 +142,8 @@ class TableFile:
 def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
     varied = len(set(cells[:200])) > 140  # as ids and times are, which coding would not shorten
     codes, texts = (np.arange(len(cells)), cells) if varied else pd.factorize(cells)
-    return codes, np.array(tidy_all(texts.tolist()), object)
+    tidied = tidy_all(given := texts.tolist())
+    return codes, texts if tidied is given else np.array(tidied, object)
 
 
 def _rectangle(rows: list[Row], width: int) -> tuple[NDArray[Any], Mask]:

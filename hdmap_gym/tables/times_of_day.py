@@ -47,6 +47,10 @@ def read_times_of_day(texts: Sequence[str], used: set[str]) -> TimesOfDay:
             seconds[index] = round(bare[text] * DAY)
         elif text in bare and not (dotted and re.fullmatch(r"\d\d?\.[0-5]\d", text)):
             seconds[index] = _bare_time(bare[text], largest, dotted)
+        elif len(text) == 8 and text[2] == text[5] == ":" and text.replace(":", "", 2).isdecimal():
+            seconds[index] = seconds_at(
+                int(text[:2]), int(text[3:5]), int(text[6:]), None
+            )  # a log's
         elif found := TIME_OF_DAY.fullmatch(COMPACT_PERIOD.sub(r"\1:\2-\3:\4", text)):
             seconds[index], others[index], offsets[index] = _spelled_time(found)
     if len(set(offsets[~np.isnan(offsets)].tolist())) > 3:
