@@ -136,7 +136,8 @@ def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
     midnights = np.flatnonzero(time == 0)
     before, after = (midnights - 1).clip(min=0), np.append(time, 0)[midnights + 1]
     closing = (day[before] == day[midnights]) & (time[before] >= DAY - HOUR) & (after <= HOUR)
-    return rows & (seconds == 0) & (closing.sum() > 0.9 * len(midnights) and closing[:1].all())
+    usual = closing.sum() > 0.9 * len(midnights) and closing[0]
+    return np.asarray(rows & (seconds == 0) & usual)
 
 
 def _iso(cells: Sequence[str]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from os.path import commonprefix
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +132,12 @@ def _pattern(file: TableFile, family: IntervalColumns, families: list[IntervalCo
     if len(families) == 1:
         return "*"
     titles = [file.header[at] for at in family.columns]
-    return commonprefix(titles) + "*" + commonprefix([title[::-1] for title in titles])[::-1]
+    return _shared_start(titles) + "*" + _shared_start([title[::-1] for title in titles])[::-1]
+
+
+def _shared_start(texts: list[str]) -> str:
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    return "".join(letters[0] for letters in alike)
 
 
 def _unit(file: TableFile, index: int, wide: bool) -> Unit | None:

@@ -6,7 +6,7 @@ from hdmap_gym.tables.interval_columns import interval_columns
 
 
 def spelled(form, minutes=60, first=0, count=None):
-    """Headers from a format whose {a} and {b} are an interval's start and end, and {n} its place."""
+    """In the format, {a} and {b} are an interval's start and end, and {n} its place from 0."""
     places = range(first, first + (count or 1440 // minutes))
     edges = pd.Timestamp("2025-01-01") + pd.to_timedelta(np.arange(3000) * minutes, unit="min")
     return [form.format(a=edges[n], b=edges[n + 1], n=n, m=n + 1) for n in places]

@@ -116,11 +116,11 @@ def test_daily_flows_are_steady_traffic(read):
 
 
 def test_years_are_never_added_up(read):
-    with pytest.raises(InputError, match='--where "year=2023"$'):
+    with pytest.raises(InputError, match=r'--where "year=2023"$'):
         read(FLOWS, per="day", where=["site=1"])
     with pytest.raises(InputError, match="do not add up"):
         read(FLOWS, per="day", where=["site=1"], sum_over=["year"])
-    with pytest.raises(InputError, match='--where "year=2023"$'):
+    with pytest.raises(InputError, match=r'--where "year=2023"$'):
         read(FLOWS.assign(dir=list("NEW")), per="day", where=["site=1"], sum_over=["dir"])
 
 
