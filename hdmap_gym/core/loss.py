@@ -94,6 +94,14 @@ def checked_loss(given: Any, slot_seconds: float | None = None) -> LossSpec:
     raise InputError(f"must be {_CHOICES}, not {brief(given)}")
 
 
+def spelled_loss(given: Any, slot_seconds: float | None = None) -> LossSpec:
+    """`checked_loss`, for callers that are no record: its errors name the field."""
+    try:
+        return checked_loss(given, slot_seconds)
+    except InputError as error:
+        raise InputError(f"loss: {error}") from None
+
+
 @lru_cache(maxsize=256)
 def loss_of(spec: LossSpec) -> Loss:
     """The arrays of a loss that `checked_loss` has spelled. They are shared: do not change them."""

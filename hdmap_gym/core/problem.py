@@ -23,6 +23,7 @@ from hdmap_gym.core.loss import (
     LossSpec,
     checked_loss,
     loss_of,
+    spelled_loss,
     update_rates,
 )
 from hdmap_gym.core.markov import closed_classes, dies_out
@@ -166,7 +167,7 @@ class Problem(Value):
         """This problem under another loss, if one is given. With a slot's length, "deadline:1d"."""
         if loss is None:
             return self
-        return self.model_copy(update={"loss": _spelled_loss(loss, slot_seconds)})
+        return self.model_copy(update={"loss": spelled_loss(loss, slot_seconds)})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -237,7 +238,7 @@ def split_problem(fields: dict[str, Any]) -> tuple[Problem, Any]:
         raise InputError(NOT_ONE_SITE)
     fit = folded.get(FIT_KEY)
     own = {
-        key: _spelled_loss(value, slot_seconds_of(fit))
+        key: spelled_loss(value, slot_seconds_of(fit))
         if key.strip().casefold() == "loss"
         else value
         for key, value in fields.items()
@@ -253,13 +254,6 @@ def slot_seconds_of(fit: Any) -> float | None:
             with suppress(TypeError, ValueError, OverflowError):
                 return float(value) if 0 < float(value) < math.inf else None
     return None
-
-
-def _spelled_loss(loss: Any, slot_seconds: float | None) -> LossSpec:
-    try:
-        return checked_loss(loss, slot_seconds)
-    except InputError as error:
-        raise InputError(f"loss: {error}") from None
 
 
 def _check_count(field: str, count: int, most: int) -> None:

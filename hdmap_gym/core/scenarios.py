@@ -78,7 +78,11 @@ _SCENARIOS: dict[str, tuple[str, Callable[[], Problem]]] = {
     ),
     "four-types": ("Four vehicle types, so 16 actions", _four_types),
     "rush-hour": ("Traffic that drifts between three states", _rush_hour),
-    "long-wait": ("Table I's fleet at beta 1e-6: waits of 169 slots", lambda: _paper(1e-6)),
+    "long-wait": ("Table I's fleet at beta 1e-6: it idles for 168 slots", lambda: _paper(1e-6)),
+    "deadline": (
+        "Table I's fleet at beta 0.9; nothing is lost until age 8",
+        lambda: _paper(0.9).with_loss("deadline:8"),
+    ),
     "drift": ("Two traffic states that each last about 500 slots", _drift),
 }
 

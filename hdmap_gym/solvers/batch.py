@@ -17,15 +17,13 @@ from hdmap_gym.core.loss import (
     SQUARE,
     Loss,
     LossLike,
-    checked_loss,
     loss_of,
+    spelled_loss,
     update_rates,
 )
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.solvers import renewal
-from hdmap_gym.solvers.certificate import solve_steady
-from hdmap_gym.solvers.hull import fleet_hull
-from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.fleets import solve_rows
 from hdmap_gym.solvers.solve import OUT_OF_RANGE
 
 _CHUNK = 4096  # rows to a task: enough to hide the call, few enough to share out evenly
@@ -38,7 +36,7 @@ class BatchSolution:
     Attributes:
         average_cost: Shape (n,), as are `mean_age` and `mean_payment`.
         cost_bounds: Shape (n, 2): a certified lower and upper bound.
-        thresholds: Shape (n, steps): the first age of each step of the rule, padded with 0.
+        thresholds: Shape (n, steps): the first age of each step of the policy, padded with 0.
         actions: Shape (n, steps): the action of each step, padded with -1.
     """
 
@@ -53,7 +51,7 @@ class BatchSolution:
         return len(self.average_cost)
 
     def policy(self, row: int) -> Policy:
-        """One problem's rule."""
+        """One problem's policy."""
         used = self.actions[row] >= 0
         steps = zip(
             self.thresholds[row, used].tolist(), self.actions[row, used].tolist(), strict=True
@@ -151,10 +149,7 @@ def _checked(
 
 
 def _checked_loss(given: LossLike, arrivals: Floats, qualities: Floats) -> Loss:
-    try:
-        loss = loss_of(checked_loss(given))
-    except InputError as error:
-        raise InputError(f"loss: {error}") from None
+    loss = loss_of(spelled_loss(given))
     if loss.rate > 0:
         endless = np.flatnonzero(loss.rate >= update_rates(arrivals, qualities))
         if endless.size:
@@ -180,31 +175,4 @@ def _in_range(field: str, values: ArrayLike, axes: int, low: float, high: float)
 def _solve_chunk(loss: Loss, *arrays: NDArray[Any]) -> int:
     # Copies have one layout, so the kernel is compiled once whatever was passed in.
     beta, arrival, quality, cost = (np.array(array, order="C") for array in arrays[:4])
-    return _solve_rows(loss, beta, arrival, quality, cost, *arrays[4:])
-
-
-@compiled
-def _solve_rows(
-    loss: Loss,
-    beta: Floats,
-    arrival: Floats,
-    quality: Floats,
-    cost: Floats,
-    figures: Floats,
-    thresholds: NDArray[np.int32],
-    actions: NDArray[np.int16],
-) -> int:
-    """Fill the outputs, and return the most steps that a rule has, even if they do not fit."""
-    most = 0
-    for row in range(len(beta)):
-        hull, masks = fleet_hull(beta[row], arrival[row], quality[row], cost[row])
-        firsts = np.empty(len(hull), np.int64)
-        solve_steady(hull, beta[row], loss, 1.0, cost.shape[1], firsts, figures[row])
-        steps = 0
-        for vertex in range(len(hull)):
-            if firsts[vertex] < (firsts[vertex + 1] if vertex + 1 < len(hull) else renewal.NEVER):
-                if steps < thresholds.shape[1]:
-                    thresholds[row, steps], actions[row, steps] = firsts[vertex], masks[vertex, 0]
-                steps += 1
-        most = max(most, steps)
-    return most
+    return solve_rows(loss, beta, arrival, quality, cost, *arrays[4:])

@@ -10,16 +10,17 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.solvers.hull import FAIL, MONEY, SUCCESS
-from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.jit import in_place
 from hdmap_gym.solvers.moments import NEVER, at_age, form_of, hold, loss_limit, times
 
 
-@compiled
+@in_place
 def policy_means(
     hull: Floats, loss: Loss, firsts: Ints, shares: Floats
 ) -> tuple[float, float, float]:
     """The means of fail * loss, of the age and of money. Fills in each vertex's share of time."""
-    shares[:] = 0.0
+    for vertex in range(len(hull)):
+        shares[vertex] = 0.0
     if len(hull) == 1 or firsts[1] == NEVER:
         shares[0] = 1.0
         return loss_limit(loss), np.inf, 0.0

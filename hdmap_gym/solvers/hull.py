@@ -5,7 +5,8 @@ to update would cost. So it is the hull's vertex whose incoming edge is the stee
 stake. The stake rises with age and is at least beta * loss(d), which gives the paper's orders and
 its bounds on the thresholds.
 
-A hull is an array with one row per vertex, starting from "nobody", and the columns below.
+A hull is an array with one row per vertex, starting from "nobody", and the columns MONEY, SUCCESS,
+FAIL, PAY and SLOPE.
 """
 
 import math
@@ -13,18 +14,33 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.limits import MAX_LISTED_TYPES
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.core.model import Effects
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.solvers.jit import add_type, compiled, weigh_money
+from hdmap_gym.solvers.jit import compiled, inlined, weigh_money
 from hdmap_gym.solvers.moments import passing_age
+from hdmap_gym.solvers.monotone_chain import FAIL as FAIL
+from hdmap_gym.solvers.monotone_chain import MONEY as MONEY
+from hdmap_gym.solvers.monotone_chain import PAY as PAY
+from hdmap_gym.solvers.monotone_chain import SAME as SAME
+from hdmap_gym.solvers.monotone_chain import SLOPE as SLOPE
+from hdmap_gym.solvers.monotone_chain import SUCCESS as SUCCESS
+from hdmap_gym.solvers.monotone_chain import (
+    Words,
+    Workbench,
+    empty_bench,
+    enlarged,
+    first_of_use,
+    grow,
+    point_at,
+    push,
+    start_hull,
+)
 
-MONEY, SUCCESS, FAIL, PAY, SLOPE = range(5)
-SAME = 4e-15  # relative difference within which two points, or two slopes, are one
-
+_SURELY = 0.999  # keeps rounding out of what is left unsearched
 _STRUCTURES = {(0, 1, 2, 3): "LH", (0, 2, 1, 3): "HL", (0, 2, 3): "None-L", (0, 1, 3): "None-H"}
 
 
@@ -42,7 +58,8 @@ def hulls(problem: Problem) -> list[Hull]:
         if words.shape[1] == 1:
             actions = words.ravel().tolist()
         else:
-            actions = [int.from_bytes(row.astype("<u8").tobytes(), "little") for row in words]
+            rows = words.astype("<u8").view(f"V{8 * words.shape[1]}").ravel().tolist()
+            actions = [int.from_bytes(row, "little") for row in rows]
         found.append(Hull(vertices, actions))
     return found
 
@@ -61,8 +78,11 @@ def hull_among(beta: float, actions: Sequence[int], effects: Effects) -> Hull:
     """The hull of some actions only. They must start with nobody and rise in success."""
     points = np.zeros((len(actions), 5))
     points[:, MONEY], points[:, SUCCESS], points[:, FAIL] = effects
-    kept = _convex_chain(beta, points, np.arange(len(actions)))
-    return Hull(points[kept], [actions[index] for index in kept])
+    kept = [actions[0]]
+    for index in range(1, len(actions)):
+        if row := push(beta, points, len(kept) - 1, point_at(points, index), False):
+            kept[row:] = [actions[index]]
+    return Hull(points[: len(kept)], kept)
 
 
 def structure(problem: Problem, hull: Hull) -> str | None:
@@ -77,7 +97,7 @@ def threshold_bounds(beta: float, loss: Loss, hull: Hull) -> list[tuple[float, i
     return [(int(age) if math.isfinite(age) else age, action) for age, action in pairs]
 
 
-@compiled
+@inlined
 def edge_age(slope: float, beta: float, loss: Loss) -> float:
     """The age by which an edge has been passed. Under a bounded loss it may be inf."""
     return passing_age(loss, slope * (1 + SAME) / beta)
@@ -89,13 +109,6 @@ def edge_ages(hull: Floats, beta: float, loss: Loss) -> Floats:
     ages = np.ones(len(hull))
     for vertex in range(1, len(hull)):
         ages[vertex] = edge_age(hull[vertex, SLOPE], beta, loss)
-    return ages
-
-
-@compiled
-def bound_ages(beta: float, hull: Floats) -> Floats:
-    """The first whole age above sqrt(slope / beta), for each vertex."""
-    ages: Floats = np.floor(np.sqrt(hull[:, SLOPE] * (1 + SAME) / beta)) + 1
     return ages
 
 
@@ -112,78 +125,46 @@ def best_vertex(hull: Floats, near: int, stake: float) -> int:
 @compiled
 def fleet_hull(
     beta: float, arrivals: Floats, qualities: Floats, costs: Floats
-) -> tuple[Floats, NDArray[np.uint64]]:
+) -> tuple[Floats, Words]:
     """The hull of all sets of types, and each vertex's mask in 64-bit words.
 
-    It grows one type at a time, as the hull of the old vertices with and without the new type.
+    Many types are added in the order of their price, which is pay over -log(fail). Then only the
+    hull's end changes: a type is in no best set while stake * fail has stayed under its price.
     """
-    hull = np.zeros((1, 5))
-    hull[0, FAIL] = 1.0
-    words = np.zeros((1, (len(costs) + 63) // 64), np.uint64)
+    types = len(costs)
+    if types <= MAX_LISTED_TYPES:
+        bench = empty_bench(1 << types, 1)
+        count = small_hull(beta, arrivals, qualities, costs, bench)
+        return bench.vertices[:count].copy(), bench.words[:count].copy()
+    prices = np.full(types, np.inf)
+    for new in range(types):
+        chance = arrivals[new] * qualities[new]
+        if chance > 0:
+            prices[new] = weigh_money(beta, arrivals[new] * costs[new]) / -np.log1p(-chance)
+    bench = empty_bench(2 * types, (types + 63) // 64)
+    count, final = start_hull(bench), 0
+    for new in np.argsort(prices, kind="mergesort"):
+        if 2 * count > len(bench.vertices):
+            bench = enlarged(bench, count)
+        hull, price = bench.vertices, prices[new] * _SURELY
+        final = min(final, count - 1)
+        while final + 1 < count and hull[final + 1, SLOPE] * hull[final, FAIL] < price:
+            final += 1
+        # The rest of a set that has the new type is the best set at the stake that it leaves.
+        first, stake = final, hull[final, SLOPE] * (1 - arrivals[new] * qualities[new]) * _SURELY
+        while first > 0 and not hull[first, SLOPE] < stake:
+            first -= 1
+        first = first_of_use(beta, hull, first, count, arrivals[new], qualities[new], costs[new])
+        count = grow(beta, bench, first, count, new, arrivals[new], qualities[new], costs[new])
+    return bench.vertices[:count].copy(), bench.words[:count].copy()
+
+
+@inlined
+def small_hull(
+    beta: float, arrivals: Floats, qualities: Floats, costs: Floats, bench: Workbench
+) -> int:
+    """Build the hull on a bench that has room for every set, and return its number of vertices."""
+    count = start_hull(bench)
     for new in range(len(costs)):
-        count = len(hull)
-        points = np.empty((2 * count, 5))
-        for old in range(count):
-            money, success, fail = hull[old, MONEY], hull[old, SUCCESS], hull[old, FAIL]
-            points[old, MONEY], points[old, SUCCESS], points[old, FAIL] = money, success, fail
-            grown = add_type(money, success, fail, arrivals[new], qualities[new], costs[new])
-            points[count + old, MONEY], points[count + old, SUCCESS] = grown[0], grown[1]
-            points[count + old, FAIL] = grown[2]
-        kept = _convex_chain(beta, points, _merge_halves(points))
-        hull = np.empty((len(kept), 5))
-        before, words = words, np.empty((len(kept), words.shape[1]), np.uint64)
-        for row, point in enumerate(kept):
-            for column in range(5):
-                hull[row, column] = points[point, column]
-            for word in range(words.shape[1]):
-                words[row, word] = before[point % count, word]
-            if point >= count:
-                words[row, new // 64] |= np.uint64(1) << np.uint64(new % 64)
-    return hull, words
-
-
-@compiled
-def _gain(points: Floats, low: int, high: int) -> float:
-    """How much likelier `high` is to update, from the more exact column; 0 within rounding."""
-    if points[high, SUCCESS] < 0.5:
-        gain, size = points[high, SUCCESS] - points[low, SUCCESS], points[high, SUCCESS]
-    else:
-        gain, size = points[low, FAIL] - points[high, FAIL], points[low, FAIL]
-    return 0.0 if abs(gain) <= SAME * size else float(gain)
-
-
-@compiled
-def _merge_halves(points: Floats) -> Ints:
-    """The order by success of points whose two halves are each in that order."""
-    order = np.empty(len(points), np.int64)
-    half = len(points) // 2
-    left, right = 0, half
-    for place in range(len(points)):
-        if right == len(points) or (left < half and _gain(points, left, right) >= 0):
-            order[place], left = left, left + 1
-        else:
-            order[place], right = right, right + 1
-    return order
-
-
-@compiled
-def _convex_chain(beta: float, points: Floats, order: Ints) -> Ints:
-    """Andrew's monotone chain. Fills in pay and slope; of equal points, keeps the first."""
-    kept = np.zeros(len(order), np.int64)
-    points[0, PAY] = points[0, SLOPE] = 0.0
-    top = 0
-    for point in order[1:]:
-        pay = points[point, PAY] = weigh_money(beta, points[point, MONEY])
-        while True:
-            last = kept[top]
-            gain = _gain(points, last, point)
-            if gain > 0:
-                points[point, SLOPE] = (pay - points[last, PAY]) / gain
-                if top == 0 or points[point, SLOPE] > points[last, SLOPE] * (1 + SAME):
-                    top += 1
-                    kept[top] = point
-                    break
-            elif top == 0 or pay >= points[last, PAY] * (1 - SAME):
-                break
-            top -= 1
-    return kept[: top + 1]
+        count = grow(beta, bench, 0, count, new, arrivals[new], qualities[new], costs[new])
+    return count

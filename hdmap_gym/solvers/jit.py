@@ -15,15 +15,41 @@ _INTERPRET = os.environ.get("NUMBA_DISABLE_JIT") == "1"
 
 def compiled(function: Function) -> Function:
     """Compile on first call. Division by zero gives inf, as in NumPy."""
+    return _compile(function, counts_references=True)
+
+
+def in_place(function: Function) -> Function:
+    """`compiled`, for a function that neither makes nor returns an array.
+
+    It counts no references, which in a short loop would take longer than the arithmetic.
+    """
+    return _compile(function, counts_references=False)
+
+
+def inlined(function: Function) -> Function:
+    """`in_place`, for a small function: it is built into its callers. Python runs it as it is."""
+    if _INTERPRET:
+        return function
+    from numba.extending import register_jitable
+
+    register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)
+    return function
+
+
+def _compile(function: Function, counts_references: bool) -> Function:
     if _INTERPRET:
         return function
     import numba
 
     from hdmap_gym.solvers.jit_cache import CarefulCache
 
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(_nrt=counts_references, **options)(function)
     with suppress(RuntimeError, OSError):  # there is no folder that can be written
         dispatcher._cache = CarefulCache(function)
+    # Or it would be compiled again for each constant that a caller passes.
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: typed([*map(numba.types.unliteral, args)], kws)
     return cast(Function, dispatcher)
 
 

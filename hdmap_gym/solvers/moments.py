@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.core.loss import Loss
-from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.jit import in_place, inlined
 
 NEVER = 2**62  # as an age
 
@@ -37,30 +37,30 @@ class Stride(NamedTuple):
     sums: Moments
 
 
-@compiled
+@inlined
 def form_of(loss: Loss) -> Form:
     return Form(2 if loss.rate else loss.weights.shape[1] - 1, loss.rate)
 
 
-@compiled
+@inlined
 def terms_of(loss: Loss, run: int) -> tuple[float, float]:
     """The run's `base` and `scale`."""
     return loss.weights[run, 0], loss.weights[run, -1] if loss.weights.shape[1] > 1 else 0.0
 
 
-@compiled
+@inlined
 def times(weight: float, value: float) -> float:
     """A product in which a weight of 0 outweighs an overflow."""
     return weight * value if weight else 0.0
 
 
-@compiled
+@inlined
 def weighed(form: Form, terms: tuple[float, float], moments: Moments) -> float:
     """The sum of weight * loss."""
     return times(terms[0], moments[0]) + times(terms[1], moments[form.top])
 
 
-@compiled
+@inlined
 def at_age(form: Form, age: int, weight: float) -> Moments:
     """The moments of one weight at one age."""
     d = float(age)
@@ -70,7 +70,7 @@ def at_age(form: Form, age: int, weight: float) -> Moments:
     return weight, first, first * d, first * d * d, first * d * d * d
 
 
-@compiled
+@inlined
 def joined(form: Form, u: Moments, v: Moments) -> Moments:
     """The moments of i + j, where i has the moments u and j has v."""
     mass, first, second = u[0] * v[0], u[0] * v[1] + u[1] * v[0], u[0] * v[2] + u[2] * v[0]
@@ -84,12 +84,12 @@ def joined(form: Form, u: Moments, v: Moments) -> Moments:
     return mass, first, second, third, fourth
 
 
-@compiled
+@inlined
 def one_age(form: Form, stay: float) -> Stride:
     return Stride(at_age(form, 1, stay), (1.0, 0.0, 0.0, 0.0, 0.0))
 
 
-@compiled
+@inlined
 def doubled(form: Form, stride: Stride, leave: float) -> Stride:
     """Twice as many ages. `leave` is 1 - s, the more exact of the two where s is near 1."""
     u, v = stride.sums, joined(form, stride.reach, stride.sums)
@@ -99,7 +99,7 @@ def doubled(form: Form, stride: Stride, leave: float) -> Stride:
     return Stride((stay, reach[1], reach[2], reach[3], reach[4]), sums)
 
 
-@compiled
+@inlined
 def endless(form: Form, stay: float, leave: float) -> Moments:
     """The sums of a stride that never ends. `leave` must be above 0."""
     odds, mass = stay / leave, 1 / leave
@@ -113,7 +113,7 @@ def endless(form: Form, stay: float, leave: float) -> Moments:
     return mass, first, second, third, odds * (mass + 4 * (first + third) + 6 * second)
 
 
-@compiled
+@in_place
 def hold(
     loss: Loss, stay: float, leave: float, first: int, end: int, alive: Moments
 ) -> tuple[float, float, float, Moments]:
@@ -141,7 +141,7 @@ def hold(
     return np.inf if np.isnan(losses) else losses, slots, ages, alive
 
 
-@compiled
+@inlined
 def run_at(loss: Loss, age: int) -> int:
     low, high = 0, len(loss.starts)
     while high - low > 1:
@@ -150,20 +150,20 @@ def run_at(loss: Loss, age: int) -> int:
     return low
 
 
-@compiled
+@inlined
 def loss_at(loss: Loss, age: int) -> float:
     form = form_of(loss)
     return weighed(form, terms_of(loss, run_at(loss, age)), at_age(form, age, 1.0))
 
 
-@compiled
+@inlined
 def loss_limit(loss: Loss) -> float:
     """`Loss.limit`, for compiled code."""
     base, scale = terms_of(loss, len(loss.starts) - 1)
     return base + scale if loss.rate < 0 or not scale else np.inf
 
 
-@compiled
+@in_place
 def passing_age(loss: Loss, level: float) -> float:
     """The first whole age at which the loss is over `level`; inf if there is none."""
     form, run, after = form_of(loss), 0, len(loss.starts)

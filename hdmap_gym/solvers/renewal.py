@@ -16,13 +16,14 @@ the threshold. A stake is kept as `cost - g * length`, two sums in which nothing
 A policy here is `firsts`: the age from which each vertex of the hull, or a later one, is taken.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss
-from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, bound_ages, edge_age
-from hdmap_gym.solvers.jit import compiled, square_slot_cost
+from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS, edge_age
+from hdmap_gym.solvers.jit import compiled, in_place, inlined, square_slot_cost
 from hdmap_gym.solvers.moments import NEVER as NEVER
 from hdmap_gym.solvers.moments import (
     Stride,
@@ -46,7 +47,22 @@ MAX_PASSES = 500
 COST, LOWER, UPPER, MEAN_AGE, MEAN_PAYMENT, PASSES = range(6)  # the figures of a solution
 
 _SETTLED = 1e-15  # a cost that moves by less has converged
+_CLEAR = 1e-9  # a stake this far from a slope is not decided by rounding
+_STRIDES = (62, 10)  # one for each power of two up to FAR
 _FLAT = 40.0  # 1 - exp(-40) rounds to 1
+
+
+class Room(NamedTuple):
+    """Memory for the solver to work in, which many solves can share."""
+
+    strides: Floats
+    firsts: Ints
+    shares: Floats
+
+
+@compiled
+def room_for(vertices: int) -> Room:
+    return Room(np.empty(_STRIDES), np.empty(vertices, np.int64), np.empty(vertices))
 
 
 @compiled
@@ -58,36 +74,53 @@ def best_firsts(
     Returns its cost and the passes made. `trial` is a cost near the optimum, or NaN. Beta only
     multiplies the loss here, and may have any size.
     """
+    return dinkelbach(hull, beta, loss, discount, oldest, trial, firsts, np.empty(_STRIDES))
+
+
+@in_place
+def dinkelbach(
+    hull: Floats,
+    beta: float,
+    loss: Loss,
+    discount: float,
+    oldest: int,
+    trial: float,
+    firsts: Ints,
+    strides: Floats,
+) -> tuple[float, int]:
     idle = beta * loss_limit(loss) if discount == 1 else np.inf  # the cost of never recruiting
     cost, passes = idle, 0
     if len(hull) > 1 and idle > 0:
-        last_age, strides = horizon(hull, beta, loss, oldest), room_for_strides()
+        last_age = horizon(hull, beta, loss, oldest)
         trial = min(trial if trial >= 0 else _first_trial(hull[1, SLOPE], beta, loss), idle)
         while passes < MAX_PASSES:
             passes += 1
-            cost = improve(hull, beta, loss, discount, trial, last_age, TIE, 0.0, strides, firsts)
+            cost, same_down_to = improve(
+                hull, beta, loss, discount, trial, last_age, TIE, 0.0, strides, firsts
+            )
             cost = min(cost, idle)
             overshot = passes == 1 and cost > trial * (1 + _SETTLED)
-            if not (overshot or cost < trial * (1 - _SETTLED)):
+            if not (overshot or cost < min(trial * (1 - _SETTLED), same_down_to)):
                 break
             trial = cost
     if passes == 0 or (idle < np.inf and cost >= idle * (1 - TIE)):
-        firsts[0], firsts[1:] = 1, NEVER
+        for vertex in range(len(hull)):
+            firsts[vertex] = NEVER if vertex else 1
         return idle, passes
     # Every stake is at least g. Where updates are very rare, rounding hides that from the pass.
     for vertex in range(1, len(hull)):
-        if discount == 1 and cost > hull[vertex, SLOPE] * (1 + 1e-9):
+        if discount == 1 and cost > hull[vertex, SLOPE] * (1 + _CLEAR):
             firsts[vertex] = 1
     return cost, passes
 
 
-@compiled
+@in_place
 def horizon(hull: Floats, beta: float, loss: Loss, oldest: int) -> int:
     """The age from which one action holds: the last edge is passed, or the loss is flat."""
     return int(min(edge_age(hull[-1, SLOPE], beta, loss), flat_age(loss), float(oldest)))
 
 
-@compiled
+@inlined
 def flat_age(loss: Loss) -> float:
     """The age from which the loss no longer rises, to the last digit; inf unless it is bounded."""
     if loss_limit(loss) == np.inf:
@@ -95,12 +128,7 @@ def flat_age(loss: Loss) -> float:
     return float(max(np.ceil(_FLAT / -loss.rate) if loss.rate < 0 else 1.0, loss.starts[-1]))
 
 
-@compiled
-def room_for_strides() -> Floats:
-    return np.empty((62, 10))
-
-
-@compiled
+@in_place
 def improve(
     hull: Floats,
     beta: float,
@@ -112,14 +140,16 @@ def improve(
     error: float,
     strides: Floats,
     firsts: Ints,
-) -> float:
-    """One pass back from the horizon `age`: fill `firsts` greedily, and return that policy's cost.
+) -> tuple[float, float]:
+    """One pass back from the horizon `age`, which fills `firsts` greedily.
 
+    Returns that policy's cost, and a trial cost down to which the pass would choose the same.
     With a relative `error` of the sums, whatever a choice within it could have lost is taken off
-    the result. If that is still `trial` or more, no policy costs less than `trial`.
+    the cost. If that is still `trial` or more, no policy costs less than `trial`.
     """
     form, run, lowest = form_of(loss), run_at(loss, age), lowest_vertex(hull, loss, discount)
     vertex, cost, length = _best_tail(hull, beta, loss, discount, trial, age, lowest, tie, error)
+    same_down_to = 0.0 if vertex == len(hull) - 1 else trial
     for later in range(len(hull)):
         firsts[later] = 1 if later <= vertex else NEVER
     while age > 1:
@@ -149,7 +179,8 @@ def improve(
                             new_cost -= visits[0] * gain * doubt
                     age, cost, length = age - (1 << level), new_cost, new_length
                     while vertex > lowest and stake - noise <= hull[vertex, SLOPE] * (1 + tie):
-                        firsts[vertex] = age + 1
+                        even = (cost * (1 + _CLEAR) - hull[vertex, SLOPE]) / max(length, 1e-300)
+                        firsts[vertex], same_down_to = age + 1, max(same_down_to, even)
                         vertex -= 1
                     if passed or age == start:
                         break
@@ -162,17 +193,17 @@ def improve(
             else:
                 break
     fail = hull[vertex, FAIL]
-    return float((hull[vertex, PAY] + times(fail, cost)) / (1 + fail * length))
+    return float((hull[vertex, PAY] + times(fail, cost)) / (1 + fail * length)), same_down_to
 
 
-@compiled
+@inlined
 def lowest_vertex(hull: Floats, loss: Loss, discount: float) -> int:
     """1 if a free set is of use at every age, however far its stake underflows; else 0."""
     free = len(hull) > 1 and hull[1, SLOPE] == 0 and hull[1, FAIL] > 0
     return 1 if free and discount > 0 and loss_limit(loss) > 0 else 0
 
 
-@compiled
+@inlined
 def _best_tail(
     hull: Floats,
     beta: float,
@@ -187,7 +218,7 @@ def _best_tail(
     """The vertex to hold from `age` on, and the cost and the length in its stake there."""
     last, alive = len(hull) - 1, at_age(form_of(loss), age, 1.0)
     here = beta * loss_at(loss, age)
-    best, best_cost, best_length = last, np.inf, 1.0
+    best, best_cost, best_length, least = last, np.inf, 1.0, np.inf
     settled, flat = here > hull[last, SLOPE], False
     for vertex in range(last, 0 if discount == 1 else lowest - 1, -1):
         stay, leave = _chances(hull, vertex, discount)
@@ -202,34 +233,39 @@ def _best_tail(
                 return last, -np.inf, length
             flat, cost = True, (here + hull[last, PAY]) / leave
             stake = cost - trial * length
-        if vertex == last or stake <= best_cost - trial * best_length + tie * abs(stake):
-            best, best_cost, best_length = vertex, cost, length
+        value = hull[vertex, PAY] + times(hull[vertex, FAIL], stake)
+        if discount == 1:
+            better = value <= least + tie * abs(value) and value < np.inf
+        else:  # the values of all vertices may be alike to the last digit
+            better = stake <= hull[best, SLOPE] * (1 + tie)
+        if better or vertex == last:
+            best, best_cost, best_length, least = vertex, cost, length, value
     return best, best_cost, best_length
 
 
-@compiled
+@inlined
 def _chances(hull: Floats, vertex: int, discount: float) -> tuple[float, float]:
     """The discounted chance that a cycle goes on, and 1 less that."""
     return discount * hull[vertex, FAIL], (1 - discount) + discount * hull[vertex, SUCCESS]
 
 
-@compiled
+@inlined
 def _first_trial(slope: float, beta: float, loss: Loss) -> float:
     """Near the optimum where waits are long and the loss is like a power. Others take longer."""
     scale = beta * terms_of(loss, len(loss.starts) - 1)[1]
     if not scale:
         return np.inf
     power, scale = (1, scale * abs(loss.rate)) if loss.rate else (form_of(loss).top, scale)
-    return float(scale ** (1 / (power + 1)) * (slope * (1 + 1 / power)) ** (power / (power + 1)))
+    return float(scale * min(slope * (1 + 1 / power) / scale, 1e100) ** (power / (power + 1)))
 
 
-@compiled
+@inlined
 def _store(strides: Floats, level: int, stride: Stride) -> None:
     for index in range(5):
         strides[level, index], strides[level, 5 + index] = stride.reach[index], stride.sums[index]
 
 
-@compiled
+@inlined
 def _stored(strides: Floats, level: int) -> Stride:
     row = strides[level]
     return Stride(
@@ -237,7 +273,7 @@ def _stored(strides: Floats, level: int) -> Stride:
     )
 
 
-@compiled
+@inlined
 def rounding_slack(types: int) -> float:
     """The most that rounding, from the inputs on, can move one Bellman update, relatively."""
     return (8 + 3 * types) * 2.0**-53
@@ -249,12 +285,6 @@ def rounded_backup(hull: Floats, vertex: int, cost: float, stake: float, slack: 
     pay, risk = hull[vertex, PAY], hull[vertex, FAIL] * stake
     # The last term covers the vertices that the hull merged as equal.
     return float(pay - cost + risk + slack * (cost + abs(risk) + pay * (1 + SAME * 2.0**52)))
-
-
-@compiled
-def horizon_of(hull: Floats, beta: float) -> int:
-    """The age from which one action holds for ever: the last bound, or the limit on ages."""
-    return int(min(bound_ages(beta, hull[-1:])[0], MAX_AGE))
 
 
 @compiled

@@ -200,21 +200,21 @@ def _certified_policy(
     hull: Floats, beta: float, loss: Loss, types: int, stakes: Floats
 ) -> tuple[Ints, Floats]:
     """The greedy policy and its exact figures; the cost is NaN if it is not the true optimum."""
-    firsts, figures = np.full(len(hull), renewal.NEVER), np.empty(6)
+    firsts, room = np.full(len(hull), renewal.NEVER), renewal.room_for(len(hull))
     vertex = renewal.lowest_vertex(hull, loss, 1.0) + 1
     firsts[:vertex] = 1
     for index, stake in enumerate(stakes):
         while vertex < len(hull) and stake > hull[vertex, SLOPE] * (1 + _TIE) + 1 / _LARGEST:
             firsts[vertex] = index + 1
             vertex += 1
-    describe(hull, beta, loss, 1.0, types, firsts, figures)
+    figures = np.array(describe(hull, beta, loss, 1.0, types, firsts, room))
     cost = figures[renewal.COST]
     if firsts[1] < renewal.NEVER and not np.isnan(cost):
         # A threshold at an age that is hardly ever reached can be wrong at no cost. Check it too.
         early, late = np.empty_like(firsts), np.empty_like(firsts)
-        last_age, strides = renewal.horizon(hull, beta, loss, MAX_AGE), renewal.room_for_strides()
+        last_age = renewal.horizon(hull, beta, loss, MAX_AGE)
         for tie, bound in ((-1e-6, early), (1e-6, late)):
-            renewal.improve(hull, beta, loss, 1.0, cost, last_age, tie, 0.0, strides, bound)
+            renewal.improve(hull, beta, loss, 1.0, cost, last_age, tie, 0.0, room.strides, bound)
         for vertex in range(len(hull)):
             if not early[vertex] <= firsts[vertex] <= late[vertex]:
                 figures[renewal.COST] = np.nan

@@ -1,4 +1,4 @@
-"""Figures from an independent 60-digit solver."""
+"""Figures from independent solvers: one with 60 digits, and a linear program."""
 
 import math
 
@@ -46,6 +46,49 @@ def test_optimum(name, method):
 )
 def test_scored_policy(name, table, cost):
     assert hg.evaluate(name, hg.Policy.from_table(table)).average_cost == approx(cost, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["renewal", "brvi", "srvi", "rvi"])
+@pytest.mark.parametrize(
+    ("loss", "beta", "cost", "steps"),
+    [
+        ("linear", 0.1, 0.749284236793, {7: 1, 9: 2, 46: 3}),
+        ("power:3", 0.01, 0.969789826207, {4: 1, 5: 2, 8: 3}),
+        ("deadline:8", 0.9, 0.061324618689, {6: 2, 8: 3}),
+        ("deadline:8", 0.1, 0.1, {}),
+        ("change:0.05", 0.9, 0.155714565492, {3: 1, 4: 2, 21: 3}),
+        ("change:0.05", 0.5, 0.253264909738, {13: 1, 20: 2}),
+        ("exponential:0.2", 0.5, 0.651037351788, {4: 2, 10: 3}),
+        ([0, 0, 1, 1, 5, 20], 0.5, 0.632676290438, {3: 2, 5: 3}),
+    ],
+)
+def test_optimum_under_each_loss(loss, beta, cost, steps, method):
+    best = hg.solve(hg.scenario("default").model_copy(update={"beta": beta, "loss": loss}), method)
+    assert best.average_cost == approx(cost, abs=1e-12)
+    assert best.policy.switches == [(1, 0), *steps.items()]
+    assert best.never_recruits == (not steps)
+
+
+def test_long_wait():
+    best = hg.solve("long-wait")
+    assert best.average_cost == approx(0.02916261132728059, rel=1e-13)
+    assert best.policy.switches == [(1, 0), (169, 1), (399, 2), (2067, 3)]
+    for gamma, gap in ((0.99, 0.055), (0.95, 1.2)):
+        short_sighted = hg.solve("long-wait", discount=gamma)
+        assert short_sighted.average_cost / best.average_cost - 1 == approx(gap, rel=0.02)
+
+
+def test_deadline():
+    assert hg.solve("deadline").average_cost == approx(0.061324618689, abs=1e-12)
+
+
+def test_drift():
+    best = hg.solve("drift")
+    assert best.average_cost == approx(0.9998983178, rel=1e-9)
+    assert best.policy.switches == {
+        "plenty": [(1, 0), (9, 1), (36, 3)],
+        "scarce": [(1, 0), (5, 1), (6, 3)],
+    }
 
 
 def test_rush_hour():

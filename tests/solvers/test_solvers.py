@@ -41,8 +41,7 @@ def test_certificate_is_tight_and_no_neighbouring_rule_is_below_it(wild):
         cost = exact_cost(problem, switches)
         assert lower <= cost <= upper, seed
         assert best.average_cost == approx(float(cost), rel=1e-10, abs=0), seed
-        # Rounding grows with the number of ages in a cycle.
-        assert upper - lower <= cost * Decimal(1e-9 if best.mean_age < 1e4 else 1e-7), seed
+        assert upper - lower <= cost * Decimal("1e-10"), seed
         for index in range(1, len(switches)):
             for shift in (-1, 1):
                 moved = dict(switches[:index])
