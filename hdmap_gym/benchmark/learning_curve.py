@@ -1,94 +1,87 @@
-"""Scores a run's policies as they come, and turns the last one into its result."""
+"""Scores a run's agent as it is recorded, and turns the last record into the run's result."""
 
+import math
 import platform
-import sys
 import time
-from collections.abc import Callable
-from dataclasses import asdict
-from functools import lru_cache
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
 from typing import Any
 
-from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.extras import has_extra
-from hdmap_gym.benchmark.results import Point, Reference, Run, RunResult, RunSpec, Status
-from hdmap_gym.core.policy import Policy
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.learners.task import Checkpoint
-from hdmap_gym.scoring.exact import evaluate, exact_gap, guarded
-from hdmap_gym.solvers.optimum import optimum_of
-from hdmap_gym.solvers.rvi import NotConvergedError
-from hdmap_gym.solvers.solve import Solution, solve
-
-_BRVI_WORK = 300_000_000  # action evaluations: under a second
+import hdmap_gym
+from hdmap_gym.benchmark.results import Point, Run, RunResult, RunSpec, Status
+from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.learners.board import Board
+from hdmap_gym.learners.task import Recorded
+from hdmap_gym.scoring.kinds.kind import Gap
+from hdmap_gym.scoring.score import Score
 
 
-@lru_cache(maxsize=16)
-def reference_for(problem: Problem) -> tuple[Solution, Reference]:
-    """The optimum by BRVI, checked against the renewal solver; by that alone where BRVI cannot."""
-    renewal = best = optimum_of(problem).solution
-    try:
-        best = solve(problem, "brvi", work_limit=_BRVI_WORK)
-        difference = abs(best.average_cost - renewal.average_cost)
-        if difference > 1e-9 * renewal.average_cost:
-            raise RuntimeError(f"BRVI and the renewal solver differ by {difference:g}")
-        note = f"BRVI, checked against the renewal solver (they differ by {difference:.1g})"
-    except NotConvergedError:
-        note = "the renewal solver, as BRVI would pass its work limit here"
-    except InputError:
-        note = "the renewal solver, as BRVI needs steady traffic and at most 12 types"
-    assert best.cost_bounds is not None
-    checked_against = None if best is renewal else "renewal"
-    return best, Reference(
-        method=best.method, checked_against=checked_against, cost_bounds=best.cost_bounds, note=note
-    )
+@dataclass
+class _Checkpoint:
+    """Either a policy, before the guard, or the estimate of an agent that has none."""
+
+    recorded: Recorded
+    oldest_age: int | None
+    policy: Any = None
+    sampled: Any = None
+    estimate: Score | None = None
+    rough: bool = True
 
 
 class LearningCurve:
-    """The learning curve of one run. With a folder, the gap goes to TensorBoard too."""
+    """The learning curve of one run. With a board, the gap goes to TensorBoard too."""
 
-    def __init__(self, spec: RunSpec, folder: Path | None = None) -> None:
-        self.spec = spec
-        self._reference = reference_for(spec.problem)[1]
-        evaluate(spec.problem, "optimal")  # loads the compiled loops before the clock starts
-        self._board = _Board(folder / "tensorboard") if folder and has_extra("train") else None
+    def __init__(self, spec: RunSpec, board: Board | None = None) -> None:
+        self.spec, self._kind, self._board = spec, spec.kind, board
+        self._reference = self._kind.reference()
         self._curve: list[Point] = []
-        self._last: tuple[Checkpoint, Policy, int | None] | None = None
+        self._last: _Checkpoint | None = None
+        self._spent = False  # whether a record has come at or past the budget
         self._started, self._scoring = time.perf_counter(), 0.0
 
     @property
     def last_point(self) -> Point | None:
         return self._curve[-1] if self._curve else None
 
+    @property
+    def last_agent(self) -> Any:
+        return self._last.recorded.agent if self._last else None
+
     def add(
-        self,
-        steps: int,
-        tabulate: Callable[[], Checkpoint],
-        oldest_age: int | None,
-        regret: float | None,
+        self, steps: int, recorded: Recorded, oldest_age: int | None, regret: float | None
     ) -> None:
-        began = time.perf_counter()
-        checkpoint = tabulate()
-        policy = guarded(self.spec.problem, checkpoint.policy, oldest_age)
-        point = Point(steps=steps, gap=exact_gap(self.spec.problem, policy), regret=regret)
-        self._last = checkpoint, policy, oldest_age
+        began, kind, seed = time.perf_counter(), self._kind, self.spec.seed
+        agent, env, sampled = recorded
+        with unwatched():
+            last = _Checkpoint(recorded, oldest_age, kind.policy_of(agent, env))
+            if last.policy is None:
+                # The env may be closed by the end, so the likeliest last record is taken in full.
+                last.rough = self._spent or not 0 < self.spec.steps <= steps
+                last.estimate = kind.estimate(agent, env, seed, final=not last.rough)
+                gap = Gap(last.estimate.gap, last.estimate.std_error)
+            else:
+                gap = kind.gap(self._guarded(last.policy, oldest_age), seed)
+                if sampled and gap.std_error is None:
+                    last.sampled = kind.policy_of(agent, env, deterministic=False)
+        point = Point(steps=steps, gap=gap.value, regret=regret, std_error=gap.std_error)
+        self._last, self._spent = last, 0 < self.spec.steps <= steps
         self._curve = [earlier for earlier in self._curve if earlier.steps < steps] + [point]
         if self._board:
-            self._board.write(point)
+            scalars = {f"{'exact' if gap.std_error is None else 'estimated'}/gap": gap.value}
+            self._board.write(scalars | ({} if regret is None else {"exact/regret": regret}), steps)
         self._scoring += time.perf_counter() - began
 
-    def result(self, status: Status, **fields: Any) -> Run:
-        began = time.perf_counter()
-        problem, policy = self.spec.problem, None
-        if self._last and status != "failed":
-            (raw, sampled), policy, oldest_age = self._last
-            scored = asdict(evaluate(problem, policy))
-            fields |= {name: scored[name] for name in scored if name in RunResult.model_fields}
-            fields |= {"unguarded_gap": exact_gap(problem, raw), "oldest_age": oldest_age}
-            fields["switches"] = policy.to_dict().get("switches")
-            if sampled is not None:
-                score = evaluate(problem, guarded(problem, sampled, oldest_age))
-                fields |= {"sampled_gap": score.gap, "sampled_cost": score.average_cost}
+    def result(self, status: Status, versions: dict[str, str], **fields: Any) -> Run:
+        began, policy, curve = time.perf_counter(), None, list(self._curve)
+        if self._last and status in ("done", "interrupted"):
+            with unwatched():
+                policy, scored = self._final(self._last, status == "done")
+            fields |= scored
+            if not scored["exact"]:  # the last estimate is the finer one
+                finer = {name: scored[name] for name in ("gap", "std_error")}
+                curve[-1] = curve[-1].model_copy(update=finer)
         now = time.perf_counter()
         result = RunResult(
             **dict(self.spec),
@@ -97,37 +90,48 @@ class LearningCurve:
             seconds=now - self._started,
             scoring_seconds=self._scoring + now - began,
             reference=self._reference,
-            versions=_versions(),
-            curve=tuple(self._curve),
+            versions=_versions() | versions,
+            curve=tuple(curve),
         )
         return Run(result, policy)
 
-    def close(self) -> None:
-        if self._board:
-            self._board.close()
+    def _final(self, last: _Checkpoint, finished: bool) -> tuple[Any, dict[str, Any]]:
+        kind, seed, policy = self._kind, self.spec.seed, None
+        fields: dict[str, Any] = {"oldest_age": last.oldest_age}
+        if last.estimate is None:
+            policy = self._guarded(last.policy, last.oldest_age)
+            score = kind.score(policy, seed)
+            fields["switches"] = kind.switches(policy)
+        else:
+            score = self._refined(last) if finished and last.rough else last.estimate
+        as_it_stands = policy is None or policy is last.policy
+        fields["unguarded_gap"] = score.gap if as_it_stands else kind.gap(last.policy, seed).value
+        if last.sampled is not None:
+            sampled = kind.score(self._guarded(last.sampled, last.oldest_age), seed)
+            fields |= {"sampled_gap": sampled.gap, "sampled_cost": sampled.average_cost}
+        for name, value in vars(score).items():
+            if name in RunResult.model_fields:
+                fields[name] = None if isinstance(value, float) and math.isnan(value) else value
+        return policy, fields | {"details": kind.details(score)}
+
+    def _refined(self, last: _Checkpoint) -> Score:
+        """The full estimate, provided that the agent still is what was recorded."""
+        assert last.estimate is not None
+        agent, env, _ = last.recorded
+        with suppress(Exception):  # its env may be closed, and the rough estimate still holds
+            if self._kind.estimate(agent, env, self.spec.seed, False).gap == last.estimate.gap:
+                return self._kind.estimate(agent, env, self.spec.seed, True)
+        return last.estimate
+
+    def _guarded(self, policy: Any, oldest_age: int | None) -> Any:
+        applies = self.spec.guarded and oldest_age is not None
+        return self._kind.guarded(policy, oldest_age or 0) if applies else policy
 
 
-class _Board:
-    def __init__(self, folder: Path) -> None:
-        from tensorboard.summary.writer.event_file_writer import EventFileWriter
-
-        self._writer = EventFileWriter(str(folder), filename_suffix=".exact")
-
-    def write(self, point: Point) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-
-        event = Event(wall_time=time.time(), step=point.steps)
-        event.summary.value.add(tag="exact/gap", simple_value=point.gap)
-        if point.regret is not None:
-            event.summary.value.add(tag="exact/regret", simple_value=point.regret)
-        self._writer.add_event(event)
-        self._writer.flush()
-
-    def close(self) -> None:
-        self._writer.close()
-
-
+@cache
 def _versions() -> dict[str, str]:
-    modules = ("hdmap_gym", "gymnasium", "numpy", "numba", "torch", "stable_baselines3")
-    loaded = {name: str(sys.modules[name].__version__) for name in modules if name in sys.modules}
-    return {"python": platform.python_version(), **loaded}
+    versions = {"python": platform.python_version(), "hdmap_gym": hdmap_gym.__version__}
+    for name in ("gymnasium", "numpy", "numba", "torch", "stable_baselines3"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

@@ -27,9 +27,9 @@ def iqm(values: Any, axis: int = -1) -> Any:
     return stats.trim_mean(values, 0.25, axis=axis)
 
 
-def iqm_estimate(by_problem: Sequence[Floats]) -> Estimate:
+def iqm_estimate(by_problem: Sequence[Floats], interval: bool = True) -> Estimate:
     """The IQM over the runs of all problems. The bootstrap resamples within each problem."""
-    seeds = min(len(runs) for runs in by_problem)
+    seeds = min(len(runs) for runs in by_problem) if interval else 0
 
     def pooled(*samples: Floats, axis: int = -1) -> Any:
         if len({sample.shape[axis] for sample in samples}) > 1:

@@ -17,12 +17,13 @@ from hdmap_gym.base.escaping import slug
 from hdmap_gym.base.extras import require_extra
 from hdmap_gym.base.files import PathLike, to_json, write_file
 from hdmap_gym.base.formats import Format
+from hdmap_gym.benchmark.arms import plan_runs
 from hdmap_gym.benchmark.backends import run_locally, run_on_cluster
 from hdmap_gym.benchmark.results import RESULT, Run, RunSpec
-from hdmap_gym.benchmark.run import named_problem, plan_runs
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import scenarios
 from hdmap_gym.learners.task import EnvSettings
+from hdmap_gym.scoring.kinds.registry import read_problem as named_problem
 
 MANIFEST = "benchmark.json"
 STUDY_FORMAT, MANIFEST_FORMAT = Format(), Format()
@@ -150,7 +151,7 @@ def _manifest(specs: Sequence[RunSpec]) -> dict[str, Any]:
         "problems": {name: problem.to_dict() for name, problem in problems.items()},
         "seeds": len({spec.seed for spec in specs}),
         "steps": specs[0].steps,
-        "env": specs[0].env.model_dump(),
+        "env": specs[0].env.to_dict(),
     }
     return dict(json.loads(to_json(manifest)))
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.benchmark.ranking import leagues_of
+from hdmap_gym.benchmark.leagues import leagues_of
 from hdmap_gym.benchmark.study import StudyConfig, run_study
 from hdmap_gym.cli import learner_options as options
 from hdmap_gym.cli.console import INTERRUPTED, JsonOption, note, print_json, progress_bar, say

@@ -29,7 +29,27 @@ Settings = Annotated[
     ),
 ]
 Reward = Annotated[str | None, typer.Option(help="sampled or expected.  [default: sampled]")]
-Observation = Annotated[str | None, typer.Option(help="age or discrete.  [default: age]")]
+Observation = Annotated[
+    str | None,
+    typer.Option(help="age, discrete, or hidden to hide the traffic's state.  [default: age]"),
+]
+Action = Annotated[
+    str | None,
+    typer.Option(help="flat gives your own function Discrete actions in a small city."),
+]
+Loss = Annotated[
+    str | None, typer.Option(help="A loss of age in place of the problem's, such as deadline:8.")
+]
+Labels = Annotated[
+    list[str] | None,
+    typer.Option("--label", help="What reports call the algorithm. Give one, or one for each."),
+]
+NoGuard = Annotated[
+    bool,
+    typer.Option(
+        "--no-guard", help="Score the agent as it stands, also at ages that it never met."
+    ),
+]
 MaxAge = Annotated[int | None, typer.Option(help="Where observations saturate.  [default: 1000]")]
 EpisodeSteps = Annotated[
     int | None, typer.Option(help="An episode's length; -1 for no resets.  [default: 1000]")
@@ -52,9 +72,14 @@ def env_settings(
     observation: str | None,
     max_age: int | None,
     max_episode_steps: int | None,
+    action: str | None = None,
 ) -> EnvSettings:
     flags = given(
-        reward=reward, observation=observation, max_age=max_age, max_episode_steps=max_episode_steps
+        reward=reward,
+        observation=observation,
+        max_age=max_age,
+        max_episode_steps=max_episode_steps,
+        action=action,
     )
     return EnvSettings.model_validate(base.model_dump() | flags)
 

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from hdmap_gym.benchmark.ranking import League, leagues_of, load_runs
+from hdmap_gym.benchmark.leagues import League, leagues_of
+from hdmap_gym.benchmark.loading import load_runs
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, print_table, say
 from hdmap_gym.reporting import standings
 

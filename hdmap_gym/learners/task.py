@@ -1,94 +1,68 @@
-"""`Task`: all that a learner is given, and the one way in which it reports back."""
+"""`Task`: all that a learner is given, and the ways in which it reports back."""
 
+import math
+import numbers
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
-from pydantic import Field, field_validator
+from gymnasium.vector import VectorEnv
 
-from hdmap_gym.base.checks import Value, Whole
-from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE
-from hdmap_gym.core.policy import Policy
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.envs.registry import env_id_for
-from hdmap_gym.envs.regret import RegretTable
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.envs.watching import looking, unwatched
+from hdmap_gym.learners.board import Board
+from hdmap_gym.learners.counting import Counter
+from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE
+from hdmap_gym.learners.tally import Tally as Tally
+from hdmap_gym.scoring.kinds.env_settings import EnvSettings as EnvSettings
+from hdmap_gym.scoring.kinds.registry import kind_of
 
 CHECKPOINTS = 20  # points on the learning curves of our own learners
+_OWN_ENVS = 2**31  # where the random streams of envs that the agent makes itself begin
 
 
-class EnvSettings(Value):
-    """The env's arguments in a training run. The expected reward would give the model away."""
-
-    observation: Literal["age", "discrete"] = "age"
-    reward: Literal["sampled", "expected"] = "sampled"
-    max_age: Annotated[Whole, Field(ge=2, le=MAX_AGE)] = DEFAULT_MAX_AGE
-    max_episode_steps: Whole = EPISODE_STEPS
-
-    @field_validator("observation", "reward", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.strip().lower() if isinstance(value, str) else value
-
-    @field_validator("max_episode_steps")
-    @classmethod
-    def _check_length(cls, steps: int) -> int:
-        if steps < 1 and steps != -1:
-            raise InputError(f"must be 1 or more, or -1 for no limit, not {steps}")
-        return steps
+class NotApplicable(InputError):
+    """A learner raises this for a problem that it cannot take. The run has not failed."""
 
 
-class Tally:
-    """What all the envs of one task have done so far."""
+class Recorded(NamedTuple):
+    """The arguments of `Task.record`."""
 
-    def __init__(self, problem: Problem, on_progress: Callable[[int], None] | None = None) -> None:
-        self.steps = self.oldest_age = 0
-        self.regret = 0.0
-        self._regrets = RegretTable(problem)
-        self._on_progress, self._reported = on_progress, 0
-
-    def add(self, ages: Any, states: Any, actions: Any, count: int, oldest: int) -> None:
-        """Count one step or an array of them. `oldest` is the oldest age before or after them."""
-        if oldest > self.oldest_age:
-            self.oldest_age = oldest
-        regret = self._regrets.up_to(self.oldest_age)[ages - 1, states, actions]
-        self.regret += float(regret.sum() if regret.ndim else regret)
-        self.steps += count
-        if self._on_progress and self.steps >= self._reported + 1000:
-            self._reported = self.steps
-            self._on_progress(self.steps)
-
-    def __deepcopy__(self, memo: Any) -> "Tally":
-        return Tally(self._regrets.problem)  # a copy made for inspection counts for nothing
-
-
-class Checkpoint(NamedTuple):
-    policy: Policy
-    sampled: Policy | None
+    agent: Any
+    env: Any = None
+    sampled: bool = False
 
 
 class Task:
     """One learner's job: one problem, one seed, one budget of env steps.
 
     A learner is a function that takes a task, makes its envs here, and calls `record` whenever it
-    wants to be scored. The last record is the result. It should not look inside the env.
+    wants to be scored. The last record is the result. It should not look inside the env. A task
+    may be sent to other processes, to make envs there.
 
     Attributes:
         seed: For the learner's own randomness. The envs are seeded already.
         steps: The budget of env steps, over all the envs that the task makes.
-        beta: The problem's weight on freshness.
-        types: The number of vehicle types.
-        states: The number of traffic states; 1 for steady traffic.
+        beta: The problem's weight on freshness; in a city, a tuple with each site's.
+        loss: Its loss of age, such as "square"; in a city, a tuple with each site's.
+        types: The number of vehicle types; `type_names` has their names, except in a city.
+        states: The number of traffic states, or 1; `state_names` has their names, if any.
+        sites: The number of sites.
+        cap: How many of them may recruit in one slot.
+        observation: What the envs show: "age", "discrete" or "hidden".
         settings: The hyperparameters that were asked for.
         folder: Where to save a model, or None if this run keeps none.
+        board: The run's TensorBoard writer, with `write(scalars, step)`, or None.
+        logs: What `log` was given, as pairs of (env steps, value) by name.
+        unranked: What `unrank` was given, or None.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Any,
         *,
         seed: int,
         steps: int,
@@ -96,27 +70,34 @@ class Task:
         settings: Mapping[str, Any],
         folder: Path | None,
         tally: Tally,
-        on_record: Callable[[Callable[[], Checkpoint]], None],
+        on_record: Callable[[Recorded], None],
+        board: Board | None = None,
     ) -> None:
         self.seed, self.steps, self.settings, self.folder = seed, steps, dict(settings), folder
-        self.beta, self.types, self.states = (
-            problem.beta,
-            len(problem.vehicles),
-            problem.state_count,
-        )
-        self._problem, self._env, self._tally, self._on_record = problem, env, tally, on_record
-        # Spawned streams overlap neither each other nor those of the next seed, as seed + i would.
-        self._streams = np.random.SeedSequence(seed)
+        self._kind, self._env, self._tally = kind_of(problem, env.observation), env, tally
+        facts = self._kind.facts()
+        self.beta, self.loss, self.sites, self.cap = facts.beta, facts.loss, facts.sites, facts.cap
+        self.types, self.type_names = facts.types, facts.type_names
+        self.states, self.state_names = facts.states, facts.state_names
+        self.observation, self.board = env.observation, board
+        self.logs: dict[str, list[tuple[int, float]]] = {}
+        self.unranked: str | None = None
+        self._on_record, self._pid = on_record, os.getpid()
 
     @property
     def steps_taken(self) -> int:
+        """The env steps so far, in all of the run's processes."""
         return self._tally.steps
+
+    @property
+    def oldest_age(self) -> int:
+        """The oldest age that any env has reached so far."""
+        return max(int(self._tally.greatest(OLDEST_AGE)), 1)
 
     def make_env(self, *, max_episode_steps: int | None = None) -> gym.Env[Any, Any]:
         """A seeded env whose steps count. `max_episode_steps=-1` runs on without resets."""
-        env = gym.make(env_id_for(self._problem), **self._arguments(max_episode_steps))
-        self._seed(env)
-        return _Counted(env, self._tally)
+        env: gym.Env[Any, Any] = self._made(gym.make, max_episode_steps)
+        return env
 
     def make_vec(
         self,
@@ -126,37 +107,77 @@ class Task:
         autoreset_mode: Any = "NextStep",
     ) -> VectorEnv:
         """The native vector env, likewise. A step that only resets an env does not count."""
-        arguments = self._arguments(max_episode_steps) | {"autoreset_mode": autoreset_mode}
-        envs = gym.make_vec(env_id_for(self._problem), num_envs, **arguments)
-        self._seed(envs)
-        return _CountedVector(envs, self._tally)
+        arguments = {"num_envs": num_envs, "autoreset_mode": autoreset_mode}
+        envs: VectorEnv = self._made(gym.make_vec, max_episode_steps, **arguments)
+        return envs
 
     def record(self, agent: Any, env: Any = None, *, sampled: bool = False) -> None:
         """Have the agent scored as it is now. It learns nothing from the score.
 
-        `agent` and `env` are as in `Policy.from_agent`; a `Policy` needs no env. With `sampled`,
-        an SB3 model's random policy is scored beside its greedy one.
+        `agent` and `env` are as in `Policy.from_agent`; a policy needs no env. What cannot be
+        scored exactly is estimated. With `sampled`, an SB3 model's random policy is scored beside
+        its greedy one.
         """
+        self._check_process("record")
+        self._on_record(Recorded(agent, env, sampled))
 
-        def tabulate() -> Checkpoint:
-            if isinstance(agent, Policy):
-                return Checkpoint(agent, None)
-            if env is None:
-                raise InputError("env: record needs the env that the agent acts in")
-            random = Policy.from_agent(agent, env, deterministic=False) if sampled else None
-            return Checkpoint(Policy.from_agent(agent, env), random)
+    def log(self, name: str, value: float) -> None:
+        """Add a point, at the steps taken so far, to a curve that the result keeps."""
+        self._check_process("log")
+        if not (isinstance(name, str) and 0 < len(name.strip()) <= 200 and name.isprintable()):
+            raise InputError(f"log: the name must be a short line of text, not {brief(name)}")
+        single = hasattr(value, "item") and math.prod(getattr(value, "shape", ())) == 1
+        number: Any = value.item() if single else value  # type: ignore[attr-defined]
+        if not isinstance(number, numbers.Real):
+            raise InputError(f"log: {name} must be one number, not {brief(value)}")
+        self.logs.setdefault(name.strip(), []).append((self.steps_taken, float(number)))
+        if self.board:
+            self.board.write({name: float(number)}, self.steps_taken)
 
-        self._on_record(tabulate)
+    def unrank(self, reason: str) -> None:
+        """Keep this run out of rankings, as when it starts from a model trained elsewhere."""
+        self._check_process("unrank")
+        self.unranked = " ".join(str(reason).split())
 
-    def _arguments(self, max_episode_steps: int | None) -> dict[str, Any]:
-        arguments = {"problem": self._problem, **self._env.model_dump()}
-        if max_episode_steps is not None:
-            arguments["max_episode_steps"] = max_episode_steps
-        return arguments
+    def adopt(self, env: Any) -> None:
+        """Seed and count an unwrapped env that was not made here. The run calls this."""
+        if not looking.get():
+            count, *process = self._tally.next_key("own")
+            self._seed(env, _OWN_ENVS + 2 * count, process)
+            Counter(env, self._kind, self._env, self._tally)
 
-    def _seed(self, env: Any) -> None:
-        dynamics, actions = self._streams.spawn(2)
-        env.unwrapped.np_random = np.random.default_rng(dynamics)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"board": None, "logs": {}, "_on_record": None, "_pid": None}
+
+    def __deepcopy__(self, memo: Any) -> "Task":
+        return self
+
+    def _check_process(self, method: str) -> None:
+        if self._pid != os.getpid():
+            raise InputError(
+                f"{method}: call it on the task that the learner was given, not a copy"
+            )
+
+    def _made(self, make: Callable[..., Any], episode: int | None, **more: Any) -> Any:
+        arguments = self._kind.env_arguments(self._env) | more
+        if episode is not None:
+            arguments["max_episode_steps"] = episode
+        with unwatched():
+            env = make(**arguments)
+        count, *process = self._tally.next_key("task")
+        self._seed(env.unwrapped, 2 * count, process)
+        Counter(env.unwrapped, self._kind, self._env, self._tally).belongs = True
+        row, length = self._tally.row(), arguments["max_episode_steps"]
+        row[EPISODE] = max(row[EPISODE], length if length > 0 else math.inf)
+        return env
+
+    def _seed(self, env: Any, stream: int, process: list[int]) -> None:
+        # Spawned streams overlap neither each other nor those of the next seed, as seed + i would.
+        dynamics, actions = (
+            np.random.SeedSequence(self.seed, spawn_key=(stream + part, *process))
+            for part in (0, 1)
+        )
+        env.np_random = np.random.default_rng(dynamics)
         first, second = actions.generate_state(2).tolist()
         env.action_space.seed(first)
         getattr(env, "single_action_space", env.action_space).seed(second)
@@ -170,37 +191,3 @@ def typical_wait(beta: float) -> float:
 def checkpoints(steps: int) -> list[int]:
     """The step counts at which our own learners record."""
     return sorted({-(-steps * index // CHECKPOINTS) for index in range(1, CHECKPOINTS + 1)})
-
-
-class _Counted(gym.Wrapper[Any, Any, Any, Any]):
-    passes_through = True
-
-    def __init__(self, env: gym.Env[Any, Any], tally: Tally) -> None:
-        super().__init__(env)
-        self._tally = tally
-        self._base: Any = env.unwrapped
-
-    def step(self, action: Any) -> Any:
-        base = self._base
-        age, state = base.age, base.traffic_state
-        result = self.env.step(action)
-        self._tally.add(age, state, int(action), 1, max(age, base.age))
-        return result
-
-
-class _CountedVector(VectorWrapper):
-    passes_through = True
-
-    def __init__(self, envs: Any, tally: Tally) -> None:
-        super().__init__(envs)
-        self._tally, self._base = tally, envs.unwrapped
-
-    def step(self, actions: Any) -> Any:
-        base = self._base
-        real = ~base.ended
-        ages, states = base.ages[real], base.traffic_states[real]
-        result = self.env.step(actions)
-        after = result[4].get("final_info", result[4])["age"]
-        oldest = int(max(ages.max(initial=0), after.max()))
-        self._tally.add(ages, states, np.asarray(actions)[real], len(ages), oldest)
-        return result

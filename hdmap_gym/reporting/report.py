@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from hdmap_gym.base.escaping import slug
 from hdmap_gym.base.files import refuse_to_replace, write_files
-from hdmap_gym.benchmark.ranking import League
+from hdmap_gym.benchmark.leagues import League
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, RESAMPLES
 from hdmap_gym.core.labels import percent, rule_lines
 from hdmap_gym.reporting import run_plots, standings

@@ -10,7 +10,6 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator
 
 from hdmap_gym.base.files import PathLike
-from hdmap_gym.benchmark.ranking import final_gap
 from hdmap_gym.benchmark.results import Run
 from hdmap_gym.benchmark.statistics import curve_band
 from hdmap_gym.core.labels import action_colour
@@ -141,7 +140,7 @@ def draw_gap_by_age(figure: Any, problem: Problem, runs: RunsByAlgo, algos: Sequ
     last = ages_that_matter(problem)
     handles, labels = [], []
     for algo, group in runs.items():
-        finite = [run.policy for run in group if run.policy and final_gap(run.result) < math.inf]
+        finite = [run.policy for run in group if run.policy and run.result.final_gap < math.inf]
         if finite:
             parts = [
                 gap_by_age(problem, policy, last).reshape(last, -1).sum(1) for policy in finite

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from hdmap_gym.benchmark.ranking import League, Standing
+from hdmap_gym.benchmark.leagues import League
+from hdmap_gym.benchmark.standing import Standing
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, Estimate
 from hdmap_gym.core.labels import percent
 from hdmap_gym.reporting.tables import Table
@@ -34,7 +35,7 @@ def ranking_table(standings: Sequence[Standing], problems: int = 1) -> Table:
     )
     rows = [
         (
-            row.rank or f"none: ran {row.problems} of {problems} problems",
+            row.rank or f"none: {row.reason}",
             row.algo,
             percent(row.gap.value),
             interval_text(row.gap),
@@ -44,7 +45,7 @@ def ranking_table(standings: Sequence[Standing], problems: int = 1) -> Table:
             row.failed,
             "never" if math.isinf(row.steps_to_near) else f"{row.steps_to_near:,.0f}",
             "n/a" if row.regret is None else f"{row.regret:,.0f}",
-            f"{row.thresholds_found:.0%}",
+            "n/a" if row.thresholds_found is None else f"{row.thresholds_found:.0%}",
         )
         for row in standings
     ]
@@ -108,7 +109,7 @@ def standing_fields(row: Standing) -> dict[str, Any]:
 def league_fields(league: League) -> dict[str, Any]:
     return {
         "steps": league.steps,
-        "env": league.env.model_dump(),
+        "env": league.env.to_dict(),
         "ranking": [standing_fields(row) for row in league.ranking],
         "problems": {
             name: list(map(standing_fields, rows)) for name, rows in league.by_problem.items()
@@ -120,7 +121,7 @@ def league_fields(league: League) -> dict[str, Any]:
 def summary_records(leagues: Sequence[League]) -> list[dict[str, Any]]:
     """One record for each algorithm and problem; the problem is empty for all of them together."""
     return [
-        {"steps": league.steps, **league.env.model_dump(), "problem": name, **standing_fields(row)}
+        {"steps": league.steps, **league.env.to_dict(), "problem": name, **standing_fields(row)}
         for league in leagues
         for name, rows in [("", league.ranking), *league.by_problem.items()]
         for row in rows
@@ -135,7 +136,7 @@ def run_records(leagues: Sequence[League]) -> list[dict[str, Any]]:
     return [
         {"algo": algo, "problem": name}
         | {field: getattr(run.result, field) for field in fields}
-        | league.env.model_dump()
+        | league.env.to_dict()
         for league in leagues
         for name, by_algo in league.runs.items()
         for algo, runs in by_algo.items()

@@ -26,6 +26,8 @@ class Facts(NamedTuple):
     states: int = 1
     sites: int = 1
     cap: int = 1
+    type_names: tuple[str, ...] | None = None
+    state_names: tuple[str, ...] | None = None
 
 
 class Best(NamedTuple):
@@ -127,6 +129,10 @@ class Kind(ABC, Generic[P]):
     def comparison(self, name: str) -> Any:
         """A comparison policy, or else an agent for this kind's bare env."""
 
+    def for_scale(self) -> list[str]:
+        """The comparison policies that `train` shows beside its learners."""
+        return list(self.comparisons[:1])
+
     def discounted(self, gamma: float) -> Any:
         """The best policy under a learner's discount, or None if it is not known."""
         return None
@@ -176,6 +182,12 @@ class Kind(ABC, Generic[P]):
     def panels(self, runs: LearnedByAlgo) -> list[Panel]:
         """The report's pictures of what was learned. The learning curves are not among them."""
         return []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem,)  # without what it has cached
+
+    def __deepcopy__(self, memo: Any) -> "Kind[P]":
+        return self
 
     def make_env(self, settings: EnvSettings) -> gym.Env[Any, Any]:
         return gym.make(**self.env_arguments(settings))

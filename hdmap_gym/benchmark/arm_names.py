@@ -1,0 +1,75 @@
+"""Names arms by what sets them apart, whatever the order in which their runs come."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from hdmap_gym.benchmark.arms import settings_key, settings_text
+from hdmap_gym.benchmark.results import AGENT_CODE, RunResult
+
+ArmKey = tuple[str | None, ...]
+
+_UNSET = "default"
+
+
+class ArmName(NamedTuple):
+    """`name` is as in "mine (res=4)": the `family`, then the `varied` settings with their values.
+
+    A setting that this arm leaves to the agent is in the name, but not in `varied`.
+    """
+
+    name: str
+    family: str
+    varied: dict[str, Any]
+
+
+def arm_key(result: RunResult) -> ArmKey:
+    """The same for the runs of one arm."""
+    settings = settings_key(result.settings)
+    return result.algo, result.label, result.preset, settings, result.versions.get(AGENT_CODE)
+
+
+def arm_names(results: Sequence[RunResult]) -> dict[ArmKey, ArmName]:
+    families: dict[str, dict[ArmKey, RunResult]] = defaultdict(dict)
+    for result in results:
+        stock = " (stock)" if result.preset == "stock" else ""
+        families[(result.label or result.algo) + stock][arm_key(result)] = result
+    names = {}
+    for family, arms in families.items():
+        traits = {key: _traits(result, list(arms.values())) for key, result in arms.items()}
+        apart = [
+            name
+            for name in {name for own in traits.values() for name in own}
+            if len({settings_key([own[name]] if name in own else []) for own in traits.values()})
+            > 1
+        ]
+        for key, result in arms.items():
+            shown = settings_text({name: traits[key].get(name, _UNSET) for name in apart})
+            varied = {name: value for name, value in result.settings.items() if name in apart}
+            names[key] = ArmName(f"{family} ({shown})" if apart else family, family, varied)
+    return _told_apart(names)
+
+
+def _traits(result: RunResult, family: Sequence[RunResult]) -> dict[str, Any]:
+    # A run whose process died, or that is older than digests, goes with the only code there is.
+    digests = {one.versions.get(AGENT_CODE) for one in family if one.algo == result.algo} - {None}
+    digest = result.versions.get(AGENT_CODE) or (digests.pop() if len(digests) == 1 else None)
+    own = {"algo": result.algo, "preset": result.preset, "code": (digest or "unknown")[:7]}
+    if len({one.algo for one in family}) > 1:
+        del own["preset"]
+        if len(digests) < 2:
+            del own["code"]
+    return {f"@{name}" if name in result.settings else name: own[name] for name in own} | (
+        result.settings
+    )
+
+
+def _told_apart(names: dict[ArmKey, ArmName]) -> dict[ArmKey, ArmName]:
+    """Arms that still read alike, as with the settings 4 and "4", are numbered in a fixed order."""
+    alike: dict[str, set[str]] = defaultdict(set)
+    for key, arm in names.items():
+        alike[arm.name].add(repr(key[:-1]))
+    for key, arm in names.items():
+        if number := sorted(alike[arm.name]).index(repr(key[:-1])):
+            names[key] = arm._replace(name=f"{arm.name} ({number + 1})")
+    return names

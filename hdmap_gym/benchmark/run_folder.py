@@ -1,0 +1,106 @@
+"""The folder of a run that `train` or a `Recorder` makes, from which nothing is lost."""
+
+import shutil
+from collections.abc import Callable, Iterable
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.extras import has_extra
+from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.benchmark.results import POLICY, RESULT, Run, RunSpec
+from hdmap_gym.benchmark.run import execute
+
+PLOT, BOARD = "plot.png", "tensorboard"
+DRAFT = ".new"  # where a run works while an earlier one holds the folder
+
+_WORK = (RESULT, POLICY, PLOT, "model.zip", "model.json")
+_RUNNING = ".running"  # locked while a run works, and left behind by one that was killed
+
+
+def refuse_used_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file, and a run needs a folder")
+    if (folder / RESULT).exists() or not (folder / _RUNNING).exists():
+        refuse_to_replace([folder / name for name in _WORK], overwrite)
+
+
+def execute_into(
+    spec: RunSpec, folder: Path, on_progress: Callable[[int], None] | None = None
+) -> tuple[Run, Path | None]:
+    """Run and save. A run that is already there gives way only to one that has a score.
+
+    Also returns the folder that holds the run's files, or None if it left none.
+    """
+    folder = folder.absolute()
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _RUNNING)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder}: another run is training in this folder") from None
+    try:
+        run, place = _execute_into(spec, folder, on_progress)
+    finally:
+        lock.release()
+        (folder / _RUNNING).unlink(missing_ok=True)
+        for path in made:
+            if path.is_dir() and not any(path.iterdir()):
+                path.rmdir()
+    return run, place if place and place.exists() else None
+
+
+def _execute_into(
+    spec: RunSpec, folder: Path, on_progress: Callable[[int], None] | None
+) -> tuple[Run, Path | None]:
+    if (folder / DRAFT).is_dir():
+        _set_aside(_files(folder / DRAFT), folder)
+        shutil.rmtree(folder / DRAFT)
+    if not (folder / RESULT).exists():  # what a killed run had saved
+        _set_aside([folder / name for name in _WORK if (folder / name).exists()], folder)
+        _remove([folder / BOARD])
+    draft = folder / DRAFT if (folder / RESULT).exists() else folder
+    draft.mkdir(exist_ok=True)
+    before = set(_files(draft))
+    run = execute(spec, draft, on_progress, draft / BOARD if has_extra("train") else None)
+    place: Path | None = folder
+    if run.result.gap is not None:
+        run.save(draft)
+        if draft != folder:
+            _remove(folder / name for name in (*_WORK, BOARD))
+            for path in draft.iterdir():
+                _remove([folder / path.name])
+                path.replace(folder / path.name)
+    elif not set(_files(draft)) - before:
+        _remove([draft / BOARD])
+        place = None
+    elif draft != folder:
+        place = _set_aside(draft.iterdir(), folder)
+    if draft != folder:
+        draft.rmdir()
+    return run, place
+
+
+def _files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.name not in (BOARD, _RUNNING)]
+
+
+def _set_aside(paths: Iterable[Path], folder: Path) -> Path:
+    """Move the files of a run that got no score into a new folder inside this one."""
+    places = (folder / f"unfinished-{number}" for number in count(1))
+    place = next(place for place in places if not place.exists())
+    for path in list(paths):
+        place.mkdir(exist_ok=True)
+        path.replace(place / path.name)
+    return place
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
