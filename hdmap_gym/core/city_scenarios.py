@@ -79,10 +79,13 @@ def as_problem_or_city(source: Problem | CityLike) -> Problem | City:
     if _key(source) in scenarios() or not isinstance(source, str | os.PathLike):
         return as_problem(source)
     path = _existing("problem", "a scenario", source, [*scenarios(), *NAMED_CITIES])
+    return city_in_file(path) or as_problem(path)
+
+
+def city_in_file(path: PathLike) -> City | None:
+    """The city in a file, or None if the file holds something else."""
     with document(path, _AnyVersion()) as fields:
-        if describes_city(fields):
-            return City.model_validate(CITY_FORMAT.migrated(fields))
-    return as_problem(path)
+        return City.model_validate(CITY_FORMAT.migrated(fields)) if describes_city(fields) else None
 
 
 def _key(source: object) -> str:

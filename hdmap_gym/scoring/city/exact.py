@@ -18,6 +18,7 @@ from hdmap_gym.solvers.city.reference import reference_of
 from hdmap_gym.solvers.city.transitions import OutOfReachError, transitions, update_chances
 
 _MASS_THAT_MATTERS = 1e-4
+_MOST_COMPARISONS = 100_000_000  # of an action in a state with the optimum's
 
 
 class LongRun(NamedTuple):
@@ -95,8 +96,12 @@ def long_run(city: City, service: Service) -> LongRun:
     return LongRun(masses, means)
 
 
-def _agreement(city: City, service: Service, optimal_masses: Floats) -> tuple[float, bool]:
+def _agreement(
+    city: City, service: Service, optimal_masses: Floats
+) -> tuple[float | None, bool | None]:
     reference, states = reference_of(city), np.flatnonzero(optimal_masses > 1e-13)
+    if service.is_dense and len(states) * len(service.options) > _MOST_COMPARISONS:
+        return None, None
     ages, missed = joint_ages(city)[states], np.zeros(len(states))
     for part, chances in service.in_parts(service.mix_of[states]):
         taken = sparse.coo_array(chances)
@@ -112,7 +117,8 @@ def _explain_neglect(city: City, means: SiteMeans) -> str | None:
     neglected = np.flatnonzero(means.ages > city.max_age * (1 - 1e-6)).tolist()
     if not neglected:
         return None
+    sites = f"site{'s' * (len(neglected) > 1)} {', '.join(map(str, neglected))}"
     return (
-        f"In the long run the policy leaves {', '.join(f'site {site}' for site in neglected)} at "
-        f"max_age, {city.max_age:,}. It may take a very long time to get there."
+        f"In the long run the policy leaves {sites} at max_age, {city.max_age:,}. It may take a "
+        "very long time to get there."
     )

@@ -37,10 +37,13 @@ class Service(NamedTuple):
     mix_of: Ints
     chances: Callable[[Ints], Any]
 
+    @property
+    def is_dense(self) -> bool:
+        return not sparse.issparse(self.chances(self.mix_of[:1]))
+
     def in_parts(self, mixes: Ints) -> Iterator[tuple[slice, Any]]:
         """The chances of those mixes, as many at a time as fit in memory."""
-        dense = not sparse.issparse(self.chances(mixes[:1]))
-        size = 1 + _CELLS_AT_ONCE // (len(self.options) if dense else 10)
+        size = 1 + _CELLS_AT_ONCE // (len(self.options) if self.is_dense else 10)
         for first in range(0, len(mixes), size):
             part = slice(first, first + size)
             yield part, self.chances(mixes[part])

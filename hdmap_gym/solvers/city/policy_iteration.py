@@ -11,8 +11,9 @@ are long that is slow, and rounds that solve Poisson's equation take over.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.solvers.city.bellman import Bellman, steps_per_state
 from hdmap_gym.solvers.city.menus import weighted_losses
 from hdmap_gym.solvers.city.poisson import SplitChain, bracket, unexplained
@@ -43,7 +44,7 @@ class JointOptimum(NamedTuple):
     bounds: tuple[float, float]
     values: Floats
     updated: Floats
-    actions: Ints
+    actions: NDArray[np.uint16]
 
 
 def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOptimum:
@@ -67,9 +68,8 @@ def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOpt
         low, high = bracket(residuals, least_costs)
         if high - low <= TOLERANCE * high + floor:
             cost = (low + high) / 2 if high > floor else 0.0
-            return JointOptimum(
-                cost, (min(low, cost), high), values, updated, bellman.options[choices]
-            )
+            actions = bellman.options.astype(np.uint16)[choices]
+            return JointOptimum(cost, (min(low, cost), high), values, updated, actions)
         if work > work_limit:
             break
         chain = transitions(city, updates, choices)

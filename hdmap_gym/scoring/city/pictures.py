@@ -1,0 +1,96 @@
+"""What a report shows of a city: who is served at which ages, and the gap by site."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.core.city import City
+from hdmap_gym.scoring.city.score import SHOWN_AGES, CityScore
+from hdmap_gym.scoring.kinds.panels import Bars, HeatMaps
+
+Details = Mapping[str, Any]
+
+_MOST_ROWS, _MOST_BARS = 20, 10
+
+
+def details_of(city: City, score: CityScore) -> dict[str, Any]:
+    """What the pictures need of a score, small enough to keep with every run."""
+    served = [
+        [None if share is None else round(share, 3) for share in score.served_by_age[site]]
+        for site in _shown_sites(city)
+    ]
+    return {"exact": score.exact, "gap_by_site": list(score.gap_by_site), "served_by_age": served}
+
+
+def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], beside: str) -> HeatMaps:
+    """`beside` is a sentence on the first of the maps."""
+    maps = {_label(name, kept): _mean(kept, "served_by_age") for name, kept in runs.items()}
+    met = np.flatnonzero(np.any([np.isfinite(shares).any(axis=0) for shares in maps.values()], 0))
+    ages, sites = int(met[-1]) + 1, _shown_sites(city)
+    caption = (
+        "The share of a site's slots at each age in which it is served, averaged over the seeds. "
+        f"Ages that a policy hardly meets are blank. {beside}"
+    )
+    if ages == SHOWN_AGES < city.max_age:
+        caption += f" Age {ages} stands for all older ones too."
+    if len(sites) < len(city.sites):
+        caption += f" These are {len(sites)} of the sites, from the highest beta to the lowest."
+    return HeatMaps(
+        name="served",
+        caption=caption,
+        x_label="age",
+        rows=[f"site {site}" for site in sites],
+        colour_label="share served",
+        maps={label: shares[:, :ages] for label, shares in maps.items()},
+    )
+
+
+def gap_by_site(
+    runs: Mapping[str, Sequence[Details]], gaps: Mapping[str, float], bound: bool
+) -> Bars:
+    """`gaps` are the means that each algorithm's bars add up to."""
+    by_site = np.array([_mean(kept, "gap_by_site") for kept in runs.values()])
+    named = np.sort(np.argsort(-abs(by_site).max(axis=0), kind="stable")[:_MOST_BARS])
+    bars = {f"site {site}": by_site[:, site] for site in named}
+    if len(named) < by_site.shape[1]:
+        bars["the others"] = np.delete(by_site, named, axis=1).sum(axis=1)
+    caption = (
+        "How much more each site costs than it does under the optimum, as the mean over the seeds. "
+        "A site that is favoured costs less. The bars add up to the gap."
+    )
+    if bound:
+        bars["unused places"] = np.array([gaps[name] for name in runs]) - by_site.sum(axis=1)
+        caption = (
+            "What each site loses against the lower bound, in which it recruits whenever that is "
+            "worth the charge, as the mean over the seeds. With the charge for places that go "
+            "unused, the bars add up to the gap. Even the optimum has a gap to the bound."
+        )
+    rows = 100 * np.array(list(bars.values())).T
+    return Bars(
+        name="gap-by-site",
+        caption=caption,
+        x_label="",
+        y_label=f"gap to the {'bound' if bound else 'optimum'} (%)",
+        categories=list(bars),
+        series={_label(name, runs[name]): row for name, row in zip(runs, rows, strict=True)},
+    )
+
+
+def _shown_sites(city: City) -> list[int]:
+    count = len(city.sites)
+    if count <= _MOST_ROWS:
+        return list(range(count))
+    by_beta = np.argsort(-city.arrays.betas, kind="stable")
+    return [int(by_beta[round(place)]) for place in np.linspace(0, count - 1, _MOST_ROWS)]
+
+
+def _label(name: str, runs: Sequence[Details]) -> str:
+    return f"{name} ({'exact' if all(run['exact'] for run in runs) else 'estimated'})"
+
+
+def _mean(runs: Sequence[Details], key: str) -> Floats:
+    """Over the runs that have a value; NaN where none has."""
+    values = np.ma.masked_invalid(np.array([run[key] for run in runs], float))
+    return np.asarray(values.mean(axis=0).filled(np.nan))
