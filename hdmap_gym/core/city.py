@@ -1,5 +1,6 @@
 """A city: many sites, of which only so many may recruit in one slot."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -22,7 +23,7 @@ from hdmap_gym.base.limits import (
     MAX_LISTED_TYPES,
     check_table_size,
 )
-from hdmap_gym.core.loss import loss_of
+from hdmap_gym.core.loss import LossLike, loss_of
 from hdmap_gym.core.model import Effects, add_type, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import scenario
@@ -156,6 +157,12 @@ class City(Value):
         betas = np.array([site.beta for site in self.sites])
         return SiteArrays(betas, arrivals, qualities, costs, losses, loss_rows)
 
+    def with_loss(self, loss: LossLike | None) -> Self:
+        """The city with that loss at every site; with None, the city as it is."""
+        if loss is None:
+            return self
+        return self.model_copy(update={"sites": [site.with_loss(loss) for site in self.sites]})
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as a file holds them; `City(**fields)` is the way back."""
         sites = [site.to_dict() for site in self.sites]
@@ -176,16 +183,17 @@ class City(Value):
     __str__ = __repr__
 
 
-def describes_city(fields: dict[str, Any]) -> bool:
-    """Whether a file's fields are a city's, as opposed to a single site's."""
-    return any(key.strip().casefold() in City.model_fields for key in fields)
+def describes_city(fields: Mapping[str, Any]) -> bool:
+    """Whether a file's fields are a city's. A plan's has `sites` too, but states its `kind`."""
+    keys = {key.strip().casefold() for key in fields}
+    return bool(keys & {"sites", "cap"}) and "kind" not in keys
 
 
 def load_city(path: PathLike) -> City:
     """Read a city from a TOML, YAML or JSON file."""
     with document(path, CITY_FORMAT) as fields:
-        if any(key.strip().casefold() == "vehicles" for key in fields) and not describes_city(
-            fields
-        ):
-            raise InputError("this is a single site; a city has `sites` and a `cap`")
+        if not describes_city(fields):
+            single = any(key.strip().casefold() == "vehicles" for key in fields)
+            what = "a single site" if single else "not a city"
+            raise InputError(f"this is {what}; a city has `sites` and a `cap`")
         return City.model_validate(fields)

@@ -15,8 +15,15 @@ from hdmap_gym.base.formats import Fields, Format
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_CITY_SITES
 from hdmap_gym.core.city import CITY_FORMAT, City, describes_city, load_city
 from hdmap_gym.core.city_figures import NAMED_CITIES
-from hdmap_gym.core.problem import Problem, VehicleType
-from hdmap_gym.core.scenarios import as_problem, scenarios
+from hdmap_gym.core.loss import LossLike
+from hdmap_gym.core.problem import (
+    PROBLEM_FORMAT,
+    Problem,
+    VehicleType,
+    slot_seconds_of,
+    split_problem,
+)
+from hdmap_gym.core.scenarios import scenarios, timed_problem
 
 CityLike = City | PathLike
 
@@ -72,14 +79,29 @@ def as_city(source: CityLike) -> City:
 
 def as_problem_or_city(source: Problem | CityLike) -> Problem | City:
     """A single site or a city, whichever the object, name or file is."""
-    if isinstance(source, Problem | City):
-        return source
+    return source if isinstance(source, Problem | City) else timed_problem_or_city(source)[0]
+
+
+def timed_problem_or_city(
+    source: Problem | CityLike, loss: LossLike | None = None
+) -> tuple[Problem | City, float | None]:
+    """`timed_problem`, which also takes a city. The length of a city's slot is never known."""
+    if isinstance(source, City):
+        return source.with_loss(loss), None
     if _key(source) in NAMED_CITIES:
-        return _named(_key(source))
+        return _named(_key(source)).with_loss(loss), None
     if _key(source) in scenarios() or not isinstance(source, str | os.PathLike):
-        return as_problem(source)
+        return timed_problem(source, loss)
     path = _existing("problem", "a scenario", source, [*scenarios(), *NAMED_CITIES])
-    return city_in_file(path) or as_problem(path)
+    with document(path, _AnyVersion()) as fields:
+        found: Problem | City
+        if describes_city(fields):
+            found, fit = City.model_validate(CITY_FORMAT.migrated(fields)), None
+        else:
+            found, fit = split_problem(PROBLEM_FORMAT.migrated(fields))
+    if isinstance(found, City):
+        return found.with_loss(loss), None
+    return found.with_loss(loss, slot_seconds_of(fit)), slot_seconds_of(fit)
 
 
 def city_in_file(path: PathLike) -> City | None:
