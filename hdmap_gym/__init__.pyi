@@ -20,9 +20,12 @@ from .core.scenarios import random_problem as random_problem
 from .core.scenarios import scenario as scenario
 from .core.scenarios import scenarios as scenarios
 from .learners.psrl import PosteriorSampler as PosteriorSampler
+from .learners.task import NotApplicable as NotApplicable
 from .learners.task import Task as Task
 from .planning.age_target import CheapestRule as CheapestRule
 from .planning.age_target import cheapest_rule as cheapest_rule
+from .planning.network.plan import Plan as Plan
+from .planning.network.planner import plan as plan
 from .planning.sweeps import Sweep as Sweep
 from .planning.sweeps import planning_loss as planning_loss
 from .planning.sweeps import sweep as sweep
