@@ -1,7 +1,6 @@
 """`evaluate` for a city: exact wherever that can be had, and otherwise an estimate."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 
 from hdmap_gym.base.checks import suggest, whole_number
@@ -12,10 +11,9 @@ from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.scoring.batch_means import BATCHES
 from hdmap_gym.scoring.city.comparison import CITY_BASELINES, city_baseline
-from hdmap_gym.scoring.city.exact import exact_cost, exact_score
-from hdmap_gym.scoring.city.score import CityScore, gap_to
+from hdmap_gym.scoring.city.exact import exact_score
+from hdmap_gym.scoring.city.score import CityScore
 from hdmap_gym.scoring.city.simulation import estimated_score, usual_slots
-from hdmap_gym.solvers.city.reference import reference_of
 from hdmap_gym.solvers.city.solve import solve_city
 from hdmap_gym.solvers.city.transitions import OutOfReachError
 
@@ -38,15 +36,6 @@ def evaluate_city(
                 "its simulation never fell into."
             )
     return estimated_score(city, policy, slots, seed, explanation)
-
-
-def rough_gap(city: City, policy: CityPolicy, seed: int) -> tuple[float, float | None]:
-    """The gap and its standard error, if any, for a learning curve: an estimate is a short one."""
-    if city.is_small:
-        with suppress(OutOfReachError):
-            return gap_to(reference_of(city), exact_cost(city, policy)), None
-    score = estimated_score(city, policy, usual_slots(city) // 10, seed)
-    return score.gap, score.std_error
 
 
 def as_city_policy(source: object, city: City) -> CityPolicy:
