@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +20,7 @@ from hdmap_gym.core.city_policy_record import (
     Layout,
     checked_tables,
 )
+from hdmap_gym.core.problem import Problem
 
 Chooser = Callable[[Ints, np.random.Generator], Ints]
 
@@ -127,6 +128,12 @@ class CityPolicy:
         if self.layout != Layout.of(city):
             raise InputError(f"policy: it is for {self.layout}, but the city has {Layout.of(city)}")
         return self
+
+    def named_for(self, problem: Problem) -> NoReturn:
+        """Whatever takes a single site's policy asks this first, and so refuses a city's."""
+        raise InputError(
+            f"policy: it is for a city of {self.layout}, but the problem is a single site"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The policy as its file holds it; `from_dict` is the way back."""
