@@ -1,28 +1,34 @@
 """`hdmap-gym replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
 from hdmap_gym.cli.console import JsonOption, print_json, print_table, say
+from hdmap_gym.cli.loss_option import LossOption
+from hdmap_gym.cli.overdue_option import OverdueOption, overdue_age
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.core.labels import percent
+from hdmap_gym.core.labels import loss_text, percent
+from hdmap_gym.core.loss import SQUARE
+from hdmap_gym.core.units import age_text, per_month, time_text
 from hdmap_gym.planning.replay import compare_on, slots_of
-from hdmap_gym.scoring.exact import as_policy, relative_gap
-from hdmap_gym.traffic.fitting import load_fit, replay_settings
-from hdmap_gym.traffic.reading import read_flows
-from hdmap_gym.traffic.user_options import Reading, TypeSource, parse_type
+from hdmap_gym.scoring.exact import as_policy
+from hdmap_gym.scoring.score import relative_gap
+from hdmap_gym.traffic.fit_record import load_fit, replay_settings
+from hdmap_gym.traffic.fitting import left_out_note
+from hdmap_gym.traffic.reading import read_traffic
+from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource, parse_type
 
 
 @with_reading_flags
 def replay(
-    reading: Reading,
+    reading: ReadingOptions,
     file: Annotated[Path, typer.Argument(help="Counts per interval, or one row per vehicle.")],
     problem: Annotated[str, typer.Option(help="The problem's file, as `fit` wrote it.")],
     policy: Annotated[
-        str, typer.Option(help="The rule: a policy's file or a comparison policy's name.")
+        str, typer.Option(help="A policy's file or a comparison policy's name.")
     ] = "optimal",
     types: Annotated[
         list[str] | None,
@@ -34,24 +40,31 @@ def replay(
         str | None, typer.Option(help="A slot's length, if `fit` did not make the problem.")
     ] = None,
     as_json: JsonOption = False,
+    loss: LossOption = None,
+    overdue_after: OverdueOption = None,
 ) -> None:
-    """Run a rule over a traffic file on the file's own clock, beside three others.
+    """Run a policy over a traffic file on the file's own clock, beside three others.
 
     \b
     Example:
-      hdmap-gym replay counts.csv --problem site.toml --since 2024-07-01
+      hdmap-gym replay counts.csv --problem site.toml --since 2024-07-01 --overdue-after 2h
     """
     chosen, record = load_fit(problem)
-    rule = as_policy(policy, chosen)
     sources, seconds = replay_settings(
         chosen,
         record,
         [parse_type(text, TypeSource) for text in types or ()],
         parse_duration("--slot", slot) if slot else None,
     )
-    flows = read_flows(file, sources, reading)
-    slots = slots_of(flows, chosen, [source.share for source in sources], seconds)
-    outcomes = compare_on(slots, chosen, rule)
+    chosen = chosen.with_loss(loss, seconds)
+    late = overdue_age(overdue_after, seconds)
+    given = as_policy(policy, chosen)
+    traffic = read_traffic(file, sources, reading)
+    slots = slots_of(traffic, chosen, [source.share for source in sources], seconds)
+    understood = traffic.understood
+    if left_out := left_out_note(chosen.state_names):
+        understood = understood | {"notes": [*understood["notes"], left_out]}
+    outcomes = compare_on(slots, chosen, given, late)
     best = outcomes["hindsight"].average_cost
     results = {
         name: outcome._asdict()
@@ -61,22 +74,30 @@ def replay(
     }
     if as_json:
         counts = {"slots": len(slots.states), "slots_left_out": slots.left_out}
-        print_json({"understood": flows.understood, **counts, "policies": results})
+        asked = {"slot_seconds": seconds, "loss": chosen.loss, "overdue_after": late}
+        print_json({"understood": understood, **counts, **asked, "policies": results})
         return
-    say_understood(flows.understood)
+    say_understood(understood)
     say(f"slots          {len(slots.states):,} of {duration_text(seconds)}")
     if slots.left_out:
         say(f"slots left out {slots.left_out:,} that lack a count, or an hour of the problem")
+    if chosen.loss != SQUARE:
+        say(f"loss           {loss_text(chosen.loss)}")
+    if late is not None:
+        say(f"overdue        older than {age_text(late, seconds)}")
     say()
-    rows = [
-        (
-            name,
-            f"{one['average_cost']:.5g}",
-            percent(one["gap"]),
-            f"{one['mean_payment'] * HOUR / seconds:,.2f}",
-            f"{one['mean_age']:.4g}",
-        )
-        for name, one in results.items()
-    ]
-    header = ("policy", "cost a slot", "over hindsight", "spending an hour", "mean age (slots)")
-    print_table(header, rows)
+    rows = [_cells(name, figures, seconds) for name, figures in results.items()]
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _cells(name: str, figures: dict[str, Any], slot_seconds: float) -> dict[str, str]:
+    payment, age = figures["mean_payment"], figures["mean_age"]
+    cells = {
+        "policy": name,
+        "cost a slot": f"{figures['average_cost']:.5g}",
+        "over hindsight": percent(figures["gap"]),
+        "spending an hour": f"{payment * HOUR / slot_seconds:,.2f}",
+        "a month": f"{per_month(payment, slot_seconds):,.2f}",
+        "mean age (slots)": f"{age:.4g} ({time_text(age * slot_seconds)})",
+    }
+    return cells if figures["overdue"] is None else cells | {"overdue": percent(figures["overdue"])}

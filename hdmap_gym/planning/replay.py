@@ -1,5 +1,6 @@
-"""A rule on a log's own clock: its exact expected cost under the traffic that really came."""
+"""A policy on a log's own clock: its exact expected cost under the traffic that really came."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import check_listable
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.solvers.finite_horizon import Outcome, follow_rule, hindsight_optimum
+from hdmap_gym.solvers.finite_horizon import Outcome, follow_policy
+from hdmap_gym.solvers.hindsight import hindsight_optimum
 from hdmap_gym.solvers.solve import solve
 from hdmap_gym.traffic.fitting import arrival_chance, ignoring_traffic
-from hdmap_gym.traffic.observed_traffic import Flows, expand, state_names, state_of
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, expand, state_names, state_of
 
 _MOST_SLOTS = 50_000_000
 
@@ -27,14 +29,21 @@ class Slots(NamedTuple):
     left_out: int
 
 
-def slots_of(flows: Flows, problem: Problem, shares: Sequence[float], slot: float) -> Slots:
+def slots_of(
+    traffic: ObservedTraffic, problem: Problem, shares: Sequence[float], slot: float
+) -> Slots:
     """Slots are laid from the start of each unbroken stretch. Gaps are cut out, age and all."""
     by = _grouping(problem)
+    if by == "weekhour" and not traffic.knows_weekdays:
+        raise InputError(
+            "problem: its traffic states are hours of the week, but the file does not say the days "
+            "of the week"
+        )
     places = {name: index for index, name in enumerate(problem.state_names or ["always"])}
     to_state = np.array([places.get(name, -1) for name in state_names(by)])
-    states = to_state[state_of(flows.clock.wall(flows.starts), by)]
-    usable = (states >= 0) & ~np.isnan(flows.counts).any(axis=1)
-    starts, ends, counts = flows.starts[usable], flows.ends[usable], flows.counts[usable]
+    states = to_state[state_of(traffic.clock.wall(traffic.starts), by)]
+    usable = (states >= 0) & ~np.isnan(traffic.counts).any(axis=1)
+    starts, ends, counts = traffic.starts[usable], traffic.ends[usable], traffic.counts[usable]
     opens = np.flatnonzero(starts != np.append(-1, ends)[:-1])
     sizes = ((ends[np.append(opens, 0)[1:] - 1] - starts[opens]) / slot + 1e-9).astype(np.int64)
     if not 0 < sizes.sum() <= _MOST_SLOTS:
@@ -49,8 +58,8 @@ def slots_of(flows: Flows, problem: Problem, shares: Sequence[float], slot: floa
 
     arrivals = np.empty((len(opening), len(shares)))
     for index, share in enumerate(shares):
-        if flows.passages is not None and slot >= (flows.interval or 1):
-            times = flows.passages[index] - origin
+        if traffic.passages is not None and slot >= (traffic.interval or 1):
+            times = traffic.passages[index] - origin
             came = np.searchsorted(times, opening + slot - 1e-6) - np.searchsorted(
                 times, opening - 1e-6
             )
@@ -64,22 +73,33 @@ def slots_of(flows: Flows, problem: Problem, shares: Sequence[float], slot: floa
             inside = since + slot <= edges[span + 1]
             due = np.where(inside, slot * (counts[:, index] / (ends - starts))[span], due)
             arrivals[:, index] = arrival_chance(share * due.clip(min=0))
-    left_out = round((flows.ends - flows.starts)[~usable].sum() / slot)
+    left_out = round((traffic.ends - traffic.starts)[~usable].sum() / slot)
     return Slots(arrivals, states[usable][span], left_out)
 
 
-def compare_on(slots: Slots, problem: Problem, rule: Policy) -> dict[str, Outcome]:
+def compare_on(
+    slots: Slots, problem: Problem, policy: Policy, overdue_after: int | None = None
+) -> dict[str, Outcome]:
+    """The policy, under the name "rule", beside two simpler ones and the best in hindsight."""
     check_listable(len(problem.vehicles), "replay")
-    policies = {
-        "rule": rule,
-        "ignore-the-hour": solve(ignoring_traffic(problem)).policy,
-        "zero-wait": Policy.from_table([problem.action_count - 1]),
-    }
-    outcomes = {
-        name: follow_rule(problem, policy, slots.arrivals, slots.states)
-        for name, policy in policies.items()
-    }
-    return outcomes | {"hindsight": hindsight_optimum(problem, slots.arrivals)}
+    hindsight = hindsight_optimum(problem, slots.arrivals, overdue_after)
+    if math.isinf(hindsight.average_cost):
+        raise InputError(
+            "loss: it overflows a float in the file's longest spell without traffic, whatever is "
+            "done; lower its rate"
+        )
+    everybody = Policy.from_table([problem.action_count - 1])
+    try:
+        steady = ignoring_traffic(problem)
+    except InputError:  # in the mean traffic, not even everybody keeps up with the loss
+        blind = everybody
+    else:
+        blind = solve(steady).policy
+    policies = {"rule": policy, "ignore-the-hour": blind, "zero-wait": everybody}
+    return {
+        name: follow_policy(problem, one, slots.arrivals, slots.states, overdue_after)
+        for name, one in policies.items()
+    } | {"hindsight": hindsight}
 
 
 def _grouping(problem: Problem) -> str:

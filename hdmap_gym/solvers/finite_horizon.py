@@ -1,163 +1,158 @@
-"""A finite run of slots, each with its own arrival chances, starting from age 1.
+"""A finite run of slots, each with its own arrival chances, under a given policy from age 1.
 
-Old ages need no table. Where one action holds, the mass there is carried as its first three
-moments, and the value there as a quadratic in the age.
+The chance of each age is pushed forward slot by slot. Old ages need no table: where one action
+and one formula of the loss hold, their mass is carried as its sums times the loss's basis x(d).
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.core.model import members
+from hdmap_gym.base.arrays import Floats, Ints, Mask, rows_in_force
+from hdmap_gym.core.loss import loss_of
+from hdmap_gym.core.model import members, weigh_money
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SLOPE, fleet_hull
-from hdmap_gym.solvers.jit import add_type, compiled, square_slot_cost, weigh_money
+from hdmap_gym.solvers.jit import add_type, compiled
+from hdmap_gym.solvers.stretches import stretches
+
+_UNFELT = 1e-40
+_LOSS, _MONEY, _AGE, _OVERDUE = range(4)  # the totals
 
 
 class Outcome(NamedTuple):
-    """Expected means per slot."""
+    """Expected means per slot. `overdue` is the share of slots over a given age."""
 
     average_cost: float
     mean_payment: float
     mean_age: float
+    overdue: float | None = None
+
+    @classmethod
+    def of(cls, totals: Floats, slots: int, overdue_after: int | None) -> "Outcome":
+        """From the sums of cost, money, age and overdue slots. A cost that overflowed is inf."""
+        cost, money, age, overdue = (totals / slots).tolist()
+        share = None if overdue_after is None else min(max(overdue, 0.0), 1.0)
+        return cls(cost if math.isfinite(cost) else math.inf, money, age, share)
 
 
-def follow_rule(problem: Problem, policy: Policy, arrivals: Floats, states: Ints) -> Outcome:
-    """`arrivals` has shape (slots, types), and `states` says which rule applies in each slot."""
-    ages = min(policy.starts[-1], len(arrivals) + 1)
+def follow_policy(
+    problem: Problem,
+    policy: Policy,
+    arrivals: Floats,
+    states: Ints,
+    overdue_after: int | None = None,
+) -> Outcome:
+    """`arrivals` has shape (slots, types), and `states` says which traffic state each slot is."""
+    loss, slots = loss_of(problem.loss), len(arrivals)
+    # The ages before this one are listed.
+    old = min(max(policy.starts[-1], int(loss.starts[-1]), (overdue_after or 0) + 1), slots + 1)
+    ages = np.arange(1, old + 1)
     rows = policy.rows.reshape(*policy.rows.shape[:2], -1)
     distinct, choices = np.unique(rows.reshape(-1, rows.shape[2]), axis=0, return_inverse=True)
     if policy.is_deterministic:
         actions, mixes = distinct[:, 0].tolist(), np.eye(len(distinct))
     else:
         actions, mixes = list(range(problem.action_count)), distinct
-    by_age = choices.reshape(rows.shape[:2])[
-        np.searchsorted(policy.starts, np.arange(1, ages + 1), side="right") - 1
-    ]
-    totals = _forward(
-        problem.beta,
-        arrivals,
-        problem.qualities,
-        problem.costs,
-        members(actions, len(problem.vehicles)),
-        mixes,
-        np.ascontiguousarray(by_age.T),
-        states if rows.shape[1] > 1 else np.zeros_like(states),
+    by_age = choices.reshape(rows.shape[:2])[rows_in_force(policy.starts, ages)]
+    recruits = members(actions, len(problem.vehicles))
+    fixed: tuple[Any, ...] = (
+        *(problem.qualities, problem.costs, recruits, mixes, np.ascontiguousarray(by_age.T)),
+        *(loss(ages), loss.basis(old), loss.step, loss.weights[-1], overdue_after or 0),
     )
-    return Outcome(*(total / len(arrivals) for total in totals))
-
-
-def hindsight_optimum(problem: Problem, arrivals: Floats) -> Outcome:
-    """The least cost for someone who knows every slot's chances, but not how they will fall."""
-    ages, previous = 64, np.inf
-    while True:
-        *totals, exact = _backward(problem.beta, arrivals, problem.qualities, problem.costs, ages)
-        # Past `ages`, everybody is recruited. Widen until that is proved or seen to cost nothing.
-        if exact or ages >= len(arrivals) or previous - totals[0] <= 1e-11 * totals[0]:
-            return Outcome(*(total / len(arrivals) for total in totals))
-        ages, previous = 2 * ages, totals[0]
+    states = states if rows.shape[1] > 1 else np.zeros_like(states)
+    mass, older, totals, top = np.zeros(old), np.zeros(len(loss.step) + 1), np.zeros(4), 1
+    mass[0] = 1.0
+    for low, high in stretches(0, slots, 4 * old + recruits.size + 3 * mixes.size):
+        top = _forward(arrivals[low:high], states[low:high], mass, older, totals, top, *fixed)
+    totals[_LOSS] = weigh_money(problem.beta, totals[_MONEY]) + problem.beta * totals[_LOSS]
+    return Outcome.of(totals, slots, overdue_after)
 
 
 @compiled
 def _forward(
-    beta: float,
     arrivals: Floats,
+    states: Ints,
+    mass: Floats,
+    older: Floats,
+    totals: Floats,
+    top: int,
     qualities: Floats,
     costs: Floats,
-    recruits: NDArray[np.bool_],
+    recruits: Mask,
     mixes: Floats,
     choices: Ints,
-    states: Ints,
-) -> tuple[float, float, float]:
-    """`choices[state, age - 1]` picks a row of `mixes`, which weighs the actions in `recruits`."""
-    listed = choices.shape[1] - 1
-    mass = np.zeros(listed + 1)  # the last entry receives what is about to join the old ages
-    mass[0], top = 1.0, 1
-    old = old_ages = old_squares = paid = stale = aged = 0.0
+    losses: Floats,
+    first_basis: Floats,
+    step: Floats,
+    weights: Floats,
+    overdue_after: int,
+) -> int:
+    """Carry `mass`, `older` and `totals` through the slots. `top` ages hold any mass.
+
+    `choices[state, age - 1]` picks a row of `mixes`, which weighs the actions in `recruits`. The
+    last entry of `mass` is about to join the old ages, and that of `older` is their sum of ages.
+    """
+    listed, terms = len(mass) - 1, len(step)
     money, success, fail = np.empty(len(mixes)), np.empty(len(mixes)), np.empty(len(mixes))
     for slot in range(len(arrivals)):
-        money[:] = success[:] = fail[:] = 0.0
-        for action in range(len(recruits)):
-            effect = (0.0, 0.0, 1.0)
-            for index in range(len(costs)):
-                if recruits[action, index]:
-                    effect = add_type(
-                        *effect, arrivals[slot, index], qualities[index], costs[index]
-                    )
-            for mix in range(len(mixes)):
-                money[mix] += mixes[mix, action] * effect[0]
-                success[mix] += mixes[mix, action] * effect[1]
-                fail[mix] += mixes[mix, action] * effect[2]
+        _mix_effects(arrivals[slot], qualities, costs, recruits, mixes, money, success, fail)
         row = choices[states[slot]]
         joining, mass[listed], last = mass[listed], 0.0, row[listed]
-        old += joining
-        old_ages += joining * (listed + 1)
-        old_squares += joining * (listed + 1.0) ** 2
-        updated, now_paid = old * success[last], old * money[last]
-        now_aged, now_stale = old_ages, old_squares * fail[last]
-        old_squares = fail[last] * (old_squares + 2 * old_ages + old)
-        old_ages = fail[last] * (old_ages + old)
-        old *= fail[last]
-        if old_squares < 1e-40:
-            old = old_ages = old_squares = 0.0
+        if joining > 0:
+            older[terms] += joining * (listed + 1)
+            for term in range(terms):
+                older[term] += joining * first_basis[term]
+        updated, paid = older[0] * success[last], older[0] * money[last]
+        aged, overdue, lost = older[terms], older[0], 0.0
+        felt = older[terms - 1] + older[terms] > _UNFELT and fail[last] > 0
+        older[terms] = fail[last] * (older[terms] + older[0]) if felt else 0.0
+        for term in range(terms - 1, -1, -1):
+            lost += fail[last] * weights[term] * older[term] if felt else 0.0
+            following = 0.0
+            for lower in range(term + 1):
+                following += step[term, lower] * older[lower]
+            older[term] = fail[last] * following if felt else 0.0
         for index in range(min(top, listed) - 1, -1, -1):
-            here, mix, age = mass[index], row[index], index + 1.0
+            here, mix = mass[index], row[index]
             updated += here * success[mix]
-            now_paid += here * money[mix]
-            now_aged += here * age
-            mass[index + 1] = here * fail[mix]
-            now_stale += mass[index + 1] * age * age
+            paid += here * money[mix]
+            aged += here * (index + 1)
+            overdue += here if index >= overdue_after else 0.0
+            mass[index + 1] = failed = here * fail[mix]
+            lost += failed * losses[index] if failed > 0 else 0.0
         mass[0] = updated
         top = min(top + 1, listed + 1)
-        while top > 1 and mass[top - 1] < 1e-40:
+        while top > 1 and (mass[top - 1] == 0 or mass[top - 1] * (1 + losses[top - 1]) < _UNFELT):
             top -= 1
             mass[top] = 0.0
-        paid, aged, stale = paid + now_paid, aged + now_aged, stale + now_stale
-    return weigh_money(beta, paid) + beta * stale, paid, aged
+        totals[_LOSS] += lost
+        totals[_MONEY] += paid
+        totals[_AGE] += aged
+        totals[_OVERDUE] += overdue
+    return top
 
 
 @compiled
-def _backward(
-    beta: float, arrivals: Floats, qualities: Floats, costs: Floats, ages: int
-) -> tuple[float, float, float, bool]:
-    """Total cost, money and age under the best policy, and whether `ages` provably sufficed."""
-    # What is still to come from each age, less what is from age 1; and the same past `ages`.
-    cost, money, aged = np.zeros(ages + 1), np.zeros(ages + 1), np.zeros(ages + 1)
-    constant = linear = square = old_money = old_aged = old_slope = 0.0
-    total_cost = total_money = total_aged = 0.0
-    exact, edge = True, ages + 1.0
-    hull = np.empty((0, 5))
-    for slot in range(len(arrivals) - 1, -1, -1):
-        changed = len(hull) == 0
+def _mix_effects(
+    arrivals: Floats,
+    qualities: Floats,
+    costs: Floats,
+    recruits: Mask,
+    mixes: Floats,
+    money: Floats,
+    success: Floats,
+    fail: Floats,
+) -> None:
+    """Fill the last three with what each mix of actions does in one slot."""
+    money[:] = success[:] = fail[:] = 0.0
+    for action in range(len(recruits)):
+        effect = (0.0, 0.0, 1.0)
         for index in range(len(costs)):
-            changed = changed or arrivals[slot, index] != arrivals[slot + 1, index]
-        if changed:
-            hull = fleet_hull(beta, arrivals[slot], qualities, costs)[0]
-        last = len(hull) - 1
-        exact = exact and hull[last, SLOPE] <= beta * edge * edge
-        cost[ages] = constant + edge * (linear + edge * square)
-        money[ages], aged[ages] = old_money, old_aged + edge * old_slope
-        vertex = 0
-        first_cost = first_money = first_aged = 0.0
-        for index in range(ages):
-            stake = square_slot_cost(beta, cost[index + 1], 1.0, index + 1.0)
-            while vertex < last and stake > hull[vertex + 1, SLOPE]:
-                vertex += 1
-            fail = hull[vertex, FAIL]
-            cost[index] = hull[vertex, PAY] + fail * stake - first_cost
-            money[index] = hull[vertex, MONEY] + fail * money[index + 1] - first_money
-            aged[index] = index + 1.0 + fail * aged[index + 1] - first_aged
-            if index == 0:
-                first_cost, first_money, first_aged = cost[0], money[0], aged[0]
-        total_cost += first_cost
-        total_money += first_money
-        total_aged += first_aged
-        fail = hull[last, FAIL]
-        constant = hull[last, PAY] + fail * (constant + linear + square) - first_cost
-        linear, square = fail * (linear + 2 * square), fail * (square + beta)
-        old_money = hull[last, MONEY] + fail * old_money - first_money
-        old_aged, old_slope = fail * (old_aged + old_slope) - first_aged, 1 + fail * old_slope
-    return total_cost, total_money, total_aged, exact
+            if recruits[action, index]:
+                effect = add_type(*effect, arrivals[index], qualities[index], costs[index])
+        for mix in range(len(mixes)):
+            money[mix] += mixes[mix, action] * effect[0]
+            success[mix] += mixes[mix, action] * effect[1]
+            fail[mix] += mixes[mix, action] * effect[2]

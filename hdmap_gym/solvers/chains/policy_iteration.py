@@ -36,7 +36,8 @@ from hdmap_gym.solvers.renewal import TIE
 
 _STAGES = (4_096, 32_768, 262_144)
 _TRACE = 1e-12
-_MOST_RETURNS = 10  # to one policy
+_USUAL_POLICIES = 15  # in one stage
+_MOST_RETURNS = 20  # to one policy
 _SPENT = 1e-20  # Newton's method needs N only roughly
 
 
@@ -119,8 +120,8 @@ class _Newton:
             if policy != previous:
                 self._count_visits(firsts)
             step = lu_solve(self._factors, residual / self._length, check_finite=False)
-            # Ties between phases can lead round in a circle. Half a step breaks them.
-            circling = met[policy] > 1 and policy != previous
+            # Among phases that cost the same, whole steps can circle for ever. Half steps settle.
+            circling = policy != previous and (met[policy] > 1 or len(met) > _USUAL_POLICIES)
             self._gains, previous = self._gains + (step / 2 if circling else step), policy
 
     def _error(self, residual: Floats) -> float:
