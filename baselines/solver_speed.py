@@ -30,7 +30,7 @@ def against_peer(name: str) -> list[Row]:
         brvi = min(brvi, *fastest(lambda: hg.solve(problem, "brvi", max_age=STATES)))
     if abs(-solver.average_reward / hg.solve(problem).average_cost - 1) > 1e-7:
         raise RuntimeError(f"pymdptoolbox finds another optimum on {name}")
-    goal, at = 5000 if problem.beta == 1e-4 else 200, f"beta {problem.beta:g}"
+    goal, at = 5000 if problem.beta == 1e-4 else 1000, f"beta {problem.beta:g}"
     return [
         Row(f"{at}: pymdptoolbox", f"{peer * 1e3:.1f} ms"),
         Row(
@@ -49,12 +49,32 @@ def many_seconds(count: int) -> float:
     return fastest(lambda: hg.solve_many(*scope["problems"]), repeats=3)[0]
 
 
+def long_waits() -> list[Row]:
+    """Table I's fleet on one core, where it first recruits at age 3 and where at age 3,682."""
+    count, fleet = 20_000, ([[0.5, 0.95]], [0.6, 0.7], [2, 2.5])
+    short, long = fastest(
+        lambda: hg.solve_many(np.full(count, 0.1), *fleet, jobs=1),
+        lambda: hg.solve_many(np.full(count, 1e-10), *fleet, jobs=1),
+        repeats=ROUNDS,
+    )
+    return [
+        Row("solve_many on one core, beta 0.1", f"{short / count * 1e6:.2f} µs a problem"),
+        Row(
+            "the same, beta 1e-10",
+            f"{long / count * 1e6:.2f} µs, {long / short:.1f} times as long",
+            "15 times",
+            long <= 15 * short,
+        ),
+    ]
+
+
 def main() -> None:
     # A child's peak memory counts from this process's, so it is taken while that is small.
     megabytes = python_process("-c", MANY.format(count=10**6) + "hg.solve_many(*problems)")[1]
     rows = []
     for name in ("table1-1e-4", "table1-1e-3", "table1-1e-2", "default"):
         rows += against_peer(name)
+    rows += long_waits()
     quarter, million = many_seconds(250_000), many_seconds(1_000_000)
     fleet = hg.random_problem(0, types=1000)
     (large,) = fastest(lambda: hg.solve(fleet))

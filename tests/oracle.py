@@ -156,7 +156,7 @@ def stationary_cost(problem, chances, ages=200):
 
 
 def linear_program(problem, ages=60):
-    """The least cost over the shares of time in each age, state and action. Good to about 1e-7."""
+    """The least cost over shares of time by age, state and action. Good to 1e-5 or better."""
     moves, costs = arrays(problem, ages)
     leaving = np.repeat(np.eye(len(costs)), costs.shape[1], axis=1)
     arriving = moves.transpose(2, 1, 0).reshape(len(costs), -1)

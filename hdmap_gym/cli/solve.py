@@ -15,11 +15,10 @@ from hdmap_gym.base.limits import TOLERANCE
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, say
 from hdmap_gym.cli.loss_option import LossOption
 from hdmap_gym.core.city import City
-from hdmap_gym.core.city_scenarios import as_problem_or_city
+from hdmap_gym.core.city_scenarios import timed_problem_or_city
 from hdmap_gym.core.labels import action_label, loss_text, rule_lines
 from hdmap_gym.core.loss import SQUARE, loss_of
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.scenarios import timed_problem
 from hdmap_gym.core.units import age_text, money_text, per_month
 
 if TYPE_CHECKING:
@@ -78,18 +77,14 @@ def solve(
 
         solve_sites(Path(problem), loss, solver, sheet, decimal, out, as_json)
         return
-    found = as_problem_or_city(problem)
-    if isinstance(found, City):
+    chosen, slot_seconds = timed_problem_or_city(problem, loss)
+    if isinstance(chosen, City):
         from hdmap_gym.cli.solve_city import solve_city_command
         from hdmap_gym.solvers.solve import check_city_settings
 
         check_city_settings(method, discount, max_age, tolerance)
-        sites = [site.with_loss(loss) for site in found.sites]
-        solve_city_command(
-            found.model_copy(update={"sites": sites}) if loss else found, out, as_json
-        )
+        solve_city_command(chosen, out, as_json)
         return
-    chosen, slot_seconds = timed_problem(problem, loss)
     if method == "renewal":
         _skip_numba_if_small(chosen)
     with np.errstate(all="ignore"):  # as in compiled code, should Python be running it

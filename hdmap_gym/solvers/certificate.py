@@ -10,6 +10,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss
+from hdmap_gym.solvers.backward_pass import improve
 from hdmap_gym.solvers.cycle import policy_means
 from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import compiled, in_place, inlined
@@ -20,7 +21,6 @@ from hdmap_gym.solvers.renewal import (
     Room,
     dinkelbach,
     horizon,
-    improve,
     room_for,
     rounding_slack,
 )

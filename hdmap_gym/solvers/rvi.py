@@ -22,6 +22,7 @@ from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.core.model import effects, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers import renewal
+from hdmap_gym.solvers.backward_pass import improve, lowest_vertex
 from hdmap_gym.solvers.certificate import describe
 from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, edge_ages
 from hdmap_gym.solvers.jit import compiled
@@ -201,7 +202,7 @@ def _certified_policy(
 ) -> tuple[Ints, Floats]:
     """The greedy policy and its exact figures; the cost is NaN if it is not the true optimum."""
     firsts, room = np.full(len(hull), renewal.NEVER), renewal.room_for(len(hull))
-    vertex = renewal.lowest_vertex(hull, loss, 1.0) + 1
+    vertex = lowest_vertex(hull, loss, 1.0) + 1
     firsts[:vertex] = 1
     for index, stake in enumerate(stakes):
         while vertex < len(hull) and stake > hull[vertex, SLOPE] * (1 + _TIE) + 1 / _LARGEST:
@@ -214,7 +215,7 @@ def _certified_policy(
         early, late = np.empty_like(firsts), np.empty_like(firsts)
         last_age = renewal.horizon(hull, beta, loss, MAX_AGE)
         for tie, bound in ((-1e-6, early), (1e-6, late)):
-            renewal.improve(hull, beta, loss, 1.0, cost, last_age, tie, 0.0, room.strides, bound)
+            improve(hull, beta, loss, 1.0, cost, last_age, tie, 0.0, room.strides, bound)
         for vertex in range(len(hull)):
             if not early[vertex] <= firsts[vertex] <= late[vertex]:
                 figures[renewal.COST] = np.nan

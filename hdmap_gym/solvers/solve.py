@@ -33,7 +33,7 @@ Record = TypeVar("Record")
 
 METHODS = ("renewal", "brvi", "srvi", "rvi")
 OUT_OF_RANGE = (
-    f"its best rule depends on ages past {MAX_AGE:,}, the last that is listed, or its cost "
+    f"its best policy depends on ages past {MAX_AGE:,}, the last that is listed, or its cost "
     "overflows; raise beta, lower the costs or use longer slots"
 )
 
@@ -43,7 +43,7 @@ class Solution:
     """An optimal policy, and what is known about it.
 
     Attributes:
-        policy: The optimal rule. Ties go to the lower pay, then to the lower mask.
+        policy: The optimal policy. Ties go to the lower pay, then to the lower mask.
         average_cost: Its exact long-run cost per slot, also when it was found with a discount.
         cost_bounds: A certified (lower, upper) on the optimum; None with a discount.
         mean_age: The map's long-run mean age, in slots; inf if it is best never to recruit.

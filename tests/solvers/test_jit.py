@@ -33,8 +33,9 @@ def start(tmp_path, monkeypatch):
         (tmp_path / "jit_part.py").write_text(PART.format(factor=factor, sign=sign))
         importlib.invalidate_caches()
         kernel = importlib.import_module("jit_kernel").kernel
+        result = kernel(10)
         del sys.modules["jit_kernel"], sys.modules["jit_part"]
-        return kernel(10), kernel.stats.cache_hits.total()
+        return result, kernel.stats.cache_hits.total()
 
     return run
 

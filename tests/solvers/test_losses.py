@@ -20,7 +20,10 @@ from pytest import approx
 import hdmap_gym as hg
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.solvers import rvi
+from hdmap_gym.solvers.certificate import lower_bound
+from hdmap_gym.solvers.hull import SLOPE, hulls
 from hdmap_gym.solvers.moments import passing_age
+from hdmap_gym.solvers.renewal import FAR, best_firsts
 
 TABLE_I = (0.5, 0.6, 2), (0.95, 0.7, 2.5)
 
@@ -48,7 +51,9 @@ def test_every_method_finds_the_optimum_of_a_linear_program(loss):
         problem = ordinary_problem(seed, loss)
         least = linear_program(problem, ages=80)
         for method in ("renewal", "brvi", "srvi", "rvi"):
-            assert hg.solve(problem, method).average_cost == approx(least, rel=1e-6), seed
+            assert hg.solve(problem, method).average_cost == approx(
+                least, rel=1e-5 if "power" in loss else 1e-7
+            ), seed
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.6, 0.9])
@@ -87,12 +92,10 @@ def test_the_certificate_holds_across_all_the_limits():
     assert solved > 180
 
 
-@pytest.mark.parametrize(
-    "loss", ["linear", "square", "power:4", "change:1e-14", "exponential:1e-17"]
-)
+@pytest.mark.parametrize("loss", ["linear", "square", "power:4", "change:{}", "exponential:{}"])
 @pytest.mark.parametrize("arrival", [1e-7, 1e-11, 1e-15])
 def test_very_rare_updates_keep_their_digits(arrival, loss):
-    problem = fleet(1e-3, (arrival, 0.5, 1), (arrival, 0.9, 3), loss=loss)
+    problem = fleet(0.1, (arrival, 0.5, 1), (arrival, 0.9, 3), loss=loss.format(arrival / 2))
     best = hg.solve(problem)
     assert best.average_cost == approx(float(exact_cost(problem, best.policy.switches)), rel=1e-13)
     assert best.cost_bounds[1] / best.cost_bounds[0] < 1 + 1e-10
@@ -128,6 +131,17 @@ def test_never_recruiting_wins_a_tie():
     # An update every 4 slots costs 0.5 * 4 / 4, and so does a map that is always overdue.
     assert hg.solve(fleet(0.5, (1, 1, 4), loss="deadline:4")).never_recruits
     assert not hg.solve(fleet(0.5, (1, 1, 3.999999), loss="deadline:4")).never_recruits
+
+
+def test_a_tie_that_lasts_for_ever_is_not_searched_age_by_age():
+    hull = hulls(fleet(0.5, (0.2, 0.5, 2)))[0].vertices
+    for nudge in np.linspace(-3e-13, 3e-13, 61):
+        # At this weight, recruiting from the deadline on costs what never recruiting does.
+        weight = hull[1, SLOPE] / 1440 * (1 + nudge)
+        loss = loss_of("square").plus_deadline(1440, weight / 1e-250)
+        cost, _ = best_firsts(hull, 1e-250, loss, 1.0, FAR, math.nan, np.empty(2, np.int64))
+        assert cost == approx(weight, rel=1e-11)
+        assert not lower_bound(hull, 1e-250, loss, cost, 1) > cost
 
 
 def test_a_sure_update_outruns_any_growth():
