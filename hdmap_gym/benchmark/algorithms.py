@@ -26,9 +26,9 @@ def algorithm_name(algo: str) -> str:
 
 def learner_for(algo: str, preset: str | None, kind: Kind[Any], env: EnvSettings) -> Learner:
     if algo in comparison_names():
-        takes_no_settings = find_learner("psrl", preset or "tuned", kind.problem)
+        takes_no_settings = find_learner("psrl", preset or "tuned")
         return takes_no_settings._replace(run=partial(_compare, algo, kind, env))
-    return find_learner(algo, preset or "tuned", kind.problem)
+    return find_learner(algo, preset or "tuned")
 
 
 def _compare(name: str, kind: Kind[Any], settings: EnvSettings, task: Task) -> None:

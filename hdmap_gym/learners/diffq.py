@@ -5,31 +5,31 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hdmap_gym.base.checks import Probability, Value
+from hdmap_gym.base.checks import Probability
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.policy import Policy
-from hdmap_gym.learners.task import Task, checkpoints, typical_wait
+from hdmap_gym.learners.settings import Settings
+from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.waits import typical_wait
 
 
-class Settings(Value):
-    """`epsilon` is the share of random actions, and `eta` the mean reward's relative step size.
-
-    By default, epsilon falls with beta, since a random action usually ends a wait.
-
-    The n-th visit to an entry moves it by `memory / (memory + n - 1)` of its error. That forgets
-    the early targets, which were wrong, yet in the end averages the noise away.
-    """
-
+class DiffQSettings(Settings):
     epsilon: Probability | None = None
+    """The share of random actions. By default it falls as waits grow, since one ends a wait."""
     memory: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 4.0
+    """The n-th visit to an entry moves it by `memory / (memory + n - 1)` of its error. That
+    forgets the early targets, which were wrong, yet in the end averages the noise away."""
     eta: Annotated[float, Field(gt=0, le=1)] = 0.01
+    """The mean reward's step size, relative to the entry's."""
 
 
 def diffq(task: Task) -> None:
-    settings = Settings(**task.settings)
+    if isinstance(task.beta, tuple) or task.observation == "hidden":
+        raise NotApplicable("diffq needs one site in plain sight")
+    settings = DiffQSettings(**task.settings)
     epsilon = settings.epsilon
     if epsilon is None:
-        epsilon = min(0.6, 1.2 / typical_wait(task.beta))
+        epsilon = min(0.6, 1.2 / typical_wait(task.beta, task.loss))
     env = task.make_env(max_episode_steps=-1)
     rng = np.random.default_rng(task.seed)
     actions = 1 << task.types

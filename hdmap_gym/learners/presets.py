@@ -1,7 +1,7 @@
 """Hyperparameters of DQN and PPO: one tuned set each for all problems, and SB3's own.
 
-`agents/tune.py` searches around the tuned sets, on random problems only. Names that SB3 does not
-have are explained in `sb3_training.OWN_SETTINGS`.
+`agents/tune.py` searches around the tuned sets, on random problems only. Each name is explained in
+`settings.py`.
 """
 
 from typing import Any

@@ -13,14 +13,15 @@ from hdmap_gym.base.checks import Name, Number, Value, whole_number
 from hdmap_gym.base.documents import document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json, write_file
-from hdmap_gym.base.formats import Format
+from hdmap_gym.base.formats import Format, Revision
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES
+from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
-from hdmap_gym.learners.task import Task, checkpoints
+from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
 from hdmap_gym.solvers.solve import solve
 
-SAMPLER_FORMAT = Format()
+SAMPLER_FORMAT = Format(Revision(needed_by=lambda fields: "loss" in fields))
 _SOLO_SLOTS = 10  # each type is first recruited alone, which tells the types' costs apart
 _Counts = list[list[Annotated[Number, Field(ge=0)]]]
 
@@ -43,6 +44,7 @@ class _Saved(Value):
     moves: _Counts
     together: _Counts
     paid: _Counts
+    loss: Any = SQUARE
 
 
 class PosteriorSampler:
@@ -50,14 +52,17 @@ class PosteriorSampler:
 
     Arrival and quality have uniform priors. Costs are solved for from the payments, and count as 0
     until they are known. Every so often it draws a fleet from the posterior and follows that
-    fleet's optimal rule, so a type keeps being tried for as long as it might be the better one.
+    fleet's optimal policy, so a type keeps being tried for as long as it might be the better one.
 
     Args:
         beta: The weight on freshness.
         types: The vehicle types' names, or their number.
         states: The traffic states' names or number, if traffic changes.
         seed: For its draws.
+        loss: The loss of age, as in `Problem`.
     """
+
+    loss: LossSpec = SQUARE  # for samplers that were pickled without one
 
     def __init__(
         self,
@@ -66,8 +71,9 @@ class PosteriorSampler:
         *,
         states: int | Sequence[str] | None = None,
         seed: int | None = None,
+        loss: Any = SQUARE,
     ) -> None:
-        self.beta = beta
+        self.beta, self.loss = beta, loss
         self.types = _names("types", types, MAX_TYPES)
         self.states = None if states is None else _names("states", states, MAX_STATES)
         self.steps = 0
@@ -85,7 +91,7 @@ class PosteriorSampler:
         self._next_plan = _SOLO_SLOTS * width
         self._pending: tuple[int, int] | None = None  # the action and state awaiting an outcome
         self._last_state: int | None = None
-        self.estimate()  # checks beta and the names
+        self.loss = self._sure_fleet().loss  # checks beta, the names and the loss
 
     def act(self, age: int, state: int | str | None = None) -> int:
         """The bit mask of the types to recruit in the coming slot."""
@@ -130,8 +136,22 @@ class PosteriorSampler:
         return self._problem(lambda hits, misses: hits / (hits + misses), lambda weights: weights)
 
     def policy(self) -> Policy:
-        """The best rule for `estimate()`, with no exploration."""
-        return solve(self.estimate()).policy
+        """The best policy for `estimate()`, with no exploration.
+
+        Where the types or the states are only numbered, it fits a problem with any names.
+        """
+        try:
+            policy = solve(self.estimate()).policy
+        except InputError:
+            if loss_of(self.loss).rate <= 0:
+                raise
+            # The fleet, as known so far, cannot keep up with a loss that compounds.
+            policy = Policy.from_table([(1 << len(self.types)) - 1])
+        return replace(
+            policy,
+            types=policy.types if _named(self.types) else None,
+            states=policy.states if _named(self.states) else None,
+        )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write all of its state as JSON. A loaded copy goes on exactly as this one would."""
@@ -143,6 +163,7 @@ class PosteriorSampler:
             # As text, since other JSON tools round 128-bit integers.
             "generator": {key: str(value) for key, value in words["state"].items()},
             **self._tables,
+            **({} if self.loss == SQUARE else {"loss": self.loss}),
         }
         write_file(path, to_json(SAMPLER_FORMAT.stamped(data), indent=None), overwrite=overwrite)
 
@@ -150,7 +171,7 @@ class PosteriorSampler:
     def load(cls, path: PathLike) -> "PosteriorSampler":
         with document(path, SAMPLER_FORMAT, "json") as data:
             saved = _Saved.model_validate(data)
-            sampler = cls(saved.beta, saved.types, states=saved.states)
+            sampler = cls(saved.beta, saved.types, states=saved.states, loss=saved.loss)
             for name, blank in sampler._tables.items():
                 rows = getattr(saved, name)
                 if [len(row) for row in rows] != [len(row) for row in blank]:
@@ -162,7 +183,7 @@ class PosteriorSampler:
             generator.state = {**generator.state, "state": saved.generator}
             sampler.steps, sampler._next_plan = saved.steps, saved.next_plan
             sampler._pending, sampler._last_state = saved.pending, saved.last_state
-            sampler._plan = Policy.from_dict(saved.plan).named_for(sampler.estimate())
+            sampler._plan = Policy.from_dict(saved.plan).named_for(sampler._sure_fleet())
             return sampler
 
     def _replan(self) -> None:
@@ -171,6 +192,10 @@ class PosteriorSampler:
         self._next_plan = self.steps + max(10 * states, self.steps // (200 if states == 1 else 20))
         with suppress(InputError):  # a draw past the solver's limits leaves the old plan in force
             self._plan = solve(self._problem(self._rng.beta, self._rng.gamma)).policy
+
+    def _sure_fleet(self) -> Problem:
+        """The problem if every type always came with good data, for which any loss is finite."""
+        return self._problem(lambda hits, _: np.ones_like(hits), lambda weights: weights)
 
     def _problem(self, chance: Any, weight: Any) -> Problem:
         tables = self._tables
@@ -191,7 +216,7 @@ class PosteriorSampler:
                 self.types, arrivals.T, qualities, costs, strict=True
             )
         )
-        return Problem(beta=self.beta, vehicles=vehicles, traffic=traffic)
+        return Problem(beta=self.beta, vehicles=vehicles, traffic=traffic, loss=self.loss)
 
     def _state_index(self, state: int | str | None) -> int:
         states = self.states or ()
@@ -210,18 +235,25 @@ def _names(field: str, given: int | Sequence[str], most: int) -> tuple[str, ...]
     return tuple(str(index) for index in range(whole_number(field, given, 1, most)))
 
 
+def _named(names: tuple[str, ...] | None) -> bool:
+    return names is not None and names != tuple(str(index) for index in range(len(names)))
+
+
 def psrl(task: Task) -> None:
+    if task.type_names is None or task.observation == "hidden":
+        raise NotApplicable("psrl needs one site in plain sight")
     env = task.make_env(max_episode_steps=-1)
-    states = task.states if task.states > 1 else None
-    sampler = PosteriorSampler(task.beta, task.types, states=states, seed=task.seed)
+    states = task.state_names if task.states > 1 else None
+    sampler = PosteriorSampler(
+        task.beta, task.type_names, states=states, seed=task.seed, loss=task.loss
+    )
     _, info = env.reset()
     try:
         for checkpoint in checkpoints(task.steps):
             while sampler.steps < checkpoint:
                 *_, info = env.step(sampler.act(info["age"], info.get("state")))
                 sampler.observe(info["arrived"], info["qualified"], info["payment"])
-            # Without its names: the sampler numbers the types, and the problem names them.
-            task.record(replace(sampler.policy(), types=None, states=None))
+            task.record(sampler.policy())
     finally:
         if task.folder:
             sampler.save(task.folder / "model.json", overwrite=True)

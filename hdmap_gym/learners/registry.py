@@ -11,42 +11,37 @@ from typing import Any, NamedTuple
 from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.base.extras import require_extra
-from hdmap_gym.core.problem import Problem
 from hdmap_gym.learners import diffq, psrl
 from hdmap_gym.learners.presets import PRESETS, TUNED
+from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import Task
-from hdmap_gym.scoring.comparison import BASELINES, baseline
 
-BUILT_IN = ("dqn", "ppo", "diffq", "psrl", *BASELINES)
+BUILT_IN = ("dqn", "ppo", "diffq", "psrl")
 
 
 class Learner(NamedTuple):
-    """`names` are the settings that it takes; None where any may be meant for it."""
+    """`settings` is the class of those that it takes; None where any may be meant for it.
+
+    `check` refuses settings that pass one by one, but not together.
+    """
 
     run: Callable[[Task], None]
     defaults: Mapping[str, Any]
-    names: set[str] | None
+    settings: type[Settings] | None
+    check: Callable[[Mapping[str, Any]], None] | None = None
+
+    @property
+    def names(self) -> set[str] | None:
+        return None if self.settings is None else set(self.settings.model_fields)
 
 
-def canonical_name(algo: str) -> str:
-    if ":" in algo:
-        return algo.strip()
-    try:
-        return one_of("algo", algo, BUILT_IN)
-    except InputError as error:
-        raise InputError(f"{error} (an agent of your own is named as module:function)") from None
-
-
-def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
-    """A built-in learner, a comparison policy, or `module:name` for a function or an SB3 class."""
-    algo, preset = canonical_name(algo), one_of("preset", preset, PRESETS)
-    if algo in BASELINES:
-        return Learner(lambda task: task.record(baseline(algo, problem)), {}, set())
+def find_learner(algo: str, preset: str) -> Learner:
+    """A built-in learner, or `module:name` for a function or an SB3-style class."""
+    preset = one_of("preset", preset, PRESETS)
     if algo == "diffq":
-        defaults = diffq.Settings().model_dump()
-        return Learner(diffq.diffq, defaults, set(defaults))
+        return Learner(diffq.diffq, diffq.DiffQSettings().model_dump(), diffq.DiffQSettings)
     if algo == "psrl":
-        return Learner(psrl.psrl, {}, set())
+        return Learner(psrl.psrl, {}, Settings)
     if algo in TUNED:
         require_extra("train", f"Training {algo}")
         agent = _imported(f"stable_baselines3:{algo.upper()}")
@@ -57,16 +52,22 @@ def find_learner(algo: str, preset: str, problem: Problem) -> Learner:
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
         raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    from hdmap_gym.learners.sb3.training import setting_names, train_sb3
+    from hdmap_gym.learners.sb3.arguments import check_fit, settings_class
+    from hdmap_gym.learners.sb3.training import train_sb3
 
     defaults = TUNED.get(algo, {}) if preset == "tuned" else {}
-    return Learner(partial(train_sb3, agent), defaults, setting_names(agent))
+    algorithm: type = agent
+    settings = settings_class(algorithm)
+    return Learner(partial(train_sb3, algorithm), defaults, settings, partial(check_fit, algorithm))
 
 
 def share_out(
     settings: Mapping[str, Any], learners: Mapping[str, Learner]
 ) -> dict[str, dict[str, Any]]:
-    """For each learner: its defaults, the given settings that it takes, then its own by name."""
+    """For each learner: its defaults, the given settings that it takes, then its own by name.
+
+    They are checked here, so that a bad one stops a study before its first run.
+    """
     shared = {algo: dict(learner.defaults) for algo, learner in learners.items()}
     for key, value in sorted(settings.items(), key=lambda item: "." in item[0]):
         scope, _, name = key.rpartition(".")
@@ -82,7 +83,16 @@ def share_out(
             raise InputError(f"settings: {' or '.join(meant)} has no setting {name!r}; {hint}")
         for algo in takers:
             shared[algo][name] = value
-    return shared
+    return {algo: _checked(algo, learners[algo], shared[algo]) for algo in learners}
+
+
+def _checked(algo: str, learner: Learner, settings: dict[str, Any]) -> dict[str, Any]:
+    try:
+        if learner.check:
+            learner.check(settings)
+        return learner.settings.stored(settings) if learner.settings else settings
+    except InputError as error:
+        raise InputError(f"settings: {algo}.{explain(error)}") from None
 
 
 def _imported(algo: str) -> Any:

@@ -183,11 +183,6 @@ class Task:
         getattr(env, "single_action_space", env.action_space).seed(second)
 
 
-def typical_wait(beta: float) -> float:
-    """How optimal waits scale, for costs of order 1. A learner may know this much."""
-    return float(beta ** (-1 / 3))
-
-
 def checkpoints(steps: int) -> list[int]:
     """The step counts at which our own learners record."""
     return sorted({-(-steps * index // CHECKPOINTS) for index in range(1, CHECKPOINTS + 1)})

@@ -15,7 +15,7 @@ from hdmap_gym.core.markov import stationary
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import schedule_of
+from hdmap_gym.solvers.chains.schedule import schedule_of
 from hdmap_gym.solvers.optimum import optimum_of
 
 Switches = tuple[tuple[int, int], ...]  # pairs of (first age, action)

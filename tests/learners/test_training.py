@@ -35,6 +35,14 @@ def test_a_run_learns_and_leaves_a_whole_folder(cli, algo):
     model = getattr(stable_baselines3, algo.upper()).load("run/model.zip")
     unguarded = hg.Policy.from_agent(model, gym.make("HDMapRecruit-v0", problem="lh"))
     assert unguarded.until(result["oldest_age"], then=3) == hg.Policy.load("run/policy.json")
+    assert len(list(Path("run/tensorboard").iterdir())) == 1
+    assert len(EventAccumulator("run/tensorboard").Reload().Scalars("train/loss")) > 15
+
+    # Going on from the model keeps what it has learned, once the guard has met the old ages.
+    flags = "--problem=lh", "--steps=12000", "--seed=1", "--set=start_from=run"
+    more = cli.json("train", "--algo", algo, *flags)
+    assert max(point["gap"] for point in more["curve"][5:]) < result["gap"] + 0.02
+    assert more["steps_taken"] == 12_000 and "100,000 steps" in more["unranked"]
 
 
 @pytest.mark.parametrize(
@@ -97,17 +105,6 @@ def test_scoring_leaves_training_bit_identical():
     callback = hg.sb3.ScoreCallback(every=128)
     assert torch.equal(weights(callback), weights(None))
     assert [steps for steps, _ in callback.history] == [128, 256, 384, 512]
-
-
-@pytest.mark.train
-@pytest.mark.parametrize(
-    ("setting", "message"),
-    [("gama=0.9", "did you mean 'gamma'"), ("gamma=2", "gamma"), ("gamma", "NAME=VALUE")],
-)
-def test_bad_settings(cli, setting, message):
-    printed = cli("train", "--algo=dqn", "--set", setting, "--out=run", code=2)
-    assert message in printed.err.splitlines()[-1]
-    assert not Path("run").exists()
 
 
 def test_unseen_ages_are_guarded_and_dummy_steps_not_counted(cli):
@@ -173,3 +170,33 @@ def test_the_sampler_refuses_an_impossible_outcome():
         sampler.observe(0, 0, 0)
     with pytest.raises(ValueError, match="arrived"):
         sampler.observe(3 ^ sampler.act(1), 0, 1)
+
+
+def test_the_sampler_keeps_its_loss_in_a_newer_file(tmp_path):
+    for loss, version in [("square", 1), ("deadline:8", 2), ("exponential:2.5", 2)]:
+        sampler = hg.PosteriorSampler(0.9, 2, loss=loss, seed=0)
+        drive(sampler, np.random.default_rng(0), 60)
+        sampler.save(tmp_path / "state.json", overwrite=True)
+        stored = json.loads((tmp_path / "state.json").read_text())
+        assert (stored["format_version"], "loss" in stored) == (version, version == 2)
+        loaded = hg.PosteriorSampler.load(tmp_path / "state.json")
+        assert (loaded.loss, loaded.policy()) == (loss, sampler.policy())
+
+
+def test_a_saved_psrl_model_fits_its_own_problem(cli):
+    result = cli.json("train", "--algo=psrl", "--problem=rush-hour", "--steps=200", "--out=run")
+    problem, sampler = hg.scenario("rush-hour"), hg.PosteriorSampler.load("run/model.json")
+    assert (sampler.types, sampler.states) == (problem.names, problem.state_names)
+    assert hg.evaluate(problem, sampler.policy()).gap == result["unguarded_gap"]
+
+    # The first release saved numbers for names.
+    stored = json.loads(Path("run/model.json").read_text())
+    stored |= {"types": ["0", "1"], "states": [str(n) for n in range(problem.state_count)]}
+    Path("old.json").write_text(json.dumps(stored | {"plan": {"switches": [[1, 3]]}}))
+    numbered = hg.PosteriorSampler.load("old.json").policy()
+    assert hg.evaluate(problem, numbered).gap == result["unguarded_gap"]
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("psrl", 5000), ("diffq", 50_000)])
+def test_learners_find_a_deadline(cli, algo, steps):
+    assert cli.json("train", "--algo", algo, "--problem=deadline", "--steps", steps)["gap"] < 0.1

@@ -10,18 +10,22 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.core.scenarios import ProblemLike, as_problem
-from hdmap_gym.envs.registry import env_id_for
+from hdmap_gym.core.city import City
+from hdmap_gym.core.city_scenarios import as_problem_or_city
+from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.envs.registry import TRAFFIC_ID, env_id_for
 from hdmap_gym.learners.task import Task
+
+_LOWEST_REWARD = -1e30  # an exponential loss can pass what float32 holds
 
 
 def make_vec_env(
-    problem: ProblemLike | Task = "default",
+    problem: ProblemLike | City | Task = "default",
     n_envs: int = 1,
     seed: int | None = None,
     **env_kwargs: Any,
 ) -> VecEnv:
-    """A monitored `VecEnv` on a problem, or on a `Task`, which then counts its steps.
+    """A monitored `VecEnv` on a problem, a city, or a `Task`, which then counts its steps.
 
     `env_kwargs` are those of `gym.make_vec`. As in all training, the reward is the sampled one
     unless they say otherwise.
@@ -30,9 +34,11 @@ def make_vec_env(
     if isinstance(problem, Task):
         envs = problem.make_vec(n_envs, autoreset_mode=mode, **env_kwargs)
     else:
-        problem = as_problem(problem)
+        problem = as_problem_or_city(problem)
         arguments = {"reward": "sampled", **env_kwargs, "autoreset_mode": mode}
-        envs = gym.make_vec(env_id_for(problem), n_envs, problem=problem, **arguments)
+        arguments["city" if isinstance(problem, City) else "problem"] = problem
+        hidden = str(arguments.get("observation")).strip().casefold() == "hidden"
+        envs = gym.make_vec(TRAFFIC_ID if hidden else env_id_for(problem), n_envs, **arguments)
     adapted = _Adapter(envs)
     if seed is not None:
         adapted.seed(seed)
@@ -76,10 +82,16 @@ class _Adapter(VecEnv):
                     key: fresh[key] for key in ("age", "state") if key in fresh
                 }
                 infos[index] = finals[index] | {"terminal_observation": info["final_obs"][index]}
-        return observations, rewards.astype(np.float32), truncated, infos
+        return observations, rewards.clip(min=_LOWEST_REWARD).astype(np.float32), truncated, infos
 
     def close(self) -> None:
         self.env.close()
+
+    def render(self, mode: str | None = None) -> Any:
+        """SB3 itself draws only images. Text comes as one string, copy after copy."""
+        if self.render_mode == "ansi" and mode in (None, "ansi"):
+            return "\n\n".join(text.rstrip("\n") for text in self.env.render())
+        return super().render(mode)
 
     def get_images(self) -> Sequence[Any]:
         return list(self.env.render() or [None] * self.num_envs)
@@ -99,5 +111,7 @@ class _Adapter(VecEnv):
 
 def _by_env(info: dict[str, Any], more: dict[str, Any] | None = None) -> list[dict[str, Any]]:
     columns = {key: info[key] for key in info if not key.startswith(("_", "final"))} | (more or {})
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    # A city's entries stay arrays by site, as in the single env.
+    lists = (column.tolist() if column.ndim == 1 else column for column in columns.values())
+    rows = zip(*lists, strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -7,6 +7,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
+ROLLOUT_ARRAYS = ("observations", "actions", "values", "log_probs", "advantages", "returns")
 _FEW = 10.0  # added to counts, so that no lone sample takes over
 
 
@@ -67,7 +68,7 @@ class FavourRareAges(BaseCallback):
         edges = np.cumsum((counts[kinds.ravel()] + _FEW) ** -self._power)
         # Evenly spaced draws, which lose fewer samples than independent ones would.
         drawn = np.searchsorted(edges, (np.arange(size) + self._rng.random()) * edges[-1] / size)
-        for name in ("observations", "actions", "values", "log_probs", "advantages", "returns"):
+        for name in ROLLOUT_ARRAYS:
             table = getattr(buffer, name)
             table[:] = table.reshape(size, -1)[drawn.clip(max=size - 1)].reshape(table.shape)
 

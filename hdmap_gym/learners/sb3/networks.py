@@ -1,6 +1,6 @@
 """The parts of our networks that SB3 does not bring.
 
-Saved models name these classes and this module, so neither may be renamed.
+Saved models name these classes and this module: a new name needs an entry in `released_names`.
 """
 
 from typing import Any
@@ -20,27 +20,30 @@ _VALUE_SCALE, _ADVANTAGE_SCALE = 0.1, 0.03
 class AgeExtractor(BaseFeaturesExtractor):
     """`AgeFeatures` as a first layer, so that a saved model takes the env's own observations.
 
-    `states` is the number of traffic states.
+    `states` is the number of traffic states, and `sites` that of the ages in an observation.
     """
 
     table: torch.Tensor
 
-    def __init__(self, observation_space: Any, bins: int = BINS, states: int = 1) -> None:
+    def __init__(
+        self, observation_space: Any, bins: int = BINS, states: int = 1, sites: int = 1
+    ) -> None:
         self._discrete = isinstance(observation_space, spaces.Discrete)
         if self._discrete:
             max_age, flags = int(observation_space.n) // states, states
         else:
-            max_age, flags = int(observation_space.high[0]), observation_space.shape[0] - 1
-        super().__init__(observation_space, bins + flags)
-        self._states = states
+            max_age, flags = int(observation_space.high[0]), observation_space.shape[0] - sites
+        super().__init__(observation_space, bins * sites + flags)
+        self._states, self._sites = states, sites
         self.register_buffer("table", torch.from_numpy(thermometer(max_age, bins)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         if self._discrete:  # SB3 has made it one-hot
             grid = observations.reshape(len(observations), -1, self._states)
             return torch.cat([grid.sum(2) @ self.table, grid.sum(1)], dim=1)
-        ages = self.table.index_select(0, observations[:, 0].long() - 1)
-        return torch.cat([ages, observations[:, 1:]], dim=1)
+        ages, flags = observations[:, : self._sites], observations[:, self._sites :]
+        features = self.table.index_select(0, ages.reshape(-1).long() - 1)
+        return torch.cat([features.reshape(len(ages), -1), flags], dim=1)
 
 
 class DuelingPolicy(DQNPolicy):

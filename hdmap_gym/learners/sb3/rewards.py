@@ -11,6 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 _WARM_UP_UPDATES = 1_000
 _ANCHOR_SHARE = 0.5
 _MEMORY = 20_000  # env steps over which the mean reward is taken
+_LARGEST = 1e12  # the square of any more, as an exponential loss can bring, overflows float32
+_STATISTICS = ("shift", "_unit", "_mean", "_spent", "_steps", "_updates")
 
 
 class CentredRewards(VecNormalize):
@@ -21,6 +23,8 @@ class CentredRewards(VecNormalize):
     the size of those differences on any problem. As a `VecNormalize`, it is also applied afresh
     to whatever DQN replays.
     """
+
+    passes_through = True
 
     def __init__(self, venv: VecEnv, unit: float) -> None:
         super().__init__(venv, norm_obs=False)
@@ -35,14 +39,30 @@ class CentredRewards(VecNormalize):
         self._steps += len(rewards)
         weight = min(1.0, len(rewards) / min(self._steps, _MEMORY))
         self._mean += weight * (float(rewards.mean()) - self._mean)
-        if self._updates < _WARM_UP_UPDATES:
+        if not self.scale_is_set:
             self._spent -= float(rewards.sum())
-            self._updates += sum(info["age"] == 1 for info in infos)
+            self._updates += int(np.sum([info["age"] == 1 for info in infos]))
         return observations, self.normalize_reward(rewards), dones, infos
+
+    @property
+    def scale_is_set(self) -> bool:
+        return self._updates >= _WARM_UP_UPDATES
+
+    def forget_mean(self) -> None:
+        self._steps = 0
+
+    def statistics(self) -> dict[str, float]:
+        """All that it has learned, for `restore`."""
+        return {name: getattr(self, name) for name in _STATISTICS}
+
+    def restore(self, statistics: dict[str, float]) -> None:
+        for name in _STATISTICS:
+            setattr(self, name, statistics[name])
 
     def normalize_reward(self, reward: Any) -> Any:
         scale = self._unit * self._spent / max(self._updates, 1) or 1.0
-        return ((reward - self._mean) / scale - self.shift).astype(np.float32)
+        centred = (reward - self._mean) / scale - self.shift
+        return centred.clip(-_LARGEST, _LARGEST).astype(np.float32)
 
     def normalize_obs(self, obs: Any) -> Any:
         return obs
