@@ -7,6 +7,7 @@ from hdmap_gym.tables.cell_text import MISSING, Row
 from hdmap_gym.tables.interval_columns import interval_columns
 
 SAMPLE = 300  # rows
+_MOST_TITLES = 30  # rows above a header that has no words to be found by
 
 _VALUE = re.compile(r"[-+$€£.]?\s?\d|\w{3,9}\.?,? (\w{3,9} )?\s?\d.*\d")  # a number, date or time
 
@@ -19,8 +20,13 @@ def find_header(rows: list[Row]) -> int | None:
     # A header such as "0-10 mph, 11-15 mph" may itself have more numbers than any row of data.
     runner_up = max((len(found) for found in valued if len(found) < most), default=most)
     found = _above_data(filled, valued, most)
-    if found is None:  # the columns for a day's intervals are headed by numbers, not by words
-        found = next((index for index, row in filled[:-1][:20] if interval_columns(row)), None)
+    # The columns for a day's intervals are headed by numbers, so a bad row may have more words.
+    if found is None or not interval_columns(rows[found]):
+        for index, row in filled[:-1][:_MOST_TITLES]:
+            for family in interval_columns(row) if found is None or index < found else ():
+                below = [] if found is None else [rows[found][at:][:1] for at in family.columns]
+                if 2 * sum(bool(_VALUE.match("".join(cell))) for cell in below) >= len(below):
+                    return index
     if found is None and sum(len(places) == most for places in valued) == 1:
         found = _above_data(filled, valued, runner_up)
     return found

@@ -79,6 +79,7 @@ def read_row_times(
         days, how, spelling = np.zeros(len(table)), "no dates", "%H:%M"
     if clocks is not None and len(clocks.values) <= DAY // 60:
         closing = _closing_midnights(days, seconds, rows)
+        closing |= _closing_midnights(days[::-1], seconds[::-1], rows[::-1])[::-1]  # newest first
         seconds, marks_end = seconds + DAY * closing, marks_end or bool(closing.any())
     if not whole_days:
         marks_end |= named_as_ends(table.header[at] for at in found.all)

@@ -1,5 +1,6 @@
 """The rows under a header, as coded columns."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -56,7 +57,7 @@ class Table:
         columns = [column for column in self.columns if column]
         for row in reversed(range(len(self))):
             cells = [text for column in columns if (text := column.text(row))]
-            is_remark = len(cells) == 1 and " " in cells[0] and len(columns) > 1
+            is_remark = len(cells) == 1 < len(columns) and re.search(r" |^\W+$", cells[0])
             if not (is_remark or (cells and TOTALS.fullmatch(cells[0]))):
                 break
             found[row] = True

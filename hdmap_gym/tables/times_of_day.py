@@ -75,12 +75,13 @@ def start_before(start: float, end: float) -> float:
 
 
 def better_ordered(usual: Floats, other: Floats) -> Floats:
-    """The usual reading of some times, unless the other steps back less often."""
+    """The usual reading of some times, unless only the other puts them in order, up or down."""
 
-    def steps_back(times: Floats) -> int:
-        return int((np.diff(times[~np.isnan(times)]) < 0).sum())
+    def breaks(times: Floats) -> int:
+        steps = np.diff(times[~np.isnan(times)])
+        return int(min((steps < 0).sum(), (steps > 0).sum()))
 
-    return other if steps_back(other) < steps_back(usual) else usual
+    return other if breaks(other) < min(breaks(usual), 2) else usual
 
 
 def _numbered_interval(numbers: set[float]) -> int | None:

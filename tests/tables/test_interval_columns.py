@@ -59,6 +59,12 @@ def test_each_column_gets_its_interval_and_totals_get_none(name):
     assert (starts // found.length).tolist() == list(range(first, first + len(titles)))
 
 
+@pytest.mark.parametrize("name", ["end's half", "start's half"])
+def test_noon_and_midnight_in_columns_that_run_backwards(name):
+    (found,) = interval_columns(HEADERS[name][0][::-1])
+    assert (found.times // 3600).tolist() == list(range(24))[::-1]
+
+
 @pytest.mark.parametrize(
     "titles",
     [

@@ -56,6 +56,7 @@ DATED = {
     "a date with an offset": spelled(date="%Y/%m/%d 00:00:00+00", hour="%H"),
     "a drifting clock": HOURS.assign(time=HOURS.time - pd.to_timedelta(HOURS.index // 20, "ms")),
 }
+DATED["the same, newest first"] = DATED["24:00 saved as 00:00"][::-1]
 
 
 @pytest.mark.parametrize("name", DATED)

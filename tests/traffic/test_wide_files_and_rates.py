@@ -65,6 +65,10 @@ def test_a_wide_files_bad_cell_is_shown(read):
     with pytest.raises(InputError, match="row 3, column 'V33': '-1023' is not a count"):
         read(holed, "*")
     assert hourly(read(holed, "*", missing=["-1023"])) == approx(PROFILE)
+    worded = wide("{}:00", 1).astype(object)
+    worded.loc[0, "0:00"] = "#DIV/0!"  # the row has as many words now as its header
+    with pytest.raises(InputError, match="row 2, column '0:00': '#DIV/0!'"):
+        read(worded, "*")
 
 
 def test_numbered_detectors_beside_a_time_are_not_intervals(read):
