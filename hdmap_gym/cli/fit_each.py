@@ -38,11 +38,6 @@ def fit_each(
 ) -> None:
     if settings.by == "weekhour":
         raise InputError("--by weekhour: a plan's day repeats, so --each takes hour or none")
-    if settings.unobserved == "skip":
-        raise InputError(
-            "--unobserved skip: a plan runs on the real clock, so --each needs all 24 hours; say "
-            "zero or mean, or fill them from a counter with --profile"
-        )
     if out and out.suffix.lower() != ".json":
         raise InputError(f"--out: the name of a file of sites must end in .json, not {out.name}")
     refuse_to_replace([out] if out else [], overwrite)

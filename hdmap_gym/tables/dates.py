@@ -14,7 +14,7 @@ from hdmap_gym.tables.column import Column
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 EPOCH = datetime.date(1970, 1, 1).toordinal()
 EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
-FULL_DATE = "%Y-%m-%d %H:%M"
+FULL_DATE, NO_DATE = "%Y-%m-%d %H:%M", "%H:%M"  # spellings of a time
 
 _MONTHS = (  # how their names begin in English, German, French, Spanish, Italian and Dutch
     *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "may|mai|mei|mag"),
@@ -27,6 +27,17 @@ _AROUND = " ,T_-@"  # what is left on a date when its time is cut off
 def wall_text(seconds: float, spelling: str = FULL_DATE) -> str:
     moment = datetime.datetime.fromordinal(EPOCH) + datetime.timedelta(seconds=int(seconds))
     return moment.strftime(spelling)
+
+
+def iso_moment(flag: str, text: str) -> int:
+    """A flag's date, with or without a time, in seconds on the wall clock."""
+    try:
+        given = datetime.datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise InputError(
+            f"{flag}: must be like 2024-03-01 or 2024-03-01T06:00, not {brief(text)}"
+        ) from None
+    return int(given.replace(tzinfo=datetime.UTC).timestamp())
 
 
 def month_named(word: str) -> int | None:

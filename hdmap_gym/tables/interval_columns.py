@@ -102,7 +102,7 @@ def _families(
     if found := found or _times(columns, rows):
         said_to_end = found.stamp == "start" and _ENDS.search(words)
         return [found._replace(stamp="end") if said_to_end else found]
-    # A first or last number may be part of the name, as in "lane 1 08:00" and "lane 2 08:00".
+    # A first or last number may be part of the name, as in "R1 08:00" and "R2 08:00".
     for side, rest in ((0, slice(1, None)), (-1, slice(-1))) if min(map(len, rows)) > 1 else ():
         named: dict[str, dict[int, list[_Number]]] = defaultdict(dict)
         for at, row in members.items():
@@ -200,7 +200,7 @@ def _evenly_spaced(columns: list[int], times: Floats) -> IntervalColumns | None:
         times = times + DAY * np.cumsum(back)
     steps = np.diff(np.sort(times))
     length = int(steps.min())
-    # Years, or lanes with their hours, would pass for minutes but for these.
+    # Years, or names such as R1_00 and R2_00, would pass for minutes but for these.
     if np.ptp(times) < HOUR or (steps == length).mean() < (0.7 if length >= 300 else 1):
         return None
     if length < 60 or DAY % length or (steps % length).any():

@@ -10,7 +10,7 @@ import pandas as pd
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.column import Column, combination_codes, first_rows
-from hdmap_gym.tables.dates import month_named
+from hdmap_gym.tables.dates import NO_DATE, month_named
 
 _WEEKDAYS = (  # in English, German, French, Spanish, Italian and Dutch
     "mo|mon|monday|montag|lun|lundi|lunes|luned[iì]|ma|maandag",
@@ -69,7 +69,7 @@ def place_days(parts: Mapping[str, Column], rows: Mask) -> tuple[Floats, str]:
     usable = np.flatnonzero(rows & ~np.isnan(known).any(axis=1))
     days = np.full(len(rows), np.nan)
     if not len(usable):
-        return days, "%H:%M"
+        return days, NO_DATE
     codes = combination_codes(*known[usable].T)
     kinds = known[usable][first_rows(codes)].astype(np.int64)
     fits = np.array([((_calendar() == kind) | (kind == _UNKNOWN)).all(axis=1) for kind in kinds])
@@ -78,7 +78,7 @@ def place_days(parts: Mapping[str, Column], rows: Mask) -> tuple[Floats, str]:
     placed = _nearest_days(fits)[codes] if start is None else start + np.cumsum(opens) - 1
     days[usable] = _FIRST_DAY + placed
     month, day, weekday = (kinds != _UNKNOWN).all(axis=0).tolist()
-    return days, "%a " * weekday + ("%d %b " if month else "day %d " * day) + "%H:%M"
+    return days, "%a " * weekday + ("%d %b " if month else "day %d " * day) + NO_DATE
 
 
 @cache

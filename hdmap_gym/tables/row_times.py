@@ -10,7 +10,7 @@ from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.durations import DAY, HOUR
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.column import Column, joined
-from hdmap_gym.tables.dates import FULL_DATE, full_year, read_dates, wall_text
+from hdmap_gym.tables.dates import FULL_DATE, NO_DATE, full_year, read_dates, wall_text
 from hdmap_gym.tables.intervals import named_as_ends
 from hdmap_gym.tables.partial_dates import month_in, place_days
 from hdmap_gym.tables.stamps import split_stamps
@@ -41,6 +41,10 @@ class RowTimes(NamedTuple):
     @property
     def dated(self) -> bool:
         return self.spelling == FULL_DATE
+
+    @property
+    def has_days(self) -> bool:
+        return self.spelling != NO_DATE
 
     @property
     def knows_weekdays(self) -> bool:
@@ -76,7 +80,7 @@ def read_row_times(
         days, spelling = place_days(parts, rows)
         how = "no year" if "%b" in spelling else "no month or year"
     else:
-        days, how, spelling = np.zeros(len(table)), "no dates", "%H:%M"
+        days, how, spelling = np.zeros(len(table)), "no dates", NO_DATE
     if clocks is not None and len(clocks.values) <= DAY // 60:
         closing = _closing_midnights(days, seconds, rows)
         closing |= _closing_midnights(days[::-1], seconds[::-1], rows[::-1])[::-1]  # newest first

@@ -40,7 +40,7 @@ _BEARINGS = {
         for second in ("east", "west")
     },
 }
-_MOST_DIRECTIONS = 100
+MOST_DIRECTIONS = 100
 _OPPOSITES = (
     *("N|S", "E|W", "NE|SW", "NW|SE", "1|2", "0|1", "a|b", "r1|r2", "in|out", "inbound|outbound"),
     *("up|down", "pos|neg", "positive|negative", "+|-", "left|right", "forward|backward"),
@@ -65,10 +65,17 @@ def are_opposite(one: str, other: str) -> bool:
     return f"{one}|{other}" in _OPPOSITES or f"{other}|{one}" in _OPPOSITES
 
 
-def whole_labels(labels: Sequence[str]) -> set[str]:
+def holds_directions(title: str, labels: Sequence[str]) -> bool:
+    if len(labels) > MOST_DIRECTIONS or CLASS.search(fold(title)):
+        return False
+    bearings = sum(is_bearing(direction_of(label)) for label in labels)
+    return bool(DIRECTION.fullmatch(fold(title))) or 2 * bearings > len(labels)
+
+
+def whole_labels(title: str, labels: Sequence[str]) -> set[str]:
     """Those of a column's labels that stand for all its others together, as "Both" does."""
     found = {label for label in labels if _WHOLE.fullmatch(fold(label))}
-    if len(labels) > _MOST_DIRECTIONS:
+    if not holds_directions(title, labels):
         return found
     directions = {label: direction_of(label) for label in labels}
     rest = {label for label in labels if label and not is_bearing(directions[label])} - found

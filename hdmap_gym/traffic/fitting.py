@@ -91,7 +91,7 @@ def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
         )
         return StateRates(by, state_names(by), overall, [note] if unseen.any() else [])
     if coarse:
-        raise InputError(_too_coarse(traffic.interval or 0))
+        raise InputError(_too_coarse(traffic.interval or 0, settings))
     if by == "weekhour" and not traffic.knows_weekdays:
         raise InputError("--by weekhour: the file does not say the days of the week; use --by hour")
 
@@ -114,13 +114,14 @@ def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
     return StateRates(by, names.tolist(), rates, [left_out] if left_out else [])
 
 
-def _too_coarse(interval: int) -> str:
+def _too_coarse(interval: int, settings: FitSettings) -> str:
     length = duration_text(interval)
     said = "say --per day" if interval == DAY else "use --by none"
+    wide = any("*" in (spec.column or "") for spec in settings.types)
     return (
-        f"the rows are {length} apart, so they cannot tell hours apart. If each number counts all "
-        f"{length}, {said} for steady traffic, or lend it a counter's hours with --profile; if the "
-        "file has a column for each interval of the day, take them all with column=*"
+        f"the counts are {length} apart, so they cannot tell hours apart. If each is of all "
+        f"{length}, {said} for steady traffic, or lend them a counter's hours with --profile"
+        + ("" if wide else "; if the day's intervals have a column each, take them with column=*")
     )
 
 

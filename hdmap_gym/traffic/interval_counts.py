@@ -5,6 +5,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.tables.dates import NO_DATE, wall_text
 from hdmap_gym.tables.interval_columns import IntervalColumns
 from hdmap_gym.tables.intervals import interval_starts, usual_interval
 from hdmap_gym.tables.row_times import RowTimes
@@ -136,7 +137,7 @@ def _starts(
     change = "" if given else "; --stamp changes that"
     if wide:
         first = int(wide.times.argmin())
-        opening = times._replace(spelling="%H:%M").text(starts[first])
+        opening = wall_text(starts[first], NO_DATE)
         rows.notes.append(
             f"The {len(wide.columns)} columns from {rows.header[wide.columns[first]]} to "
             f"{rows.header[wide.columns[wide.times.argmax()]]} are intervals of "

@@ -15,6 +15,7 @@ from hdmap_gym.traffic.fitting import FitSettings, state_rates
 from hdmap_gym.traffic.network import NEVER_UPDATED, Network, check_size, never_updated
 from hdmap_gym.traffic.observed_traffic import state_names
 from hdmap_gym.traffic.reading import TrafficFile
+from hdmap_gym.traffic.row_selection import listed
 
 
 class FittedNetwork(NamedTuple):
@@ -39,6 +40,11 @@ def fit_network(
     """`progress` is told how many sites are done."""
     rows, sites, by = file.rows, file.sites, settings.grouping(file.daily)
     assert sites is not None
+    if settings.unobserved == "skip" and by != "none":
+        raise InputError(
+            "--unobserved skip: a plan runs on the real clock, so --each needs all 24 hours; say "
+            "zero or mean, or fill them from a counter with --profile"
+        )
     title = " + ".join(rows.header[at] for at in file.named_by)
     rows.drop(sites.map(lambda name: not name.strip(), bool), f"without a value of {title}")
     present = np.unique(sites.codes[rows.keep]).astype(np.int64)
@@ -71,7 +77,7 @@ def fit_network(
     fitted, shape = present[good], (int(good.sum()), len(settings.types))
     network = Network(
         names=pd.Index(np.array(sites.values, object)[fitted], dtype=object, name=title),
-        columns=_describing_columns(file, sites, fitted),
+        columns=_describing_columns(file, sites, fitted, understood["notes"]),
         types=tuple(spec.name for spec in settings.types),
         arrivals=arrivals[good],
         qualities=np.broadcast_to(qualities, shape),
@@ -124,15 +130,29 @@ def _fit_one_by_one(
     return faults, understood | {"rows_used": used, "rows_skipped": dict(+skipped)}
 
 
-def _describing_columns(file: TrafficFile, sites: Column, fitted: Ints) -> pd.DataFrame:
-    """The columns that have one value at each site, leaving aside cells that are empty."""
+def _describing_columns(
+    file: TrafficFile, sites: Column, fitted: Ints, notes: list[str]
+) -> pd.DataFrame:
+    """The columns that have one value at a site, leaving aside cells that are empty.
+
+    One that changes at a few sites, as coordinates may between surveys, is left empty at those.
+    """
     rows = np.flatnonzero(file.rows.keep & np.isin(sites.codes, fitted))
     site, titles = sites.codes[rows], distinct_titles(file.rows.header)
+    columns = dict(enumerate(file.rows.table.columns)) if file.times is None else file.rows.others()
     described = {}
-    for index, column in file.rows.others().items():
+    for index, column in columns.items():
+        assert column is not None
         filled = column.map(bool, bool)[rows]
+        owners, cells = site[filled], column.codes[rows[filled]]
         codes = np.full(len(sites.values), -1)
-        codes[site[filled]] = column.codes[rows[filled]]
-        if (codes[site[filled]] == column.codes[rows[filled]]).all():
-            described[titles[index]] = np.array([*column.values, ""], object)[codes[fitted]]
+        codes[owners] = cells
+        changing = np.unique(owners[codes[owners] != cells])
+        if len(changing) and 2 * len(changing) >= (np.bincount(owners) > 1).sum():
+            continue
+        if len(changing):
+            names = listed([sites.values[code] for code in changing.tolist()], 5)
+            notes.append(f"{titles[index]} has several values at {names}, and is left empty there.")
+        codes[changing] = -1
+        described[titles[index]] = np.array([*column.values, ""], object)[codes[fitted]]
     return pd.DataFrame(described, pd.RangeIndex(len(fitted)), dtype=object)

@@ -16,7 +16,7 @@ _PERIODS = {
     DAY: "d|days?|tag|j|jours?|d[ií]a|giorno|dag|etm(aal)?|d[øy]gn",
 }
 _VEHICLES = r"(veh|véh|vehicles?|kfz|fz|fzg|mvt|vtg|pcu|pce|uvp|veic|veicoli)"
-_BEFORE = rf"(?:(?<!\b[a-z])/|\bv/|\b(?:per|pro|par|por|je)\b|\b{_VEHICLES}\.?(?= ))"
+_BEFORE = rf"(?:(?<!\b[a-z])/|\bv/|\b(?:per|pro|par|por|je)\b|(?P<bare>\b{_VEHICLES}\.?(?= )))"
 _RATE = {
     seconds: re.compile(rf"{_BEFORE} ?(?P<many>\d{{1,4}})? ?({names})\b(?! ?\d)")
     for seconds, names in _PERIODS.items()
@@ -47,7 +47,8 @@ def unit_in(text: str) -> Unit | None:
     words = _SPEED.sub("", " ".join(words.replace("_", " ").casefold().split()))
     for seconds, pattern in _RATE.items():
         if (found := pattern.search(words)) and int(found["many"] or 1):
-            return Unit(seconds * int(found["many"] or 1), True, text)
+            firm = seconds == HOUR or not found["bare"]  # "vehicles_day" may be those by daylight
+            return Unit(seconds * int(found["many"] or 1), firm, text)
     for seconds, firm, names in _WORDS:
         if re.search(rf"\b({names})\b", words):
             return Unit(seconds, firm, text)

@@ -21,7 +21,7 @@ from hdmap_gym.traffic.interval_counts import counted_traffic
 from hdmap_gym.traffic.observed_traffic import ObservedTraffic
 from hdmap_gym.traffic.rate_units import per_text, stated_period, unit_in
 from hdmap_gym.traffic.repeated_rows import later_rows
-from hdmap_gym.traffic.row_selection import SelectedRows, moment
+from hdmap_gym.traffic.row_selection import SelectedRows
 from hdmap_gym.traffic.steady_flows import steady_flows
 from hdmap_gym.traffic.summed_series import series_codes
 from hdmap_gym.traffic.type_counts import find_class_column, read_type_counts
@@ -123,8 +123,10 @@ class TrafficFile:
             "last": times.text(wall(traffic.ends - 1)[-1] + 1),
             "hours_observed": float((traffic.ends - traffic.starts).sum() / HOUR),
         }
+        stated = all(self._periods) or rows.options.per is not None
+        daily = self.daily or (stated and (traffic.interval or 0) >= DAY)
         return replace(
-            traffic, understood=understood, daily=self.daily, knows_weekdays=times.knows_weekdays
+            traffic, understood=understood, daily=daily, knows_weekdays=times.knows_weekdays
         )
 
     def steady_rates(self) -> tuple[Floats, dict[int, str]]:
@@ -158,10 +160,6 @@ class TrafficFile:
 
     def _steady_traffic(self) -> ObservedTraffic:
         """One day of it."""
-        self.rows.drop(
-            np.isnan(self.counts.values[:, 0]).all(axis=1) & (self.counts.faults[:, 0] < 0),
-            "without a count (missing, not zero)",
-        )
         self.rows.refuse_mixed_sites(directions_too=True)
         rates, faults = self.steady_rates()
         if faults:
@@ -203,7 +201,7 @@ class TrafficFile:
     def _check_flags(self, file: TableFile) -> None:
         options, times = self.rows.options, self.times
         for flag, given in (("--since", options.since), ("--until", options.until)):
-            if given and moment(flag, given) is not None and not (times and times.dated):
+            if given and not (times and times.dated):
                 raise InputError(f"{flag}: the file has no whole dates; pick its rows with --where")
         if times and self.is_log:
             refuse_counts_as_log(self.rows, times)

@@ -54,7 +54,7 @@ def drop_repeats(
     clash = drop_copies(rows, key)
     if not clash.any():
         return
-    refuse_if_mixed(rows, key, clash, max(2, int(rows.keep.sum()) // 4), times.spelling != "%H:%M")
+    refuse_if_mixed(rows, key, clash, max(2, int(rows.keep.sum()) // 4), times.has_days)
     later = later_rows(rows, key)
     differing = later & ~later_rows(rows, key, *np.nan_to_num(counts, nan=-1).view(np.int64).T)
     if rows.options.repeats == "drop" or not differing.any():

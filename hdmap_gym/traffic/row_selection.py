@@ -1,6 +1,5 @@
 """The rows of a traffic file that are to be used, each with its time."""
 
-import datetime
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +10,7 @@ from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import TOTALS, fold
 from hdmap_gym.tables.column import Column
+from hdmap_gym.tables.dates import iso_moment
 from hdmap_gym.tables.row_times import RowTimes, halves, read_row_times
 from hdmap_gym.tables.table import Table, find_column
 from hdmap_gym.tables.time_columns import TimeColumns
@@ -97,9 +97,9 @@ class SelectedRows:
     def keep_period(self, starts: Ints) -> None:
         """Apply --since and --until to the wall times at which the rows start."""
         if self.options.since:
-            self.drop(starts < moment("--since", self.options.since), "before --since")
+            self.drop(starts < iso_moment("--since", self.options.since), "before --since")
         if self.options.until:
-            self.drop(starts >= moment("--until", self.options.until), "from --until on")
+            self.drop(starts >= iso_moment("--until", self.options.until), "from --until on")
 
     def refuse_overlong(self) -> None:
         if (overlong := self.table.overlong & self.keep).any():
@@ -125,9 +125,7 @@ class SelectedRows:
         fixes = [
             f'pick one with --where "{title}={values[0]}"' if not chosen else "choose just one"
         ]
-        if CLASS.search(name):
-            fixes.append("map them to types with class= and --count-column")
-        elif any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
+        if CLASS.search(name) or any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
             fixes.append(f'add them up with --sum-over "{title}"')
         elif not dated and not self.options.date_column:
             fixes.append("if they are dates, name the column with --date-column")
@@ -199,13 +197,3 @@ def overlong_text(number: int) -> str:
         f"row {number} has more cells than the header has names; quote any value that holds the "
         "delimiter"
     )
-
-
-def moment(flag: str, text: str) -> int:
-    try:
-        given = datetime.datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(
-            f"{flag}: must be like 2024-03-01 or 2024-03-01T06:00, not {brief(text)}"
-        ) from None
-    return int(given.replace(tzinfo=datetime.UTC).timestamp())

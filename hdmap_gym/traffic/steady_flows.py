@@ -70,7 +70,7 @@ def _without_parts_of_wholes(rows: SelectedRows, keys: list[int], site: Ints, us
     """Where a site has a row for both directions together, say, its other rows are in that."""
     for key in keys:
         column = rows.table.column(key)
-        whole = used & column.map(whole_labels(column.values).__contains__, bool)
+        whole = used & column.map(whole_labels(rows.header[key], column.values).__contains__, bool)
         parts = used & ~whole & (np.bincount(site, whole)[site] > 0)
         if parts.any():
             rows.notes.append(

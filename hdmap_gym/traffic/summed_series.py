@@ -15,16 +15,16 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.column import Column, combination_codes, first_rows
 from hdmap_gym.traffic.column_roles import (
-    DIRECTION,
+    MOST_DIRECTIONS,
     are_opposite,
     direction_of,
+    holds_directions,
     is_bearing,
     whole_labels,
 )
 from hdmap_gym.traffic.row_selection import SelectedRows, listed
 
 _WHOLE = -1  # the split of a label that stands for all the others; it is tried first
-_MOST_DIRECTIONS = 100
 
 
 def series_codes(rows: SelectedRows, keys: Sequence[int]) -> Ints:
@@ -46,7 +46,7 @@ def whole_sums(
     series = combination_codes(nothing, *(codes for codes, _ in found))
     splits = nothing
     for _, split in found:
-        splits = splits * (_MOST_DIRECTIONS + 2) + split - _WHOLE
+        splits = splits * (MOST_DIRECTIONS + 2) + split - _WHOLE
     ever_whole = False
     for split in np.unique(splits):
         used = splits == split
@@ -65,16 +65,11 @@ def whole_sums(
     return totals
 
 
-def _is_direction(rows: SelectedRows, key: int) -> bool:
-    labels = rows.table.column(key).values
-    return len(labels) <= _MOST_DIRECTIONS and (
-        bool(DIRECTION.fullmatch(fold(rows.header[key])))
-        or 2 * sum(is_bearing(direction_of(label)) for label in labels) > len(labels)
-    )
-
-
 def _labels(rows: SelectedRows, key: int) -> Column:
-    return rows.table.column(key).rewritten(direction_of if _is_direction(rows, key) else fold)
+    column = rows.table.column(key)
+    return column.rewritten(
+        direction_of if holds_directions(rows.header[key], column.values) else fold
+    )
 
 
 def _splits(
@@ -85,9 +80,11 @@ def _splits(
     labels = column.values
     series, split = np.arange(len(labels)), np.zeros(len(labels), np.int64)
     spelled = [rows.table.column(key).text(chosen[at]) for at in first_rows(column.codes)]
-    whole = np.isin(labels, list(whole_labels(labels)))
+    given = rows.table.column(key).values
+    wholes = whole_labels(title, given)
+    whole = np.array([label in wholes for label in spelled])
     split[whole] = _WHOLE
-    if _is_direction(rows, key) and (~whole).sum() > 1:
+    if holds_directions(title, given) and (~whole).sum() > 1:
         parts = np.flatnonzero(~whole)
         counted = np.zeros((len(labels), place.max() + 1), bool)
         counted[column.codes, place] = True

@@ -59,6 +59,16 @@ def test_a_total_among_lanes_and_three_arms_of_a_junction(read):
     assert hourly(read(arms, sum_over=["direction"])) == approx(PROFILE)
 
 
+def test_classes_that_are_spelled_like_directions_are_all_added(read):
+    kinds = surveys({"C": 0.5, "S": 0.25, "N": 0.25}, column="class")
+    assert hourly(read(kinds, None, "*", count_column="cars")) == approx(PROFILE)
+
+
+def test_a_daily_flow_that_lacks_one_direction_is_missing(read):
+    flows = pd.DataFrame({"direction": ["N", "S"], "cars": [2400, None]})
+    assert np.isnan(read(flows, per="day", sum_over=["direction"]).counts).all()
+
+
 def test_a_dead_counter(read):
     table = ramp(days=10)
     table.loc[48:143, "cars"] = 0

@@ -58,6 +58,7 @@ def test_daily_flows(each):
         "year": ["2024", "2024"],
         "road": ["=A1", ""],
         "lon": ["-0.10", "1.50"],
+        "cars": ["14,400", "2880"],
     }
     reasons = printed["not_fitted"]
     assert list(reasons) == ["empty", "closed", "typo", "twice"]
@@ -89,6 +90,33 @@ def test_counts_over_time_give_each_site_its_own_hours(each):
     assert list(network.columns) == ["site", "kind"] and len(network.states) == 24
     assert "never observed" in printed["not_fitted"]["daytime"]
     assert "readable time" in printed["not_fitted"]["untimed"]
+
+
+def test_a_column_that_changes_at_one_site_is_kept_for_the_others(each):
+    table = pd.concat([ramp(days=1).assign(site=name, lat="53.80") for name in "abc"])
+    table.iloc[0, -1] = "53.81"
+    printed, network = each(table)
+    assert list(network.columns["lat"]) == ["", "53.80", "53.80"]
+    assert "lat has several values at a," in " ".join(printed["understood"]["notes"])
+
+
+def test_replay_reads_as_fit_does(cli):
+    rates = ramp(days=1, minutes=15).assign(cars=lambda rows: 4 * rows.cars)
+    rates.to_csv("rates.csv", index=False)
+    pd.DataFrame({"road": ["A"], "cars": [PROFILE.sum()]}).to_csv("flow.csv", index=False)
+    cli("fit", "flow.csv", *CARS, "--per=day", "--beta=0.1", "--out=site.toml")
+    for file, per, cars in (("rates.csv", "hour", PROFILE), ("flow.csv", "day", PROFILE.mean())):
+        replayed = cli.json("replay", file, "--problem=site.toml", f"--per={per}")
+        paid = replayed["policies"]["zero-wait"]["mean_payment"]
+        assert paid == approx(np.mean(1 - np.exp(-cars / 600)))
+
+
+def test_no_hours_are_skipped_in_a_plan(cli):
+    ramp(days=1)[7:19].assign(site="a").to_csv("all.csv", index=False)
+    assert "skip" not in cli.refusal("fit", "all.csv", "--each=site", *CARS)
+    assert "all 24 hours" in cli.refusal(
+        "fit", "all.csv", "--each=site", *CARS, "--unobserved=skip"
+    )
 
 
 def test_a_wide_file_of_sites(each):
@@ -129,7 +157,6 @@ def test_a_profile_fills_the_hours_that_were_not_counted(each, counter):
         (["--per=day", "--where=site=closed"], "no site could be fitted"),
         (["--per=day", "--by=hour"], "--profile"),
         (["--per=day", "--profile=default"], "not by the hour"),
-        (["--per=day", "--unobserved=skip"], "all 24 hours"),
         (["--per=day", "--loss=linear"], "`plan`"),
         (["--per=day", "--timezone=Leeds"], "no name such as"),
         (["--per=fortnight"], "--per"),

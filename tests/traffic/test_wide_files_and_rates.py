@@ -132,3 +132,5 @@ def test_days_with_dates_are_averaged(read):
     days = pd.DataFrame({"date": ["2025-01-13", "2025-02-20", "2025-06-01"], "cars": [24, 48, 144]})
     traffic = read(days, per="day")
     assert traffic.daily and np.allclose(hourly(traffic), 3)
+    means = read(pd.DataFrame({"date": DAYS, "cars": [10, 20, 30]}), per="hour")
+    assert means.daily and np.allclose(hourly(means), 20)
