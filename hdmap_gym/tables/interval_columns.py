@@ -134,7 +134,7 @@ def _places(
         length = length or DAY // len(rows)
     elif _HOURS.search(words) or (words == "|" and low > 1):
         length = length or HOUR
-    if length is None or high * length > DAY:
+    if length is None or max(high, len(rows)) * length > DAY:
         return None
     # Hours from 1 to 12 may be the morning's, by their starts; no day has one that starts at 24.
     ends = low > 0 and (high * length == DAY or (low == 1 and length != HOUR))

@@ -4,6 +4,7 @@ import datetime
 import re
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -99,9 +100,20 @@ def _column_number(letters: bytes) -> int:
 
 def _rows(page: "CalamineSheet") -> Iterator[Row]:
     with _damage_reported():
-        if page.start is not None:
-            for row in page.iter_rows():
-                yield [_cell_text(cell) for cell in row]
+        if page.start is None:
+            return
+        # A date or a label that is merged down over several rows holds for each. A number may not.
+        merged = defaultdict(list)
+        for (top, left), (bottom, _) in page.merged_cell_ranges or ():
+            for below in range(top + 1, min(bottom + 1, page.total_height + 1)):
+                merged[below].append(left - page.start[1])
+        above: list[Any] = []
+        for number, row in enumerate(page.iter_rows()):
+            for at in merged.get(number, ()):
+                if 0 <= at < len(above) and not isinstance(above[at], int | float):
+                    row[at] = above[at]
+            above = row
+            yield list(map(_cell_text, row))
 
 
 def _cell_text(cell: Any) -> str:

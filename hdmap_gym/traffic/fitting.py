@@ -11,8 +11,6 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.loss import SQUARE, LossSpec
 from hdmap_gym.core.markov import stationary
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
-from hdmap_gym.traffic.fit_record import load_fit as load_fit
-from hdmap_gym.traffic.fit_record import replay_settings as replay_settings
 from hdmap_gym.traffic.hourly_profile import shaped
 from hdmap_gym.traffic.observed_traffic import ObservedTraffic, hours_text, state_names
 from hdmap_gym.traffic.row_selection import listed

@@ -94,6 +94,8 @@ def _traffic(
         where = clock.wall(moments)[place[known]], numbers[known], series[rows.keep][known]
         doubtful, remarks = false_zeros(name, times, *where, interval)
         rows.notes += [f"{remark}{_ZEROS[options.zeros]}" for remark in remarks]
+        if len(known) and not numbers[known].any():
+            rows.notes.append(f"{name} is 0 in every row.")
         if options.zeros == "drop":
             numbers[known[doubtful]] = np.nan
         totals[:, index] = whole_sums(rows, keys, place, numbers, mine, name)

@@ -78,6 +78,3 @@ def expand(sizes: Ints) -> tuple[Ints, Ints]:
     """For groups of those sizes laid end to end: each item's group, and its place in the group."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     return owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
-
-
-Flows = ObservedTraffic

@@ -212,6 +212,3 @@ class TrafficFile:
                         f"A title says {brief(unit.said)}, but each number is taken as its own "
                         "interval's count; --per changes that."
                     )
-
-
-read_flows = read_traffic

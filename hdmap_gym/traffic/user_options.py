@@ -124,6 +124,3 @@ def parse_type(text: str, kind: type[Kind]) -> Kind:
         return kind.model_validate(fields)
     except InputError as error:
         raise InputError(f"--type {found[1]}: {explain(error)}") from None
-
-
-Reading = ReadingOptions

@@ -75,6 +75,7 @@ def test_noon_and_midnight_in_columns_that_run_backwards(name):
         [str(month) for month in range(1, 13)],
         spelled("V{n:02}", 15, count=60),
         spelled("{a:%I:%M}"),
+        spelled("h{n}", count=25),
     ],
     ids=lambda titles: titles[1],
 )

@@ -194,6 +194,19 @@ def test_a_workbooks_24_00(read, tmp_path, form):
     assert hourly(traffic) == approx(PROFILE) and "the end of" in notes(traffic)
 
 
+def test_a_date_that_is_merged_over_its_rows(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append([])
+    book.active.append([None, "date", "hour", "cars"])
+    for at in range(48):
+        book.active.append([None, datetime.date(2025, 5, 12 + at // 24), at % 24, PROFILE[at % 24]])
+    for cells in ("B3:B26", "B27:B50"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "book.xlsx")
+    traffic = read(tmp_path / "book.xlsx")
+    assert hourly(traffic) == approx(PROFILE) and traffic.understood["rows_used"] == 48
+
+
 def test_a_workbook_in_strict_form_with_an_empty_fill(read, book):
     def strict(_, content):
         return content.replace(b"<fill><patternFill /></fill>", b"<fill/>").replace(
