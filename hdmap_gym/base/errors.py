@@ -19,6 +19,10 @@ class FieldError(InputError, ValidationError):
         return cls.from_exception_data(error.title, faults)
 
 
+class InputWarning(UserWarning):
+    """Something that was given could be used only in part."""
+
+
 class MissingExtraError(ImportError):
     """A feature was asked for whose optional dependencies are not installed."""
 

@@ -8,7 +8,7 @@ _LATEX = str.maketrans(
     {letter: "\\" + letter for letter in "&%$#_{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", '"': "{\\ttfamily\\char34}", "`": "\\textasciigrave{}"}
     | {"\\": "\\textbackslash{}", "~": "\\textasciitilde{}", "^": "\\textasciicircum{}"}
-    | {"<": "\\textless{}", ">": "\\textgreater{}", "|": "\\textbar{}"}
+    | {"<": "\\textless{}", ">": "\\textgreater{}", "|": "\\textbar{}", "±": "$\\pm$"}
 )
 
 

@@ -4,12 +4,15 @@ import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
+from typing import Any
 
 import typer
 
-from hdmap_gym.base.errors import InputError, MissingExtraError, explain
+from hdmap_gym.base.errors import InputError, InputWarning, MissingExtraError, explain
 from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
 
 # Each is a function of that name, in a module of that name.
@@ -35,11 +38,29 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
     return app
 
 
+@contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """Each of our warnings is one line, once. Others keep the file and line that they name."""
+    show, seen = warnings.showwarning, set()
+
+    def show_as_note(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show(message, category, *place, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            note(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_as_note
+        yield
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit code."""
     arguments = list(arguments) or ["--help"]
     try:
-        code = _app(arguments)(arguments, prog_name="hdmap-gym", standalone_mode=False)
+        with _warnings_as_notes():
+            code = _app(arguments)(arguments, prog_name="hdmap-gym", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         return INTERRUPTED
     except BrokenPipeError:

@@ -9,7 +9,8 @@ import typer
 from hdmap_gym.benchmark.leagues import League, leagues_of
 from hdmap_gym.benchmark.loading import load_runs
 from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, print_table, say
-from hdmap_gym.reporting import standings
+from hdmap_gym.reporting import ranking_tables
+from hdmap_gym.reporting.standings import league_fields
 
 _MOST_CAUTIONS = 10
 
@@ -40,7 +41,7 @@ def report(
     for warning in warnings:
         note(f"warning: {warning}")
     if as_json:
-        fields = [standings.league_fields(league) for league in leagues]
+        fields = [league_fields(league) for league in leagues]
         print_json({"page": out / PAGE, "files": files, "warnings": warnings, "leagues": fields})
     else:
         print_leagues(leagues)
@@ -49,14 +50,16 @@ def report(
 
 def print_leagues(leagues: Sequence[League]) -> None:
     for league in leagues:
-        say(standings.league_title(league))
+        say(ranking_tables.league_title(league))
         say()
-        print_table(*standings.ranking_table(league.ranking, len(league.runs)))
+        print_table(*ranking_tables.ranking_table(league.ranking))
         if len(league.runs) > 1:
             say()
-            print_table(*standings.gap_table(league))
+            print_table(*ranking_tables.gap_table(league))
         say()
-        cautions = standings.cautions(league)
+        for line in ranking_tables.how_scored(league):
+            say(line)
+        cautions = ranking_tables.cautions(league)
         for caution in cautions[:_MOST_CAUTIONS]:
             say(caution)
         if len(cautions) > _MOST_CAUTIONS:

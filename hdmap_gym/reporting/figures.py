@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from hdmap_gym.base.files import PathLike, write_file
 from hdmap_gym.core.labels import action_colour, action_label
+from hdmap_gym.reporting.fonts import lend_fonts
 
 COLUMN_WIDTH = 3.5  # inches, of a two-column paper
 PAGE_WIDTH = 7.2
@@ -35,6 +36,7 @@ _STYLE: Any = {
     "lines.linewidth": 1.4,
     "text.parse_math": False,  # a "$" in a name is a dollar sign; log axes need plain formatters
     "text.usetex": False,
+    "hatch.linewidth": 0.4,
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
@@ -44,7 +46,7 @@ _STYLE: Any = {
 def new_figure(width: float, height: float) -> Iterator[Figure]:
     """A figure in the product's style. Draw and save it inside the block."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # `lend_fonts` says it once
         yield Figure(figsize=(width, height), layout="constrained")
 
 
@@ -56,11 +58,21 @@ def series_style(index: int) -> dict[str, Any]:
     }
 
 
-def action_legend(figure: Figure, actions: Sequence[int], names: Sequence[str]) -> None:
+def legend_below(figure: Any, handles: Sequence[Any], labels: Sequence[str], **style: Any) -> None:
+    """A legend in as many columns as the figure's width holds."""
+    if handles:
+        labels = [short(label, 52) for label in labels]
+        inches = 0.45 + 0.058 * max(map(len, labels))
+        columns = max(1, min(len(labels), int(figure.bbox.width / figure.dpi / inches)))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
+
+
+def action_legend(
+    figure: Any, actions: Sequence[int], names: Sequence[str], more: Mapping[str, Patch] = {}
+) -> None:
     labels = [short(action_label(action, names), 30) for action in actions]
     patches = [Patch(color=action_colour(action)) for action in actions]
-    columns = 4 if max(map(len, labels)) < 9 else 2
-    figure.legend(patches, labels, loc="outside lower center", ncols=columns, handlelength=1.2)
+    legend_below(figure, [*patches, *more.values()], [*labels, *more], handlelength=1.2)
 
 
 def log_axis(axes: Axes, axis: str) -> None:
@@ -72,6 +84,7 @@ def log_axis(axes: Axes, axis: str) -> None:
 
 
 def png_and_pdf(figure: Figure) -> tuple[bytes, bytes]:
+    lend_fonts(figure)
     # Laid out once: `savefig` would draw the whole figure to do so, for each format.
     if engine := figure.get_layout_engine():
         engine.execute(figure)
@@ -87,6 +100,7 @@ def _figure_bytes(figure: Figure, kind: str) -> bytes:
 
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the figure in the format that the path's ending names."""
+    lend_fonts(figure)
     write_file(path, _figure_bytes(figure, Path(path).suffix[1:].lower()), overwrite=overwrite)
 
 

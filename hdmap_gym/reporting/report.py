@@ -1,36 +1,30 @@
 """A report on many runs: one HTML page that works offline, with its tables and figures as files."""
 
 import base64
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 
 from hdmap_gym.base.escaping import slug
 from hdmap_gym.base.files import refuse_to_replace, write_files
 from hdmap_gym.benchmark.leagues import League
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, RESAMPLES
-from hdmap_gym.core.labels import percent, rule_lines
-from hdmap_gym.reporting import run_plots, standings
-from hdmap_gym.reporting.figures import (
-    COLUMN_WIDTH,
-    MARKERS,
-    PAGE_WIDTH,
-    new_figure,
-    png_and_pdf,
-    series_style,
-    short,
-)
+from hdmap_gym.reporting import curve_plots, ranking_tables, summary_plots
+from hdmap_gym.reporting.figures import COLUMN_WIDTH, PAGE_WIDTH, new_figure, png_and_pdf
+from hdmap_gym.reporting.panel_plots import draw_panel
+from hdmap_gym.reporting.scale import all_yardsticks, yardsticks_to_draw
+from hdmap_gym.reporting.standings import run_records, summary_records
 from hdmap_gym.reporting.tables import Table, latex_text, markdown_text, records_csv
-from hdmap_gym.scoring.comparison import BASELINES, baseline
-from hdmap_gym.scoring.exact import exact_gap
-from hdmap_gym.solvers.optimum import optimum_of
 
 PAGE = "index.html"
+
+_MOST_LOGS = 12  # curves of `Task.log` for one problem
+_SPREAD = f"A bar is a 95% interval. With under {MIN_SEEDS} seeds, each seed is a ring instead."
+_BAND = f"the interquartile mean over seeds, with a 95% band from {MIN_SEEDS} seeds on"
 
 
 def write_report(
@@ -39,8 +33,8 @@ def write_report(
     """Write the page and the files beside it, and return their paths."""
     refuse_to_replace([folder / PAGE], overwrite)
     files: dict[str, str | bytes] = {
-        "summary.csv": records_csv(standings.summary_records(leagues)),
-        "runs.csv": records_csv(standings.run_records(leagues)),
+        "summary.csv": records_csv(summary_records(leagues)),
+        "runs.csv": records_csv(run_records(leagues)),
     }
     sections = [
         _Section(league, files, f"{number}-" if len(leagues) > 1 else "").describe()
@@ -59,6 +53,12 @@ def write_report(
     return write_files(folder, files, overwrite)
 
 
+class _Drawing(NamedTuple):
+    name: str
+    caption: str
+    draw: Callable[[Figure], None]
+
+
 class _Section:
     """One league's part of the page. Its tables and figures are added to `files` on the way."""
 
@@ -67,91 +67,94 @@ class _Section:
 
     def describe(self) -> dict[str, Any]:
         league = self.league
-        ranking = standings.ranking_table(league.ranking, len(league.runs))
-        overview = self._figure("overview", self._draw_overview, PAGE_WIDTH, 2.9)
-        self.files[f"figures/{self.prefix}overview.png"] = overview
+        overview = _Drawing(
+            "overview",
+            f"The final gap on each problem. {_SPREAD}",
+            partial(summary_plots.draw_overview, league=league),
+        )
+        varied = [
+            _Drawing(
+                f"varied-{slug(setting)}",
+                f"The final gap against {setting}, for the ranked arms. {_SPREAD}",
+                partial(summary_plots.draw_varied, league=league, setting=setting),
+            )
+            for setting in summary_plots.varied_settings(league)
+        ]
+        height = summary_plots.varied_height(league)
         return {
-            "title": standings.league_title(league),
-            "ranking": self._table("ranking", ranking),
-            "gaps": self._table("gaps", standings.gap_table(league)),
-            "beats": self._table("beats", standings.beats_table(league)),
-            "cautions": standings.cautions(league),
-            "overview": _data_url(overview),
+            "title": ranking_tables.league_title(league),
+            "how_scored": ranking_tables.how_scored(league),
+            "ranking": self._table("ranking", ranking_tables.ranking_table(league.ranking)),
+            "gaps": self._table("gaps", ranking_tables.gap_table(league)),
+            "beats": self._table("beats", ranking_tables.beats_table(league)),
+            "cautions": ranking_tables.cautions(league),
+            "overview": self._figure(overview, PAGE_WIDTH, 2.9 + 0.05 * len(league.algos)),
+            "varied": [self._figure(drawing, PAGE_WIDTH, height) for drawing in varied],
             "problems": [self._problem(name) for name in league.runs],
         }
 
     def _problem(self, name: str) -> dict[str, Any]:
-        problem, runs, algos = self.league.problems[name], self.league.runs[name], self.league.algos
-        best = optimum_of(problem).solution
-        drawings = {
-            "curves": partial(run_plots.draw_curves, problem=problem, runs=runs, algos=algos),
-            "rules": partial(run_plots.draw_strips, problem=problem, runs=runs),
-            "gap-by-age": partial(
-                run_plots.draw_gap_by_age, problem=problem, runs=runs, algos=algos
-            ),
-        }
-        height = 3.0 + 0.12 * max(0, len(runs) - 4) + 0.6 * (problem.action_count > 4)
-        gaps = {other: exact_gap(problem, baseline(other, problem)) for other in BASELINES}
-        gaps |= list(run_plots.reference_gaps(problem, runs).items())[1:]
+        kind, by_algo = self.league.kinds[name], self.league.runs[name]
+        runs, best = [run for group in by_algo.values() for run in group], kind.best()
+        yardsticks = all_yardsticks(kind, self.league.envs[name], runs)
+        logs = sorted({log for run in runs for log in run.result.logs})
+        drawings = [
+            drawing._replace(name=f"{slug(name)}-{drawing.name}")
+            for drawing in (self._drawings(name, logs[:_MOST_LOGS]) if runs else ())
+        ]
+        height = max(3.1, 1.0 + 0.55 * len(by_algo))
         return {
             "name": name,
-            "cost": f"{best.average_cost:.6g}",
-            "rule": rule_lines(best.policy.switches, problem.names),
+            "against": best.against,
+            "cost": f"{best.cost:.6g}",
+            "policy": [] if best.policy is None else kind.in_words(best.policy),
             "ranking": self._table(
-                f"problem-{slug(name)}", standings.ranking_table(self.league.by_problem[name])
+                f"problem-{slug(name)}", ranking_tables.ranking_table(self.league.by_problem[name])
             ),
-            "comparison": Table(
-                ["policy", "gap"], [(key, percent(gap)) for key, gap in gaps.items()]
-            ),
-            "figures": {
-                kind: _data_url(self._figure(f"{slug(name)}-{kind}", draw, COLUMN_WIDTH, height))
-                for kind, draw in drawings.items()
-            },
+            "comparison": ranking_tables.yardstick_table(yardsticks, best.against),
+            "figures": [self._figure(drawing, COLUMN_WIDTH, height) for drawing in drawings],
+            "logs_left_out": logs[_MOST_LOGS:],
         }
 
-    def _draw_overview(self, figure: Figure) -> None:
-        league, axes = self.league, figure.subplots()
-        names = list(league.runs)
-        gaps = [row.gap.value for rows in league.by_problem.values() for row in rows]
-        top = 300 * min(max([0.01, *filter(np.isfinite, gaps)]), 100)
-        handles = []
-        for index, algo in enumerate(league.algos):
-            offset = 0.6 * ((index + 0.5) / len(league.algos) - 0.5)
-            colour, marker = series_style(index)["color"], MARKERS[index % len(MARKERS)]
-            handles += axes.plot([], [], marker, color=colour, markersize=4)
-            for place, name in enumerate(names):
-                for gap in (row.gap for row in league.by_problem[name] if row.algo == algo):
-                    value, low, high = np.minimum(100 * np.array(gap, float), top)
-                    axes.plot([place + offset] * 2, [low, high], color=colour, linewidth=1)
-                    axes.plot(
-                        place + offset, value, marker, color=colour, markersize=4, clip_on=False
-                    )
-                    if value == top:
-                        axes.text(
-                            place + offset, top * 1.3, percent(gap.value), ha="center", size=6
-                        )
-        run_plots.gap_axis(axes, top)
-        slant: Any = {"rotation": 40, "ha": "right"} if len(names) > 8 else {}
-        axes.set_xticks(range(len(names)), [short(name, 14) for name in names], **slant)
-        axes.set_xlim(-0.5, len(names) - 0.5)
-        axes.set_xlabel("problem")
-        axes.grid(axis="y", color="#EEEEEE")
-        labels = [short(algo) for algo in league.algos]
-        figure.legend(handles, labels, loc="outside upper center", ncols=min(4, len(labels)))
+    def _drawings(self, problem: str, logs: Sequence[str]) -> Iterator[_Drawing]:
+        kind, by_algo = self.league.kinds[problem], self.league.runs[problem]
+        runs, algos = [run for group in by_algo.values() for run in group], self.league.algos
+        yardsticks = yardsticks_to_draw(kind, self.league.envs[problem], runs)
+        yield _Drawing(
+            "curves",
+            f"The gap as training goes: {_BAND}.",
+            partial(curve_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
+        )
+        for panel in kind.panels(
+            {algo: [run.learned for run in by_algo[algo]] for algo in by_algo}
+        ):
+            yield _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
+        series = partial(curve_plots.draw_series, runs=by_algo, algos=algos)
+        if any(curve_plots.regrets(run.result) for run in runs):
+            yield _Drawing(
+                "regret",
+                f"The regret so far: {_BAND}. It levels off once a learner stops making mistakes.",
+                partial(series, points_of=curve_plots.regrets, y_label="regret", logarithmic=True),
+            )
+        for log in logs:
+            yield _Drawing(
+                f"log-{slug(log)}",
+                f"What the agents logged as {log}: {_BAND}.",
+                partial(series, points_of=curve_plots.logged(log), y_label=log),
+            )
 
     def _table(self, name: str, table: Table) -> Table:
         self.files[f"tables/{self.prefix}{name}.md"] = markdown_text(*table)
         self.files[f"tables/{self.prefix}{name}.tex"] = latex_text(*table)
         return table
 
-    def _figure(
-        self, name: str, draw: Callable[[Figure], None], width: float, height: float
-    ) -> bytes:
+    def _figure(self, drawing: _Drawing, width: float, height: float) -> dict[str, str]:
+        """Each figure is kept as a PDF, and those as wide as a page as a PNG too."""
+        stem = f"figures/{self.prefix}{drawing.name}"
         with new_figure(width, height) as figure:
-            draw(figure)
-            picture, self.files[f"figures/{self.prefix}{name}.pdf"] = png_and_pdf(figure)
-        return picture
-
-
-def _data_url(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+            drawing.draw(figure)
+            png, self.files[f"{stem}.pdf"] = png_and_pdf(figure)
+        if width == PAGE_WIDTH:
+            self.files[f"{stem}.png"] = png
+        url = "data:image/png;base64," + base64.b64encode(png).decode()
+        return {"url": url, "caption": drawing.caption}
