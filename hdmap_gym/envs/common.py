@@ -31,3 +31,9 @@ class Common:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(self, state))
         self.spec = self.spec
+
+    def packed_stack(self) -> bytes | str:
+        """For a parent process that calls it in a worker: a copy of this env with its wrappers."""
+        from hdmap_gym.envs.remote_stacks import pack_stack_around
+
+        return pack_stack_around(self)

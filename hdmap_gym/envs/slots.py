@@ -26,7 +26,7 @@ class Played(NamedTuple):
     states: Any
     actions: Any
     next_ages: Any
-    asked: Any
+    asked: Any = None
 
 
 Watcher = Callable[[Played], object]

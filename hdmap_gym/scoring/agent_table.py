@@ -1,102 +1,132 @@
-"""An agent as a table, by asking it once about every observation that it can meet."""
+"""An agent as a policy, by asking it once about every observation that it can meet."""
 
-import random
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.limits import check_table_size
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.scoring.agent_view import NotExactError, unbatch, view_through
+from hdmap_gym.base.limits import MAX_JOINT_STATES, check_table_size
+from hdmap_gym.base.random_states import random_states_kept
+from hdmap_gym.core.city import City
+from hdmap_gym.core.city_policy import CityPolicy
+from hdmap_gym.core.policy import Policy
+from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.agent_answers import Asker
+from hdmap_gym.scoring.agent_view import View
+from hdmap_gym.scoring.positions import Positions, SitePositions, positions_of
+from hdmap_gym.scoring.probe import CannotRunError
+from hdmap_gym.scoring.probed_table import ProbedTable
+from hdmap_gym.scoring.refusals import not_exact
 
 _BATCH = 4096
+_MOST_DOUBTED = 20_000  # positions, past which `passes_through` is tried on a sample of them
 
 
-def tabulate(agent: Any, env: Any, deterministic: bool) -> tuple[NDArray[Any], Problem]:
-    """Actions with shape (ages, states) or chances with shape (ages, states, actions)."""
-    with _random_states_kept():
-        view = view_through(env)
-        rules = view.rules
-        if rules.hidden or not hasattr(rules, "states"):
-            raise NotExactError("env: cannot be scored exactly; use hg.estimate(agent, env)")
-        ask = _asker(agent, deterministic)
-        cells = rules.max_age * rules.states
-        check_table_size("max_age", cells * (1 if deterministic else rules.problem.action_count))
-        answers = []
-        for first in range(0, cells, _BATCH):
-            index, states = np.divmod(np.arange(first, min(first + _BATCH, cells)), rules.states)
-            observations = rules.observe(index + 1, states, 0 * index, 0 * index)
-            for transform in view.outward:
-                observations = transform(observations)
-            answers.append(ask(observations))
-        table = np.concatenate(answers)
-        if table.ndim == 2 and view.inward:
-            raise InputError("env: chances of actions cannot be passed through an action wrapper")
-        for transform in view.inward:
-            table = transform(table)
-    return table.reshape(rules.max_age, rules.states, *table.shape[1:]), rules.problem
+def policy_of(agent: Any, env: Any, deterministic: bool = True) -> Any:
+    """`Policy.from_agent`: a `Policy` for a site, and a `CityPolicy` for a city."""
+    with unwatched(), random_states_kept():
+        view = View(env)
+        ask, positions = Asker(agent, view, deterministic), positions_of(view.dynamics)
+        problem = view.dynamics.problem
+        if isinstance(problem, City) and not problem.is_small:
+            return _asking_policy(view, ask, positions)
+        if view.dynamics.hidden and positions.count > MAX_JOINT_STATES:
+            raise not_exact("env: its hidden traffic has too many observations to list")
+        options = np.sum(getattr(view.action_space, "nvec", getattr(view.action_space, "n", 1)))
+        check_table_size("max_age", positions.count * (1 if deterministic else int(options)))
+        table = _table(view, ask, positions)
+    if isinstance(positions, SitePositions):
+        return _site_policy(table, view.dynamics, positions)
+    return _city_policy(table, view.dynamics)
 
 
-def _asker(agent: Any, deterministic: bool) -> Callable[[Any], NDArray[Any]]:
-    if hasattr(agent, "predict"):
-        network = getattr(agent, "policy", agent)
-        if any("lstm" in name.lower() for name in getattr(network, "_modules", ())):
-            raise InputError(f"agent: {type(agent).__name__} is recurrent, so it has memory")
-        return lambda observations: _ask_model(agent, network, observations, deterministic)
-    if callable(agent):
-        return lambda observations: _ask_function(agent, observations)
-    raise InputError(f"agent: must be an SB3 model or a function, not {brief(agent)}")
+def _table(view: View, ask: Asker, positions: Positions) -> NDArray[Any]:
+    """By position: the action that reaches the env, or the chance of each."""
+    if view.suspects:
+        # A wrapper whose copy cannot run is taken at its word, if it says that it passes through.
+        excused = (CannotRunError,) if view.says_it_passes else ()
+        with suppress(*excused), warnings.catch_warnings(action="ignore"):
+            probed = ProbedTable(view, ask, positions)
+            if not view.says_it_passes or positions.count <= _MOST_DOUBTED:
+                return probed.whole()
+            sample = np.concatenate([positions.at(np.arange(1024)), positions.sample(1024)])
+            if not np.array_equal(probed.at(sample), ask(view.observe(sample))):
+                return probed.whole()
+    numbers = np.arange(positions.count)
+    batches = np.split(numbers, numbers[_BATCH::_BATCH])
+    return np.concatenate([ask(view.observe(positions.at(batch))) for batch in batches])
 
 
-def _ask_model(model: Any, network: Any, observations: Any, deterministic: bool) -> NDArray[Any]:
-    was_training = getattr(network, "training", False)
-    try:
-        actions, memory = model.predict(observations, deterministic=True)
-        if memory is not None:
-            raise InputError(f"agent: {type(model).__name__} is recurrent, so it has memory")
-        if deterministic:
-            return np.asarray(actions).reshape(-1)
-        if hasattr(network, "get_distribution"):
-            distribution = network.get_distribution(network.obs_to_tensor(observations)[0])
-            return np.asarray(distribution.distribution.logits.detach().double().softmax(-1).cpu())
-        if not hasattr(model, "exploration_rate"):
-            raise InputError(f"deterministic: cannot read {type(model).__name__}'s chances")
-        count, explore = int(model.action_space.n), model.exploration_rate
-        return np.asarray(explore / count + (1 - explore) * np.eye(count)[actions])
-    finally:
-        if was_training:
-            network.set_training_mode(True)
+def _site_policy(table: NDArray[Any], dynamics: Any, positions: SitePositions) -> Policy:
+    table = table.reshape(*positions.shape, *table.shape[1:])
+    table = _by_age_alone(table, positions) if dynamics.hidden else table[:, :, 0]
+    build = Policy.from_table if table.ndim == 2 else Policy.from_probabilities
+    return build(table).named_for(dynamics.problem)
 
 
-def _ask_function(function: Callable[[Any], Any], observations: Any) -> NDArray[Any]:
-    def answers(items: list[Any]) -> NDArray[Any]:
-        given = [function(item) for item in items]
-        # A torch tensor that tracks gradients cannot be converted directly.
-        plain = [np.squeeze(one.tolist() if hasattr(one, "tolist") else one) for one in given]
-        if len({one.shape for one in plain}) > 1 or plain[0].dtype.kind not in "biuf":
-            raise InputError(f"agent: must return an action or its chances, not {brief(given[0])}")
-        return np.asarray(np.array(plain) + 0)  # True is action 1
+def _by_age_alone(table: NDArray[Any], positions: SitePositions) -> NDArray[Any]:
+    """Under hidden traffic: the table by age, if no last slot that can occur changes an action."""
+    recruited, came = positions.recruited, positions.arrived > 0
 
-    items = unbatch(observations)
-    table = answers(items)
-    if not np.array_equal(answers(items[:64][::-1])[::-1], table[:64], equal_nan=True):
-        raise InputError(
-            f"agent: {getattr(function, '__name__', type(function).__name__)} gave two answers for "
-            "one observation, so it has memory or samples; return its greedy action or its chances"
-        )
-    return table
+    def after(entry: NDArray[Any]) -> NDArray[np.bool_]:
+        """The last slots that an action, or a row of chances, can leave."""
+        return np.asarray(entry[recruited] > 0 if entry.ndim else recruited == entry)
+
+    def agreed(age: int, possible: NDArray[np.bool_]) -> NDArray[Any]:
+        entries = table[age - 1][:, possible]
+        if not entries.size:
+            raise InputError(f"agent: its action {brief(rows[-1])} is not one of the env's")
+        if abs(entries - entries[0, 0]).max() > 1e-12:
+            raise not_exact(f"agent: at age {age}, its action depends on more than the age")
+        return np.asarray(entries[0, 0])
+
+    at_the_start = recruited == 0
+    rows = [agreed(1, at_the_start)]
+    ever = after(rows[0])
+    for age in range(2, len(table) + 1):
+        rows.append(agreed(age, after(rows[-1])))
+        ever |= after(rows[-1])
+    agreed(1, at_the_start | (ever & came))
+    agreed(len(table), after(rows[-2]) | after(rows[-1]))
+    return np.array(rows)[:, None]
 
 
-@contextmanager
-def _random_states_kept() -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_rng_state, torch.get_rng_state())
-        yield
+def _city_policy(table: NDArray[Any], dynamics: Any) -> CityPolicy:
+    city, chances = dynamics.problem, table.ndim > 2 - dynamics.flat
+    if not chances:
+        return CityPolicy.from_table(city, _masks(table, dynamics))
+    build = CityPolicy.from_flat_chances if dynamics.flat else CityPolicy.from_site_chances
+    return build(city, table)
+
+
+def _asking_policy(view: View, ask: Asker, positions: Positions) -> CityPolicy:
+    """A city too large to list gets a policy that asks the agent, and whose score is estimated."""
+    if view.suspects:
+        raise not_exact(f"env: this city has too many states to try on {view.suspects}")
+    ask(view.observe(positions.sample(64)))
+    ask.stop_checking()
+
+    def choose(ages: Ints, rng: np.random.Generator) -> Ints:
+        answers = ask(view.observe(ages))
+        if ask.are_chances(answers):
+            edges = answers.cumsum(axis=-1)
+            answers = (edges <= rng.random((*edges.shape[:-1], 1)) * edges[..., -1:]).sum(axis=-1)
+        return _masks(answers, view.dynamics)
+
+    return CityPolicy.from_function(view.dynamics.problem, choose)
+
+
+def _masks(actions: NDArray[Any], dynamics: Any) -> Ints:
+    masks: Ints = dynamics.masks_of(dynamics.checked(actions, (len(actions),)))
+    return masks
+
+
+def tabulate(agent: Any, env: Any, deterministic: bool) -> Any:
+    policy = policy_of(agent, env, deterministic)
+    problem = View(env).dynamics.problem
+    ages = View(env).dynamics.max_age
+    return policy.table(ages).reshape(ages, -1, *policy.rows.shape[2:]), problem

@@ -1,0 +1,127 @@
+"""Whether an env shows an SB3 model what it was trained on, or needs the model's normaliser."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.envs.layers import bases_of, is_normaliser, layers_of, unknown_code
+from hdmap_gym.scoring.agent_view import View, single_space
+from hdmap_gym.scoring.observations import alike, batched
+from hdmap_gym.scoring.positions import positions_of
+from hdmap_gym.scoring.probe import Probe
+
+_SAMPLE, _ROUNDING = 16, 1e-4
+_REMEDY = "wrap the env as in training, with VecNormalize.load(path, env)"
+
+
+def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
+    """What to apply to the env's observations before `predict`; an `InputError` if nothing will do.
+
+    That is the model's own `VecNormalize` if the env lacks it, and else nothing.
+    """
+    normaliser = getattr(model, "_vec_normalize_env", None)
+    had_one = normaliser is not None or getattr(model, "_last_original_obs", None) is not None
+    _check_spaces(model, env, with_bounds=not had_one)
+    if not had_one or any(map(_normalises, layers_of(env))):
+        return _unchanged
+    view = View(env)
+    if normaliser is None:
+        _check_loaded_model(model, view)
+        return _unchanged
+    trained_in = layers_of(model.get_env())
+    normalising = [layer for layer in trained_in if _normalises(layer)]
+    if not normalising:
+        return _unchanged
+    normaliser = normalising[0]
+    given, raw = _shown(view), _shown_in_training(normaliser.venv, view)
+    if alike(given, raw, _ROUNDING):
+        if not any(map(unknown_code, trained_in[: trained_in.index(normaliser)])):
+            transform: Callable[[Any], Any] = normaliser.normalize_obs
+            return transform
+    elif alike(given, _shown_in_training(model.get_env(), view), _ROUNDING):
+        return _unchanged
+    raise InputError(
+        "env: does not show what the model was trained on under VecNormalize; pass model.get_env()"
+    )
+
+
+def _unchanged(observations: Any) -> Any:
+    return observations
+
+
+def _normalises(layer: Any) -> bool:
+    return is_normaliser(layer) and bool(layer.norm_obs)
+
+
+def _shown(view: View, sample_of: View | None = None) -> Any:
+    positions = positions_of((sample_of or view).dynamics).sample(_SAMPLE)
+    if not view.suspects:
+        return view.observe(positions)
+    return batched(Probe(view.env, view.suspects).visit(positions).observations)
+
+
+def _shown_in_training(env: Any, given: View) -> Any:
+    """At the given env's positions. An env whose workers are gone is taken to have been bare."""
+    bare = given.dynamics.observe_at(positions_of(given.dynamics).sample(_SAMPLE))
+    if any(vars(layer).get("closed") for layer in bases_of(env)):
+        return bare
+    trained = View(env)
+    return _shown(trained, given) if trained.suspects or trained.transforms else bare
+
+
+def _check_loaded_model(model: Any, view: View) -> None:
+    """A model's file lacks its normaliser, but has the last observations that it was given."""
+    space, last = model.observation_space, model._last_obs
+    bare = space == view.dynamics.observation_space() or not (view.suspects or view.transforms)
+
+    def could_be_raw(batch: Any) -> bool:
+        if not isinstance(space, spaces.Box):
+            return True
+        return bool((batch >= space.low).all()) and not (bare and (batch % 1).any())
+
+    if isinstance(space, spaces.Discrete) or not could_be_raw(_shown(view)):
+        return
+    if last is not None and not could_be_raw(last):
+        raise InputError(
+            f"env: the model was trained on observations under VecNormalize, whose statistics its "
+            f"file lacks; {_REMEDY}"
+        )
+    extractors = [type(part).__module__ for part in model.policy.modules()]
+    takes_ages = any(module.startswith("hdmap_gym.") for module in extractors)
+    if last is None and not takes_ages:
+        warnings.warn(
+            "the model was trained under VecNormalize and is scored without it; if that normalised "
+            f"observations, {_REMEDY}",
+            stacklevel=1,
+        )
+
+
+def _check_spaces(model: Any, env: Any, with_bounds: bool) -> None:
+    for kind in ("action", "observation"):
+        ours, theirs = single_space(env, kind), getattr(model, f"{kind}_space", None)
+        if isinstance(theirs, spaces.Space) and not _fits(theirs, ours, with_bounds):
+            raise InputError(
+                f"agent: its {kind} space is {_one_line(theirs)}, but the env's is "
+                f"{_one_line(ours)}; pass an env that is made and wrapped as in training"
+            )
+
+
+def _fits(models: Any, envs: Any, with_bounds: bool) -> bool:
+    """Upper bounds may differ, as they do with `max_age`. SB3 turns a picture's axes round."""
+    if isinstance(models, spaces.Dict) and isinstance(envs, spaces.Dict):
+        same_keys = models.keys() == envs.keys()
+        return same_keys and all(_fits(models[key], envs[key], with_bounds) for key in envs)
+    if not (isinstance(models, spaces.Box) and isinstance(envs, spaces.Box)):
+        return bool(models == envs)
+    if models.shape != envs.shape:
+        return len(envs.shape) == 3 and models.shape == (envs.shape[2], *envs.shape[:2])
+    return not with_bounds or np.array_equal(models.low, envs.low)
+
+
+def _one_line(space: Any) -> str:
+    text = " ".join(str(space).split())
+    return text if len(text) <= 80 else f"a {type(space).__name__} of shape {space.shape}"

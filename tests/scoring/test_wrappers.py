@@ -1,0 +1,202 @@
+"""A policy read through wrappers is what the agent really does there, or is refused."""
+
+import csv
+import pickle
+import random
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+from gymnasium.wrappers import vector
+
+import hdmap_gym as hg
+from hdmap_gym.scoring.agent_table import policy_of
+from hdmap_gym.scoring.refusals import NotExactError
+
+STEADY, TRAFFIC, CITY = (f"HDMapRecruit{kind}-v0" for kind in ("", "Traffic", "City"))
+
+
+def site(env_id=STEADY, **arguments):
+    return gym.make(env_id, **{"max_age": 60, "max_episode_steps": 45} | arguments)
+
+
+def patient(seen):
+    return 3 * (seen[0] >= 35) + (4 <= seen[0] < 35)
+
+
+class Custom(gym.Wrapper):
+    """Changes actions and observations in `step` alone."""
+
+    def __init__(self, env, act=lambda self, action: action, show=lambda self, seen, info: seen):
+        super().__init__(env)
+        self.act, self.show, self.steps, self.last = act, show, 0, 0
+        self.rng, self.lock = np.random.default_rng(0), threading.Lock()
+
+    def step(self, action):
+        with self.lock:
+            self.steps += 1
+        seen, *middle, info = self.env.step(self.act(self, action))
+        self.last = action
+        return self.show(self, seen, info), *middle, info
+
+
+class Boastful(Custom):
+    passes_through = True
+
+
+class EndsWhenOld(gym.Wrapper):
+    def step(self, action):
+        seen, reward, _, truncated, info = self.env.step(action)
+        return seen, reward, info["age"] > 50, truncated, info
+
+
+def clip(self, seen, info):
+    return np.minimum(seen, 30)
+
+
+def reads_the_env(env):
+    return wrappers.TransformObservation(env, lambda _: np.float32([2 * env.unwrapped.age]), None)
+
+
+EXACT = {
+    "clips in step": lambda env: Custom(env, show=clip),
+    "says it passes, but clips": lambda env: Boastful(env, show=clip),
+    "clips one age": lambda env: Custom(env, show=lambda _, seen, i: seen * (seen[0] != 9)),
+    "reads info": lambda env: Custom(env, show=lambda _, seen, i: [i["age"] + i["state"]]),
+    "swaps actions": lambda env: wrappers.TransformAction(env, lambda a: [0, 2, 1, 3][a], None),
+    "acts by age": lambda env: Custom(env, lambda w, a: a * (w.unwrapped.age not in (7, 36))),
+    "draws for nothing": lambda env: Custom(env, lambda w, a: a + 0 * int(np.random.rand())),
+    "closes over the env": reads_the_env,
+    "resets itself": lambda env: Custom(wrappers.Autoreset(env), show=clip),
+    "ends episodes": EndsWhenOld,
+    "repeats once": lambda env: wrappers.RepeatAction(env, 1),
+}
+
+
+@pytest.mark.parametrize("wrap", EXACT.values(), ids=list(EXACT))
+def test_the_policy_is_what_happens_in_a_run(wrap):
+    env, played = wrap(site(TRAFFIC)), []
+    policy = policy_of(patient, env)
+    env.unwrapped.watchers.append(played.append)
+    for age in (1, 5, 30):
+        env.reset(seed=age, options={"age": age})
+        seen = env.step(0)[0]
+        played.clear()
+        for _ in range(40):
+            seen = env.step(int(patient(seen)))[0]
+        assert [slot.actions for slot in played] == [policy(*slot[:2]) for slot in played]
+
+
+def test_an_agent_that_never_sees_its_threshold_never_recruits():
+    env = Custom(gym.make(STEADY, problem="table1-1e-4"), show=clip)
+    assert policy_of(lambda seen: 3 * (seen[0] >= 35), env).switches == [(1, 0)]
+
+
+REFUSED = {
+    "frame stack": lambda env: wrappers.FrameStackObservation(env, 2),
+    "time": wrappers.TimeAwareObservation,
+    "delay": lambda env: wrappers.DelayObservation(env, 1),
+    "repeat": lambda env: wrappers.RepeatAction(env, 4),
+    "rarely sticky": lambda env: wrappers.StickyAction(env, 1e-7),
+    "own rare noise": lambda env: Custom(env, lambda w, a: 2 if w.rng.random() < 1e-9 else a),
+    "numpy's": lambda env: Custom(env, lambda w, a: 2 if np.random.rand() > 1 - 1e-9 else a),
+    "python's": lambda env: Custom(env, lambda w, a: 2 if random.random() < 1e-9 else a),
+    "faint noise": lambda env: Custom(env, show=lambda w, seen, _: seen + w.rng.normal(0, 1e-7)),
+    "last action": lambda env: Boastful(env, lambda w, a: w.last),
+    "much later": lambda env: Custom(env, lambda w, a: a * (w.steps < 10**6)),
+    "past max_age": lambda env: Custom(env, lambda w, a: a * (w.unwrapped.age < 500)),
+    "free updates": lambda env: Custom(env, lambda w, a: setattr(w.unwrapped, "age", 1) or a),
+}
+
+
+@pytest.mark.parametrize("wrap", REFUSED.values(), ids=list(REFUSED))
+def test_memory_and_noise_are_refused(wrap):
+    env = wrap(site())
+    with pytest.raises(NotExactError, match=rf"{type(env).__name__}.*hg\.estimate"):
+        policy_of(lambda seen: patient(np.ravel(seen)), env)
+
+
+def test_a_picture_of_the_past_is_refused():
+    env = wrappers.AddRenderObservation(site(render_mode="rgb_array", max_age=4))
+    with pytest.raises(NotExactError, match="AddRenderObservation"):
+        policy_of(lambda _: 0, env)
+
+
+def test_chances_go_through_a_change_of_actions():
+    env = Custom(site(), lambda wrapper, action: action | (wrapper.unwrapped.age > 2))
+    table = policy_of(lambda _: [0.1, 0.2, 0.3, 0.4], env).table(3)
+    assert table == pytest.approx(np.array([[0.1, 0.2, 0.3, 0.4]] * 2 + [[0, 0.3, 0, 0.7]]))
+
+
+LOG = []
+
+
+def test_nothing_of_the_users_is_touched(tmp_path):
+    class Logs(gym.Wrapper):
+        def step(self, action):
+            LOG.append(action), closed_over.append(action), self.rows.writerow([random.random()])
+            return self.env.step(action)
+
+    closed_over, inner = [], wrappers.NormalizeObservation(site())
+    inner.reset(seed=0), inner.step(0)
+    env = Logs(inner)
+    before = pickle.dumps((inner, random.getstate(), np.random.get_state()))
+    with (tmp_path / "log.csv").open("w") as file:
+        env.rows = csv.writer(file)
+        policy_of(patient, env)
+    assert pickle.dumps((inner, random.getstate(), np.random.get_state())) == before
+    assert (LOG, closed_over, (tmp_path / "log.csv").read_text()) == ([], [], "")
+
+
+def test_a_wrapper_that_cannot_run_is_taken_at_its_word():
+    assert policy_of(patient, Boastful(site(), lambda *_: 1 / 0)) == policy_of(patient, site())
+    with pytest.raises(NotExactError, match="ZeroDivisionError"):
+        policy_of(patient, Custom(site(), lambda *_: 1 / 0))
+
+
+CLIPPED = hg.Policy.from_switches([(1, 0), (4, 1)])
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync", "async"])
+def test_gymnasiums_vector_envs(mode):
+    inside = [] if mode == "vector_entry_point" else [lambda env: Custom(env, show=clip)]
+    envs = gym.make_vec(STEADY, 2, mode, wrappers=inside, max_age=60, max_episode_steps=9)
+    outer = vector.TransformAction(
+        vector.RecordEpisodeStatistics(envs), lambda actions: actions & 2
+    )
+    outer = vector.TransformObservation(outer, lambda seen: seen + 1)
+    assert policy_of(patient, outer).switches == ([(1, 0)] if inside else [(1, 0), (34, 2)])
+    assert envs.reset(seed=0)[0].tolist() == [[1], [1]]
+    envs.close()
+
+
+def test_copies_that_are_wrapped_differently_are_refused():
+    envs = gym.vector.SyncVectorEnv([site, lambda: Custom(site(), show=clip)])
+    with pytest.raises(NotExactError, match="differs between"):
+        policy_of(patient, envs)
+
+
+@pytest.mark.train
+def test_sb3s_vector_envs(tmp_path):
+    from stable_baselines3.common import vec_env
+    from stable_baselines3.common.monitor import Monitor
+
+    class Clips(vec_env.VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset()
+
+        def step_wait(self):
+            seen, *rest = self.venv.step_wait()
+            return np.minimum(seen, 30), *rest
+
+    dummy = vec_env.DummyVecEnv([lambda: Monitor(site(), str(tmp_path / "monitor.csv"))])
+    remote = vec_env.SubprocVecEnv([lambda: Custom(site(), show=clip)], "fork")
+    native = hg.sb3.make_vec_env("default", 3, max_age=60, max_episode_steps=7)
+    for envs in (Clips(dummy), vec_env.VecMonitor(remote), Clips(native)):
+        assert policy_of(patient, envs) == CLIPPED
+    remote.close()
+    assert len((tmp_path / "monitor.csv").read_text().splitlines()) == 2
+    with pytest.raises(NotExactError, match="VecFrameStack"):
+        policy_of(patient, vec_env.VecFrameStack(native, 2))
