@@ -1,11 +1,15 @@
 """Agents as users write them, well and badly."""
 
 import os
+import random
 import signal
 import time
 from pathlib import Path
 
 import hdmap_gym as hg
+
+OWN_GENERATOR = random.Random(0)
+DRAWN_AT_IMPORT = random.random()
 
 
 def wander(task):
@@ -35,6 +39,7 @@ def held(task):
     if task.seed >= 2 and Path(task.settings["hold"]).exists():
         Path(f"{task.settings['hold']}-{os.getpid()}").touch()
         time.sleep(100)
+    task.log("draws", OWN_GENERATOR.random() + DRAWN_AT_IMPORT)
     wander(task)
 
 
@@ -43,4 +48,25 @@ def fragile(task):
         raise RuntimeError("out of <ideas>")
     if task.seed == 2:
         os.kill(os.getpid(), signal.SIGKILL)
+    if task.seed == 3:
+        (task.folder / "model.txt").write_text("so far")
+        time.sleep(100)
     wander(task)
+
+
+def save_then_raise(task):
+    (task.folder / "model.zip").write_text("weights")
+    raise RuntimeError("too late")
+
+
+def move_away(task):
+    os.chdir(task.folder)
+    (task.folder / "notes.txt").touch()
+    wander(task)
+
+
+def try_each_action(task):
+    env = task.make_env()
+    env.reset()
+    rewards = [env.step(action)[1] for action in range(env.action_space.n)]
+    task.record(rewards.index(max(rewards)))

@@ -13,10 +13,14 @@ from hdmap_gym.scoring.kinds.kind import Kind
 from hdmap_gym.scoring.kinds.registry import comparison_names
 
 
+def is_algorithm(name: str) -> bool:
+    return ":" in name or name in (*BUILT_IN, *comparison_names())
+
+
 def algorithm_name(algo: str) -> str:
-    known = list(dict.fromkeys([*BUILT_IN, *comparison_names()]))
     name = algo.strip() if ":" in algo else algo.strip().casefold()
-    if ":" not in name and name not in known:
+    if not is_algorithm(name):
+        known = dict.fromkeys([*BUILT_IN, *comparison_names()])
         raise InputError(
             f"algo: unknown value {brief(algo)}; {suggest(name, known)} (an agent of your own is "
             "named as module:function)"

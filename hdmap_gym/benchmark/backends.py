@@ -1,85 +1,98 @@
 """Where a benchmark's runs go: local processes, or a Dask cluster. Both yield runs as they end."""
 
-import importlib.util
 import queue
 import tempfile
 import threading
 import uuid
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import closing
 from pathlib import Path
 
 from hdmap_gym.base.errors import InputError, explain
-from hdmap_gym.benchmark.results import Run, RunSpec
-from hdmap_gym.benchmark.worker import Worker
+from hdmap_gym.base.files import write_file
+from hdmap_gym.benchmark.agent_code import agent_files, is_installed
+from hdmap_gym.benchmark.results import Run
+from hdmap_gym.benchmark.worker import Done, Job, Worker
 
-Finished = Generator[Run, None, None]
+Finished = Generator[tuple[Path, Done], None, None]  # each with its job's key
 
 
-def run_locally(specs: Sequence[RunSpec], jobs: int) -> Finished:
-    workers = [Worker() for _ in range(jobs)]
+def run_locally(jobs: Mapping[Path, Job], processes: int) -> Finished:
+    workers = [Worker() for _ in range(processes)]
     idle: queue.LifoQueue[Worker] = queue.LifoQueue()
     for worker in workers:
         idle.put(worker)
 
-    def run(spec: RunSpec) -> Run:
+    def run(job: Job) -> Done:
         worker = idle.get()
         try:
-            return worker.run(spec)
+            return worker.run(job)
         finally:
             idle.put(worker)
 
-    with ThreadPoolExecutor(jobs) as threads:
+    with ThreadPoolExecutor(processes) as threads:
         try:
-            for future in as_completed([threads.submit(run, spec) for spec in specs]):
-                yield future.result()
+            futures = {threads.submit(run, job): place for place, job in jobs.items()}
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()  # so that its files are let go
         finally:
             for worker in workers:
                 worker.close()
 
 
-def run_on_cluster(specs: Sequence[RunSpec], scheduler: str) -> Finished:
-    """Specs go out and results come back over Dask's connections, so no disk need be shared."""
+def run_on_cluster(jobs: Mapping[Path, Job], scheduler: str) -> Finished:
+    """Jobs go out and results come back over Dask's connections, so no disk need be shared."""
     import distributed
 
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot reach {scheduler}: {explain(error)}") from None
+    sources = {algo: _agent_sources(algo) for algo in {job.spec.algo for job in jobs.values()}}
     with client:
         futures = {}
-        for spec in specs:
+        for place, job in jobs.items():
             key = f"hdmap-gym-{uuid.uuid4().hex}"
-            source = _agent_source(spec.algo)
-            futures[client.submit(_run_on_node, spec, source, key, key=key)] = spec
+            futures[client.submit(_run_on_node, job, sources[job.spec.algo], key, key=key)] = place
         for future in distributed.as_completed(futures, loop=client.loop):
+            place = futures.pop(future)
             try:
-                yield future.result()
+                done = future.result()
             except (CancelledError, distributed.CancelledError):
                 raise InputError(
                     f"scheduler: lost {scheduler}; the same command finishes the missing runs"
                 ) from None
             except Exception as error:
-                yield Run.failed(futures[future], f"{type(error).__name__}: {explain(error)}")
+                cause = f"{type(error).__name__}: {explain(error)}"
+                done = Done(Run.failed(jobs[place].spec, cause), {})
+            yield place, done
 
 
-def _agent_source(algo: str) -> dict[str, bytes]:
-    """A user's agent, if it is one file in this folder. Others must be installed on the nodes."""
-    module = algo.partition(":")[0]
-    found = importlib.util.find_spec(module) if ":" in algo and "." not in module else None
-    path = Path(found.origin) if found and found.origin else None
-    return {path.name: path.read_bytes()} if path and path.parent == Path.cwd() else {}
+def _agent_sources(algo: str) -> dict[str, bytes]:
+    """The files of a user's agent that are not installed, by their paths as modules."""
+    sources = {}
+    for module, path in agent_files(algo).items():
+        if not is_installed(path):
+            ending = "/__init__.py" if path.name == "__init__.py" else ".py"
+            # A package may hold more than its imports show, so a node's own copy goes first.
+            here = path.parent == Path.cwd()
+            name = f"{'first' if here else 'last'}/{module.replace('.', '/')}{ending}"
+            sources[name] = path.read_bytes()
+    return sources
 
 
-def _run_on_node(spec: RunSpec, sources: dict[str, bytes], key: str) -> Run:
+def _run_on_node(job: Job, sources: dict[str, bytes], key: str) -> Done:
     """In a fresh process: Dask's threads share global random state, which would change results."""
     import distributed
 
     tasks, over = distributed.get_worker().state.tasks, threading.Event()
-    with tempfile.TemporaryDirectory() as folder, closing(Worker([folder])) as worker:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        closing(Worker([f"{folder}/first"], [f"{folder}/last"])) as worker,
+    ):
         for name, source in sources.items():
-            Path(folder, name).write_bytes(source)
+            write_file(Path(folder, name), source)
 
         def stop_if_cancelled() -> None:
             # Dask does not interrupt a task whose client has gone.
@@ -89,6 +102,6 @@ def _run_on_node(spec: RunSpec, sources: dict[str, bytes], key: str) -> Run:
 
         threading.Thread(target=stop_if_cancelled, daemon=True).start()
         try:
-            return worker.run(spec)
+            return worker.run(job)
         finally:
             over.set()

@@ -1,7 +1,7 @@
 """A study's `benchmark.json`: what the runs in its folder share, and which of them are planned."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -163,14 +163,6 @@ class Manifest:
     @property
     def most_seeds(self) -> int:
         return max((seeds for one in self.seeds.values() for seeds in one.values()), default=1)
-
-    def with_stored_defaults(self, arms: Sequence[Arm]) -> list[Arm]:
-        """A learner that is here already keeps the defaults that it came with."""
-        stored = {(arm.algo, arm.preset): arm.defaults for arm in reversed(self.arms.values())}
-        chosen = [dict(stored.get((arm.algo, arm.preset), arm.defaults)) for arm in arms]
-        return [
-            arm._replace(settings=own, defaults=own) for arm, own in zip(arms, chosen, strict=True)
-        ]
 
 
 def run_folder(arm_folder: str, problem_name: str, seed: int) -> Path:

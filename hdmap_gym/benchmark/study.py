@@ -1,168 +1,130 @@
-"""A benchmark: algorithms x problems x seeds, in a folder that can always be resumed."""
+"""A benchmark: arms x problems x seeds, in a folder that can always be resumed and grown."""
 
-import json
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import count
 from pathlib import Path
-from typing import Annotated, Any
+from typing import NamedTuple
 
 from filelock import FileLock, Timeout
-from pydantic import Field, field_validator
 
-from hdmap_gym.base.checks import Value, Whole
-from hdmap_gym.base.documents import document
-from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.escaping import slug
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.extras import require_extra
-from hdmap_gym.base.files import PathLike, to_json, write_file
-from hdmap_gym.base.formats import Format
-from hdmap_gym.benchmark.arms import plan_runs
+from hdmap_gym.base.files import write_file
+from hdmap_gym.benchmark.agent_code import code_digest
 from hdmap_gym.benchmark.backends import run_locally, run_on_cluster
-from hdmap_gym.benchmark.results import RESULT, Run, RunSpec
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.scenarios import scenarios
-from hdmap_gym.learners.task import EnvSettings
-from hdmap_gym.scoring.kinds.registry import read_problem as named_problem
-
-MANIFEST = "benchmark.json"
-STUDY_FORMAT, MANIFEST_FORMAT = Format(), Format()
-SUITES = {"standard-v0": ("default", "lh", "hl", "none-l", "none-h", "table1-1e-4", "four-types")}
-
-_MAX_RUNS = 100_000
+from hdmap_gym.benchmark.manifest import MANIFEST, SUPERSEDED, Manifest
+from hdmap_gym.benchmark.results import AGENT_CODE, POLICY, RESULT, Run
+from hdmap_gym.benchmark.study_config import Plan, StudyConfig
+from hdmap_gym.benchmark.worker import Job
 
 
-class StudyConfig(Value):
-    """A benchmark as its file gives it. `seeds` counts seeds from 0."""
+class Outcome(NamedTuple):
+    """`runs` are all that the folder holds. The counts are of those that were asked for."""
 
-    algos: Annotated[tuple[str, ...], Field(min_length=1)] = ("dqn", "ppo")
-    problems: Annotated[tuple[str, ...], Field(min_length=1)] = ("standard-v0",)
-    seeds: Annotated[Whole, Field(ge=1)] = 10
-    steps: Annotated[Whole, Field(ge=1)] = 500_000
-    preset: str = "tuned"
-    settings: dict[str, Any] = Field(default_factory=dict)
-    env: EnvSettings = EnvSettings()
-
-    @field_validator("algos", "problems", mode="before")
-    @classmethod
-    def _one_is_a_list(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
-
-    @field_validator("settings")
-    @classmethod
-    def _flatten(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """A table under an algorithm's name holds that algorithm's settings."""
-        flat: dict[str, Any] = {}
-        for key, value in settings.items():
-            if isinstance(value, dict) and not key.endswith("_kwargs"):
-                flat |= {f"{key}.{name}": typed(entry) for name, entry in value.items()}
-            else:
-                flat[key] = typed(value)
-        return flat
-
-    @classmethod
-    def load(cls, path: PathLike) -> "StudyConfig":
-        """Problem files are looked for beside the benchmark's own."""
-        with document(path, STUDY_FORMAT) as data:
-            config = cls.model_validate(data)
-        named = {*SUITES, *scenarios()}
-        problems = tuple(
-            name if name.casefold() in named else str(Path(path).parent / name)
-            for name in config.problems
-        )
-        return config.model_copy(update={"problems": problems})
-
-    def specs(self) -> list[RunSpec]:
-        problems: dict[str, Problem] = {}
-        for source in (one for name in self.problems for one in SUITES.get(name.lower(), [name])):
-            name, problem = named_problem(source)
-            if problems.setdefault(name, problem) != problem:
-                raise InputError(f"problems: two different ones are named {name!r}; rename a file")
-        if len(self.algos) * len(problems) * self.seeds > _MAX_RUNS:
-            raise InputError(f"seeds: a benchmark holds at most {_MAX_RUNS:,} runs")
-        seeds = range(self.seeds)
-        return plan_runs(
-            self.algos, problems, seeds, self.steps, self.preset, self.settings, self.env
-        )
+    runs: list[Run]
+    asked: int
+    reused: int
+    failed: int
 
 
-def typed(value: Any) -> Any:
-    """A setting that came as text, as the number, truth value or list that it spells."""
-    if isinstance(value, list):
-        return [typed(entry) for entry in value]
-    if isinstance(value, dict):
-        return {key: typed(entry) for key, entry in value.items()}
-    if not isinstance(value, str):
-        return value
-    words = {"true": True, "false": False, "none": None}
-    for read in (lambda text: words[text.strip().lower()], json.loads, float):
-        try:
-            return read(value)
-        except (KeyError, ValueError):
-            continue
-    return value
+def plan_study(config: StudyConfig, folder: Path, overwrite: bool) -> Plan:
+    if not (folder / MANIFEST).exists():
+        if any((folder / name).exists() for name in ("runs", RESULT)):
+            raise InputError(f"{folder}: holds runs that no benchmark made; choose another folder")
+        return config.plan()
+    return config.plan(None if overwrite else Manifest.load(folder))
 
 
 def run_study(
-    specs: Sequence[RunSpec],
+    config: StudyConfig,
     folder: Path,
     *,
     jobs: int,
     scheduler: str | None = None,
     overwrite: bool = False,
-    on_progress: Callable[[int], None] = lambda done: None,
-) -> list[Run]:
-    """Do the runs that the folder lacks, or that failed before, and return all of them."""
+    timeout: float | None = None,
+    keep_models: bool = False,
+    on_note: Callable[[str], None] = lambda line: None,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Outcome:
+    """Do the runs that the folder lacks, that failed before, or whose agent has changed."""
     if scheduler:
         require_extra("cluster", "--scheduler")
-    with _claimed(folder, _manifest(specs), overwrite):
-        runs = {run_folder(folder, spec): _finished(run_folder(folder, spec)) for spec in specs}
-        missing = [spec for spec in specs if runs[run_folder(folder, spec)] is None]
-        done = len(specs) - len(missing)
-        on_progress(done)
+    folder = folder.absolute()  # importing an agent may change the directory
+    if not folder.exists():
+        plan_study(config, folder, overwrite)  # so that a refusal leaves no folder behind
+    with _locked(folder):
+        manifest, specs, notes = plan_study(config, folder, overwrite)
+        if overwrite and (folder / "runs").exists():
+            shutil.rmtree(folder / "runs")
+        manifest.save(folder)
+        for draft in folder.glob("runs/**/.*.draft"):  # left by a command that was killed
+            draft.unlink()
+        runs = {place: run for place in manifest.run_folders() if (run := _stored(folder / place))}
+        notes += _supersede_changed(
+            folder, runs, {spec.algo for spec in specs.values()}, set(specs)
+        )
+        reused = [place for place in specs if place in runs and _is_over(runs[place])]
+        if keep_models and (
+            bare := [place for place in reused if _is_bare(folder / place, runs[place])]
+        ):
+            notes.append(f"{len(bare)} reused runs have no model; --overwrite does them again.")
+        for line in notes:
+            on_note(line)
+        missing = {
+            place: Job(spec, timeout, keep_models)
+            for place, spec in specs.items()
+            if not (place in runs and _is_over(runs[place]))
+        }
+        on_progress(len(reused), len(specs))
         if missing:
             source = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, jobs)
             with closing(source) as finished:
-                for run in finished:
-                    run.save(run_folder(folder, run.result))
-                    runs[run_folder(folder, run.result)] = run
-                    done += 1
-                    on_progress(done)
-    return [run for run in runs.values() if run is not None]
+                for done, (place, (run, files)) in enumerate(finished, start=len(reused) + 1):
+                    for name, content in files.items():
+                        write_file(folder / place / name, content, overwrite=True)
+                    run.save(folder / place)
+                    runs[place] = run
+                    on_progress(done, len(specs))
+    failed = sum(not _is_over(runs[place]) for place in specs)
+    return Outcome(list(runs.values()), len(specs), len(reused), failed)
 
 
-def run_folder(folder: Path, spec: RunSpec) -> Path:
-    return folder / "runs" / slug(spec.algo) / slug(spec.problem_name) / f"seed-{spec.seed}"
-
-
-def planned_runs(manifest: Path) -> int:
-    """How many runs a benchmark's folder has once it is complete."""
-    with document(manifest, MANIFEST_FORMAT) as data:
-        try:
-            return len(data["algos"]) * len(data["problems"]) * int(data["seeds"])
-        except (KeyError, TypeError):
-            raise InputError("needs `algos`, `problems` and `seeds`") from None
-
-
-def _manifest(specs: Sequence[RunSpec]) -> dict[str, Any]:
-    problems = {spec.problem_name: spec.problem for spec in specs}
-    manifest = {
-        "algos": {spec.algo: {"preset": spec.preset, **spec.settings} for spec in specs},
-        "problems": {name: problem.to_dict() for name, problem in problems.items()},
-        "seeds": len({spec.seed for spec in specs}),
-        "steps": specs[0].steps,
-        "env": specs[0].env.to_dict(),
-    }
-    return dict(json.loads(to_json(manifest)))
+def _supersede_changed(
+    folder: Path, runs: dict[Path, Run], algos: set[str], asked: set[Path]
+) -> list[str]:
+    """Move the runs that are asked for, but came from other code, out of the study."""
+    notes = []
+    for algo in sorted(algos):
+        digest = code_digest(algo)
+        made_by = {
+            place: run.result.versions.get(AGENT_CODE)
+            for place, run in runs.items()
+            if run.result.algo == algo and place in asked and _is_over(run)
+        }
+        if digest and (unknown := list(made_by.values()).count(None)):
+            notes.append(
+                f"warning: {unknown} runs of {algo} do not say what code made them. If it has "
+                "changed since, pass --overwrite or a new --label."
+            )
+        if stale := [place for place, code in made_by.items() if code not in (None, digest)]:
+            homes = (folder / SUPERSEDED / str(number) for number in count(1))
+            home = next(home for home in homes if not home.exists())
+            for place in stale:
+                (home / place).parent.mkdir(parents=True, exist_ok=True)
+                (folder / place).replace(home / place)
+                del runs[place]
+            notes.append(
+                f"The code of {algo} has changed, so {len(stale)} runs are done again. The old "
+                f"ones are in {home}."
+            )
+    return notes
 
 
 @contextmanager
-def _claimed(folder: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[None]:
-    """Hold the folder's lock, once it is clear that the folder is this benchmark's."""
-    if not (folder / MANIFEST).exists() and any(
-        (folder / name).exists() for name in ("runs", RESULT)
-    ):
-        raise InputError(f"{folder}: holds runs that no benchmark made; choose another folder")
+def _locked(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
@@ -170,42 +132,21 @@ def _claimed(folder: Path, manifest: dict[str, Any], overwrite: bool) -> Iterato
     except Timeout:
         raise InputError(f"{folder}: another benchmark is running in this folder") from None
     try:
-        if overwrite or not (folder / MANIFEST).exists():
-            if (folder / "runs").exists():
-                shutil.rmtree(folder / "runs")
-            text = to_json(MANIFEST_FORMAT.stamped(manifest))
-            write_file(folder / MANIFEST, text, overwrite=True)
-        with document(folder / MANIFEST, MANIFEST_FORMAT) as earlier:
-            if difference := next(_differences("", earlier, manifest), None):
-                raise InputError(
-                    f"was made with other settings ({difference}); choose another folder, or "
-                    "pass --overwrite to discard its runs"
-                )
-        for draft in folder.glob("runs/**/.*.draft"):  # left by a command that was killed
-            draft.unlink()
         yield
     finally:
         lock.release()
 
 
-def _differences(path: str, there: Any, here: Any) -> Iterator[str]:
-    if isinstance(there, list) and isinstance(here, list) and len(there) == len(here):
-        there, here = dict(enumerate(there)), dict(enumerate(here))
-    if not (isinstance(there, dict) and isinstance(here, dict)):
-        if there != here:
-            yield f"{path}: {brief(there)} there, {brief(here)} here"
-        return
-    for key in {**there, **here}:
-        inner = f"{path}.{key}".lstrip(".")
-        if key in there and key in here:
-            yield from _differences(inner, there[key], here[key])
-        else:
-            yield f"{inner}: only {'there' if key in there else 'here'}"
+def _stored(folder: Path) -> Run | None:
+    with suppress(FileNotFoundError, InputError):
+        return Run.load(folder)
+    return None
 
 
-def _finished(folder: Path) -> Run | None:
-    try:
-        run = Run.load(folder)
-    except (FileNotFoundError, InputError):
-        return None
-    return run if run.result.status == "done" else None
+def _is_over(run: Run) -> bool:
+    return run.result.status in ("done", "not applicable")
+
+
+def _is_bare(folder: Path, run: Run) -> bool:
+    learned = run.result.steps_taken > 0
+    return learned and {path.name for path in folder.iterdir()} <= {RESULT, POLICY}

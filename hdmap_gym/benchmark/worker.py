@@ -1,72 +1,110 @@
-"""Runs in a process of their own, so that one which crashes takes nothing else with it.
+"""Gives each run a process of its own, so that it neither inherits nor leaves anything.
 
-The process reads pickled specs from standard input and answers on standard output. It ends, with
+A worker is a process that has loaded the libraries, but never a user's code, and forks once for
+each run. It reads pickled jobs from standard input and answers on standard output. It ends, with
 all that it started, when its input closes, which even a killed parent brings about.
 """
 
 import os
 import pickle
-import queue
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
-from hdmap_gym.base.errors import explain
-from hdmap_gym.benchmark.results import Run, RunSpec
+from hdmap_gym.benchmark.results import POLICY, RESULT, Run, RunSpec
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
+    "PYTHONHASHSEED": "0",  # or the order of a set of names would differ from worker to worker
+}
+
+
+class Job(NamedTuple):
+    """A run, the seconds that it may take, and whether it gets a folder to save files in."""
+
+    spec: RunSpec
+    timeout: float | None = None
+    keep_files: bool = False
+
+
+class Done(NamedTuple):
+    """A run, and the files that it saved, by their paths in its folder."""
+
+    run: Run
+    files: dict[str, bytes]
 
 
 class Worker:
-    """A process that does one run at a time, and is started afresh if it dies."""
+    """Does one run at a time, and is started afresh if one dies or takes too long."""
 
-    def __init__(self, first_on_path: Sequence[str] = ()) -> None:
-        self._path = os.pathsep.join([*first_on_path, *filter(None, sys.path)])
+    def __init__(self, first_on_path: Sequence[str] = (), last_on_path: Sequence[str] = ()) -> None:
+        self._path = os.pathsep.join([*first_on_path, *filter(None, sys.path), *last_on_path])
         self._process: subprocess.Popen[bytes] | None = None
         self._lock, self._closed = threading.Lock(), False
 
-    def run(self, spec: RunSpec) -> Run:
-        with self._lock:
-            if self._closed:
-                return Run.failed(spec, "the benchmark was stopped")
-            if self._process is None:
-                self._process = subprocess.Popen(
-                    # -P keeps the user's folder from shadowing the libraries.
-                    [sys.executable, "-P", "-m", __name__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env=os.environ | _ONE_THREAD | {"PYTHONPATH": self._path},
-                    start_new_session=True,  # Ctrl-C is for the parent to act on
-                )
-                threading.Thread(target=_stop_when_dead, args=(self._process,), daemon=True).start()
-            process = self._process
-        assert process.stdin and process.stdout
-        try:
-            pickle.dump(spec, process.stdin)
-            process.stdin.flush()
-            run: Run = pickle.load(process.stdout)
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(5)
-            code = self._stop()
-            how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            return Run.failed(spec, f"its worker process {how}")
-        return run
+    def run(self, job: Job) -> Done:
+        with tempfile.TemporaryDirectory(
+            prefix="hdmap-gym-", ignore_cleanup_errors=True
+        ) as scratch:
+            answer = self._ask(job, Path(scratch))
+            if isinstance(answer, str):
+                self._stop()  # and with it whatever the run had started
+                answer = Run.failed(job.spec, answer)
+            saved = Path(scratch, "files")
+            files = {
+                path.relative_to(saved).as_posix(): path.read_bytes()
+                for path in saved.rglob("*")
+                if path.is_file()
+            }
+        # The agent's own files of these names must not pass for the run's.
+        for name in files.keys() & {RESULT, POLICY}:
+            files[f"agent-{name}"] = files.pop(name)
+        return Done(answer, files)
 
     def close(self) -> None:
         """Stop the process, in mid-run if need be. Any thread may call this."""
         self._closed = True
         self._stop()
 
+    def _ask(self, job: Job, scratch: Path) -> Run | str:
+        """The run, or why there is none."""
+        with self._lock:
+            if self._closed:
+                return "the benchmark was stopped"
+            if self._process is None:
+                self._process = subprocess.Popen(
+                    # -P keeps the user's folder from shadowing the libraries.
+                    [sys.executable, "-P", "-m", "hdmap_gym.benchmark.worker_process"],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=os.environ | _ENVIRONMENT | {"PYTHONPATH": self._path},
+                    start_new_session=True,  # Ctrl-C is for the parent to act on
+                )
+                threading.Thread(target=_stop_when_dead, args=(self._process,), daemon=True).start()
+            process = self._process
+        assert process.stdin and process.stdout
+        try:
+            pickle.dump((job, scratch), process.stdin)
+            process.stdin.flush()
+            answer: Run | str = pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(5)
+            return how_it_died(self._stop())
+        return answer
+
     def _stop(self) -> int:
         with self._lock:
             process, self._process = self._process, None
         if process is None:
             return 0
-        _kill_group(process.pid)
+        kill_group(process.pid)
         for pipe in (process.stdin, process.stdout):
             with suppress(OSError):
                 assert pipe
@@ -74,13 +112,12 @@ class Worker:
         return process.wait()
 
 
-def _stop_when_dead(process: subprocess.Popen[bytes]) -> None:
-    """A dead worker's forked children would hold its pipe open, and the wait would never end."""
-    process.wait()
-    _kill_group(process.pid)
+def how_it_died(code: int) -> str:
+    how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+    return f"its worker process {how}"
 
 
-def _kill_group(leader: int) -> None:
+def kill_group(leader: int) -> None:
     with suppress(OSError):
         if hasattr(os, "killpg"):
             os.killpg(leader, signal.SIGKILL)
@@ -88,35 +125,7 @@ def _kill_group(leader: int) -> None:
             os.kill(leader, signal.SIGTERM)
 
 
-def _serve() -> None:
-    # Whatever an agent reads or prints must not touch the messages.
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    specs: queue.SimpleQueue[RunSpec] = queue.SimpleQueue()
-
-    def listen() -> None:
-        try:
-            while True:
-                specs.put(pickle.load(requests))
-        finally:
-            _kill_group(os.getpid())
-
-    threading.Thread(target=listen, daemon=True).start()
-    from hdmap_gym.benchmark.run import execute
-
-    while True:
-        spec = specs.get()
-        try:
-            run = execute(spec)
-        except Exception as error:  # such as an agent's module that this machine lacks
-            run = Run.failed(spec, f"{type(error).__name__}: {explain(error)}")
-        if run.result.status == "interrupted":
-            run = Run.failed(spec, "it was interrupted")
-        sys.stdout.flush()
-        pickle.dump(run, answers)
-        answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()
+def _stop_when_dead(process: subprocess.Popen[bytes]) -> None:
+    """A dead worker's forked children would hold its pipe open, and the wait would never end."""
+    process.wait()
+    kill_group(process.pid)

@@ -4,8 +4,6 @@ from typing import Annotated, Any
 
 import typer
 
-from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.benchmark.study import typed
 from hdmap_gym.learners.task import EnvSettings
 
 Algos = Annotated[
@@ -56,16 +54,6 @@ EpisodeSteps = Annotated[
 ]
 
 
-def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
-    settings = {}
-    for pair in pairs or ():
-        name, equals, value = (part.strip() for part in pair.partition("="))
-        if not (name and equals and value):
-            raise InputError(f"--set: must be NAME=VALUE, not {brief(pair)}")
-        settings[name] = typed(value)
-    return settings
-
-
 def env_settings(
     base: EnvSettings,
     reward: str | None,
@@ -81,7 +69,7 @@ def env_settings(
         max_episode_steps=max_episode_steps,
         action=action,
     )
-    return EnvSettings.model_validate(base.model_dump() | flags)
+    return EnvSettings.model_validate(base.model_dump(exclude_unset=True) | flags)
 
 
 def given(**flags: Any) -> dict[str, Any]:

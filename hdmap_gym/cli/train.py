@@ -18,6 +18,7 @@ from hdmap_gym.benchmark.arms import plan_runs
 from hdmap_gym.benchmark.results import MAX_SEED, Run, RunResult
 from hdmap_gym.benchmark.run_folder import BOARD, PLOT, execute_into, refuse_used_folder
 from hdmap_gym.benchmark.seeding import seeded
+from hdmap_gym.benchmark.setting_text import parse_settings
 from hdmap_gym.benchmark.yardsticks import comparison_score
 from hdmap_gym.cli import learner_options as options
 from hdmap_gym.cli.console import (
@@ -80,7 +81,7 @@ def train(
             [seed],
             steps,
             preset or "tuned",
-            options.parse_settings(settings),
+            parse_settings(settings),
             env,
             guard=not no_guard,
             labels=label or (),

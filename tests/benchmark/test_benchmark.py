@@ -10,9 +10,12 @@ from pathlib import Path
 import psutil
 import pytest
 
+from hdmap_gym.benchmark.loading import load_runs
 from hdmap_gym.benchmark.results import Run
 
 SMALL = ("benchmark", "--problem=lh", "--steps=300")
+AGENT = Path(__file__).parents[2] / "agents/tabular_agent.py"
+ABLATION = *SMALL, "--label=q", "--set=records=2", "--jobs=1"
 
 
 def results(folder):
@@ -71,14 +74,15 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
 
 def test_failures_are_recorded_and_the_others_go_on(cli):
     flags = *SMALL, "--algo=my_agents:fragile", "--seeds=4", "--jobs=1", "--out=study"
-    summary = cli.json(*flags, code=1)
-    assert (summary["runs"], summary["failed"]) == (4, 2)
+    summary = cli.json(*flags, "--timeout=3", "--keep-models", code=1)
+    assert (summary["runs"], summary["failed"]) == (4, 3)
+    assert [path.read_text() for path in Path("study").rglob("model.txt")] == ["so far"]
     errors = {result["seed"]: result["error"] for result in results("study").values()}
     assert errors == {
         0: None,
         1: "RuntimeError: out of <ideas>",
         2: "its worker process was killed by signal 9",
-        3: None,
+        3: "it timed out after 3 s",
     }
 
 
@@ -108,8 +112,29 @@ def test_a_file_gives_the_benchmark_and_flags_override_it(cli):
     assert (result.settings["eta"], result.steps_taken, result.env.reward) == (0.5, 100, "sampled")
 
 
+def test_an_ablation_grows_and_never_passes_off_old_code(cli):
+    Path("grown_agent.py").write_text(AGENT.read_text())
+    ablation = *ABLATION, "--algo=grown_agent:q_learning"
+    cli(*ablation, "--vary=gamma=0.9", "--seeds=1", "--out=grown")
+    larger = *ablation, "--vary=gamma=0.5,0.9", "--seeds=2"
+    grown, whole = cli.json(*larger, "--out=grown"), cli.json(*larger, "--out=whole")
+    assert (grown["reused"], whole["reused"]) == (1, 0)
+    assert results("grown") == results("whole") and len(results("whole")) == 4
+    assert {row["algo"] for row in grown["ranking"]} == {"q (gamma=0.5)", "q (gamma=0.9)"}
+    assert "Reused 4 of 4 runs" in cli("benchmark", "--out=grown").out
+
+    Path("grown_agent.py").write_text(AGENT.read_text().replace("= 0.2", "= 0.9"))
+    assert "has changed, so 4 runs" in cli(*larger, "--out=grown").err
+    assert results("grown/superseded/1") == results("whole")
+    old, new = (
+        [one["regret"] for one in results(f"{name}/runs").values()] for name in ("whole", "grown")
+    )
+    assert not set(old) & set(new)
+    assert len(load_runs([Path("grown")])[0]) == 4
+
+
 @pytest.mark.cluster
-def test_a_cluster_gives_the_local_results_with_no_shared_folder(cli):
+def test_an_ablation_grown_on_a_cluster_gives_the_local_results(cli):
     from distributed import Nanny, Scheduler, SpecCluster
 
     # Dask serves HTTP even with no dashboard, on every interface unless it is given an address.
@@ -126,8 +151,10 @@ def test_a_cluster_gives_the_local_results_with_no_shared_folder(cli):
         # The workers started elsewhere, so this file reaches them only if it is sent.
         Path("elsewhere").mkdir()
         os.chdir("elsewhere")
-        Path("sent_agent.py").write_text((Path(__file__).parents[1] / "my_agents.py").read_text())
-        flags = *SMALL, "--algo=sent_agent:wander", "--seeds=2"
-        cli(*flags, "--scheduler", cluster.scheduler_address, "--out=remote")
-    cli(*flags, "--jobs=1", "--out=local")
-    assert results("remote") == results("local") and len(results("local")) == 2
+        Path("sent_agent.py").write_text(AGENT.read_text())
+        ablation = *ABLATION, "--algo=sent_agent:q_learning"
+        remote = *ablation, "--scheduler", cluster.scheduler_address, "--out=remote"
+        cli(*remote, "--vary=gamma=0.5", "--seeds=1")
+        assert cli.json(*remote, "--vary=gamma=0.5,0.9", "--seeds=2")["reused"] == 1
+    cli(*ablation, "--vary=gamma=0.5,0.9", "--seeds=2", "--out=local")
+    assert results("remote") == results("local") and len(results("local")) == 4

@@ -15,6 +15,7 @@ from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, load_problem
 from hdmap_gym.core.scenarios import scenario, scenarios
 from hdmap_gym.envs.registry import env_id_for
+from hdmap_gym.scoring.agent_view import NotExactError
 from hdmap_gym.scoring.comparison import BASELINES, baseline
 from hdmap_gym.scoring.exact import evaluate, exact_gap, guarded
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
@@ -145,7 +146,11 @@ class SiteKind(Kind[Problem]):
             return agent.named_for(self.problem)
         if env is None:
             raise InputError("env: record needs the env that the agent acts in")
-        return Policy.from_agent(agent, env, deterministic=deterministic).named_for(self.problem)
+        try:
+            policy = Policy.from_agent(agent, env, deterministic=deterministic)
+        except NotExactError:
+            return None
+        return policy.named_for(self.problem)
 
     def guarded(self, policy: Any, oldest_age: int) -> Any:
         return guarded(self.problem, policy, oldest_age)

@@ -12,11 +12,15 @@ from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Lines, Strip, Strips
 from hdmap_gym.solvers.optimum import optimum_of
 
 _MOST_STATES = 4
+_MOST_STRETCH = 4  # how much longer strips may be, to show where a run switches
 _OLDEST = 10_000
 
 
 def policy_strips(problem: Problem, runs: LearnedByAlgo) -> Strips:
     last = ages_that_matter(problem)
+    changes = [run.policy.starts[-1] for group in runs.values() for run in group if run.policy]
+    changes += [run.guard_from for group in runs.values() for run in group if run.guard_from]
+    last = max(last, min(int(1.1 * max(changes, default=0)) + 2, _MOST_STRETCH * last))
 
     def strip(policy: Policy | None, guard_from: int | None, state: int) -> Strip | None:
         if policy is None:

@@ -1,0 +1,48 @@
+"""Whatever an agent does, `train` and `Recorder` lose nothing."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import hdmap_gym as hg
+
+TRAIN = "train", "--steps=10", "--out=run"
+
+
+def test_an_agents_files_survive_its_error(cli):
+    printed = cli(*TRAIN, "--algo=my_agents:save_then_raise", code=1)
+    assert "Traceback" in printed.err and Path("run/model.zip").read_text() == "weights"
+
+    cli(*TRAIN, "--algo=my_agents:wander", "--overwrite")
+    assert Path("run/unfinished-1/model.zip").exists()
+    printed = cli(*TRAIN, "--algo=my_agents:save_then_raise", "--overwrite", code=1)
+    assert "unfinished-2" in printed.err and Path("run/unfinished-2/model.zip").exists()
+    assert json.loads(Path("run/result.json").read_text())["algo"] == "my_agents:wander"
+
+
+def test_an_agent_may_change_its_directory(cli):
+    home = Path.cwd()
+    cli(*TRAIN, "--algo=my_agents:move_away")
+    assert Path.cwd() == home
+    assert {"result.json", "plot.png", "notes.txt"} <= {path.name for path in Path("run").iterdir()}
+
+
+def test_train_takes_over_the_folder_of_a_killed_run(cli):
+    Path("run/tensorboard").mkdir(parents=True)
+    Path("run/model.zip").write_text("half trained")
+    assert "--overwrite" in cli.refusal(*TRAIN, "--algo=zero-wait")
+    Path("run/.running").touch()
+    cli(*TRAIN, "--algo=zero-wait")
+    assert Path("run/unfinished-1/model.zip").read_text() == "half trained"
+    assert not Path("run/.running").exists()
+
+
+def test_our_own_bug_shows_its_traceback(cli, monkeypatch):
+    monkeypatch.setattr("hdmap_gym.learners.diffq.checkpoints", lambda steps: int("many"))
+    assert "Traceback" in cli(*TRAIN, "--algo=diffq", code=1).err
+
+
+def test_a_recorder_refuses_at_once_what_no_report_could_show(tmp_path):
+    with pytest.raises(hg.InputError, match="at most 12 vehicle types"):
+        hg.Recorder(tmp_path, algo="mine", problem=hg.random_problem(0, 13), seed=0)
