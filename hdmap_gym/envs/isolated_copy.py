@@ -32,6 +32,7 @@ from hdmap_gym.base.checks import Value
 _FIXED = (NoneType, int, float, str, bytes, type, ModuleType, Enum, Number, np.dtype, Value)
 _WRITING = ("write", "writerow", "put", "send", "execute")
 _OWN_COPYING = ("__new__", "__reduce__", "__reduce_ex__", "__getstate__")
+_WRITTEN_IN_C = 1 << 8  # the flag of an immutable type
 
 
 class Sink:
@@ -166,6 +167,7 @@ def _is_plain(kind: type) -> bool:
     return (
         kind.__dictoffset__ != 0
         and not hasattr(kind, "__deepcopy__")
+        and not any(owner.__flags__ & _WRITTEN_IN_C for owner in kind.__mro__[:-1])
         and not any(vars(owner).get("__slots__") for owner in kind.__mro__)
         and all(getattr(kind, name) is getattr(object, name) for name in _OWN_COPYING)
     )
