@@ -120,7 +120,8 @@ def _print_solution(best: "Solution", slot_seconds: float | None) -> None:
         say(line)
     say()
     if best.never_recruits:
-        say("It is best never to recruit: no update is worth its price under this loss.")
+        terms = "loss" if best.discount is None else "loss and discount"
+        say(f"It is best never to recruit: no update is worth its price under this {terms}.")
         say("The map ages for ever, and the cost is beta times the highest loss.")
         say()
     if problem.loss != SQUARE:

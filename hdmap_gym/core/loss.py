@@ -45,7 +45,11 @@ class Loss(NamedTuple):
     def __call__(self, ages: ArrayLike) -> Floats:
         """The loss at each of the ages."""
         runs = rows_in_force(self.starts, ages)
-        return np.asarray((self.weights[runs] * self.basis(ages)).sum(axis=-1))
+        base, scale = self.weights[runs, 0], self.weights[runs, -1]
+        if self.rate:
+            return np.asarray(base + scale * self.basis(ages)[..., 1])
+        power = len(self.step) - 1
+        return np.asarray(base + scale * np.asarray(ages, float) ** power if power else base)
 
     def basis(self, ages: ArrayLike) -> Floats:
         """x(d), along a last axis."""

@@ -2,7 +2,7 @@
 
 An action is a set of vehicle types, coded as a bit mask. In a slot at age d it costs
 
-    u(d, a) = pay(a) + beta * fail(a) * d^2
+    u(d, a) = pay(a) + beta * fail(a) * loss(d)
 
 on average, where pay = (1 - beta) * money, money is the sum of arrival * cost over the set, and
 fail is the chance that none of the set updates the map. `success` is 1 - fail, carried beside it
@@ -29,11 +29,6 @@ def weigh_money(beta: float, money: Real) -> Real:
 def slot_cost(beta: float, pay: Real, fail: Real, loss: Real) -> Real:
     """u(d, a), given loss(d); with the realised pay and `fail` as 0 or 1, the sampled cost."""
     return pay + beta * fail * loss
-
-
-def square_slot_cost(beta: float, pay: Real, fail: Real, age: Real) -> Real:
-    """u(d, a); with the realised pay and `fail` as 0 or 1, the slot's sampled cost."""
-    return pay + beta * fail * age * age
 
 
 def add_type(

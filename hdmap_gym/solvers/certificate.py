@@ -40,7 +40,8 @@ def solve_steady(
     """Fill in the optimal `firsts`. The cost is NaN if it cannot be vouched for."""
     passes = dinkelbach(hull, beta, loss, discount, MAX_AGE, np.nan, firsts, room.strides)[1]
     cost, lower, upper, age, money, _ = describe(hull, beta, loss, discount, types, firsts, room)
-    return cost if passes < MAX_PASSES else np.nan, lower, upper, age, money, float(passes)
+    cost = cost if passes < MAX_PASSES else np.nan
+    return float(cost), float(lower), float(upper), float(age), float(money), float(passes)
 
 
 @in_place

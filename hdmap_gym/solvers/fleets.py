@@ -18,9 +18,15 @@ from hdmap_gym.solvers.renewal import room_for
 
 @compiled
 def solve_fleet(
-    beta: float, discount: float, fleet: Floats, starts: Ints, weights: Floats, rate: float
-) -> tuple[Figures, Ints]:
-    """The figures, and a column of the policy's first ages followed by its actions.
+    beta: float,
+    discount: float,
+    fleet: Floats,
+    starts: Ints,
+    weights: Floats,
+    rate: float,
+    actions: Ints,
+) -> tuple[Figures, list[int]]:
+    """The figures and the policy's first ages. Its actions go into the column `actions`.
 
     `fleet` has each type's arrival, quality and cost in turn. The loss comes in parts, which
     Numba takes in faster; its `step` plays no part.
@@ -30,15 +36,12 @@ def solve_fleet(
     count = small_hull(beta, fleet[0::3], fleet[1::3], fleet[2::3], bench)
     firsts, loss = np.empty(count, np.int64), Loss(starts, weights, weights, rate)
     figures = solve_steady(bench.vertices[:count], beta, loss, discount, types, firsts, room)
-    taken = 0
+    ages: list[int] = []
     for vertex in range(count):
         if _is_taken(firsts, vertex):
-            room.firsts[taken], taken = vertex, taken + 1
-    steps = np.empty((2 * taken, 1), np.int64)
-    for step in range(taken):
-        vertex = room.firsts[step]
-        steps[step, 0], steps[taken + step, 0] = firsts[vertex], bench.words[vertex, 0]
-    return figures, steps
+            actions[len(ages), 0] = bench.words[vertex, 0]
+            ages.append(int(firsts[vertex]))
+    return figures, ages
 
 
 @compiled

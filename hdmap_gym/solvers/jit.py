@@ -55,5 +55,4 @@ def _compile(function: Function, counts_references: bool) -> Function:
 
 add_type = compiled(model.add_type)
 slot_cost = compiled(model.slot_cost)
-square_slot_cost = compiled(model.square_slot_cost)
 weigh_money = compiled(model.weigh_money)

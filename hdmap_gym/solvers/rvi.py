@@ -25,7 +25,8 @@ from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.backward_pass import improve, lowest_vertex
 from hdmap_gym.solvers.certificate import describe
 from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, edge_ages
-from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.jit import compiled, in_place
+from hdmap_gym.solvers.moments import loss_at
 
 WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 
@@ -79,8 +80,7 @@ def solve_by_iteration(
     money, _, fail = effects(problem)
     pays = np.concatenate([weigh_money(beta, money[0]), vertices[:, PAY]])
     fails = np.concatenate([fail[0], vertices[:, FAIL]])
-    with np.errstate(over="ignore"):
-        staleness = np.minimum(beta * loss(np.arange(1, ages + 1)), _LARGEST)
+    staleness = _staleness(beta, loss, ages)
     values = np.zeros(ages + 1)  # relative to age 1; the last entry repeats the one before it
     updates = np.empty(ages)
     progress = Progress(passes=0, evaluations=0, next_index=0, converged=False)
@@ -132,6 +132,14 @@ def _ages_needed(hull: Floats, loss: Loss, last_bound: float, tolerance: float) 
 
 
 @compiled
+def _staleness(beta: float, loss: Loss, ages: int) -> Floats:
+    staleness = np.empty(ages)
+    for index in range(ages):
+        staleness[index] = min(beta * loss_at(loss, index + 1), _LARGEST)
+    return staleness
+
+
+@in_place
 def _iterate(
     pays: Floats,
     fails: Floats,
@@ -148,11 +156,10 @@ def _iterate(
     """Go on updating `values` until they converge, or `pause` action evaluations have been made."""
     ages, last_pay, last_fail = len(updates), pays[-1], fails[-1]
     passes, evaluations, resumed, _ = progress
-    while True:
+    while evaluations < pause:
         low, high, passed, searched = 0, actions, 0, ages
-        for index in range(resumed, ages):
-            if evaluations >= pause:
-                return Progress(passes, evaluations, index, False)
+        stop = min(ages, resumed + (pause - evaluations) // actions + 1)
+        for index in range(max(resumed, 0), stop):  # `max` spares a check on every index
             while passed < len(bounds) and index + 1 >= bounds[passed]:
                 passed += 1
                 low, high = actions + passed, len(pays)
@@ -167,6 +174,9 @@ def _iterate(
             if best == last_action or best == len(pays) - 1:
                 searched = index + 1
                 break
+        else:
+            if stop < ages:
+                return Progress(passes, evaluations, stop, False)
         _hold(last_pay, last_fail, staleness[searched:], values[searched:], updates[searched:])
         passes, evaluations, resumed = passes + 1, evaluations + ages - searched, 0
 
@@ -176,22 +186,23 @@ def _iterate(
         for index in range(ages):
             values[index] += _STEP * (updates[index] - gain)
         values[ages] = values[ages - 1]
+    return Progress(passes, evaluations, resumed, False)
 
 
-@compiled
+@in_place
 def _hold(pay: float, fail: float, staleness: Floats, values: Floats, updates: Floats) -> None:
     """The updates where the action is known. A loop from 0 is one that LLVM vectorises."""
     for index in range(len(updates)):
         updates[index] = pay + fail * (staleness[index] + values[index + 1]) - values[index]
 
 
-@compiled
+@in_place
 def _within(updates: Floats, values: Floats, span: float) -> bool:
     """The updates bracket the optimum. Rounding alone keeps them a few ulps of h apart."""
     least = most = updates[0]
-    for index, update in enumerate(updates):
-        least, most = min(least, update), max(most, update)
-        if most - least > max(span, 2.0**-48 * values[index + 1]):
+    for index in range(len(updates)):
+        least, most = min(least, updates[index]), max(most, updates[index])
+        if most - least > span and most - least > 2.0**-48 * values[index + 1]:
             return False
     return True
 

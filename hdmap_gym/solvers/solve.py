@@ -1,20 +1,18 @@
-"""`solve`: one entry to all the methods, and one kind of result."""
+"""`solve`: one entry to all the methods."""
 
 import math
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, TOLERANCE
+from hdmap_gym.base.limits import MAX_LISTED_TYPES, TOLERANCE
 from hdmap_gym.core.city import City
 from hdmap_gym.core.city_scenarios import as_problem_or_city
-from hdmap_gym.core.labels import Switches, rule_lines
+from hdmap_gym.core.labels import Switches
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -22,82 +20,17 @@ from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.solvers import rvi
 from hdmap_gym.solvers.certificate import solve_steady
 from hdmap_gym.solvers.fleets import solve_fleet
-from hdmap_gym.solvers.hull import Hull, hulls, structure, threshold_bounds
+from hdmap_gym.solvers.hull import Hull, hulls
 from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.solvers.renewal import COST, room_for
+from hdmap_gym.solvers.solution import OUT_OF_RANGE as OUT_OF_RANGE
+from hdmap_gym.solvers.solution import Solution as Solution
+from hdmap_gym.solvers.solution import frozen, solution_from
 
 if TYPE_CHECKING:
     from hdmap_gym.solvers.city.solve import CitySolution
 
-Record = TypeVar("Record")
-
 METHODS = ("renewal", "brvi", "srvi", "rvi")
-OUT_OF_RANGE = (
-    f"its best policy depends on ages past {MAX_AGE:,}, the last that is listed, or its cost "
-    "overflows; raise beta, lower the costs or use longer slots"
-)
-
-
-@dataclass(frozen=True)
-class Solution:
-    """An optimal policy, and what is known about it.
-
-    Attributes:
-        policy: The optimal policy. Ties go to the lower pay, then to the lower mask.
-        average_cost: Its exact long-run cost per slot, also when it was found with a discount.
-        cost_bounds: A certified (lower, upper) on the optimum; None with a discount.
-        mean_age: The map's long-run mean age, in slots; inf if it is best never to recruit.
-        mean_payment: The money paid per slot, before weighting by 1 - beta.
-        iterations: Passes over the ages.
-        action_evaluations: Pairs of age and action that the RVI family tried; else None.
-    """
-
-    problem: Problem = field(repr=False)
-    method: str
-    discount: float | None
-    policy: Policy
-    average_cost: float
-    cost_bounds: tuple[float, float] | None
-    mean_age: float
-    mean_payment: float
-    iterations: int
-    action_evaluations: int | None
-    _hulls: list[Hull] | None = field(repr=False, compare=False)
-    _start_values: Floats | None = field(repr=False, compare=False)
-
-    @property
-    def structure(self) -> str | None:
-        """Theorem 1's "LH", "HL", "None-L" or "None-H"; None for any other order or problem."""
-        found = self._hulls or hulls(self.problem)
-        return structure(self.problem, found[0]) if len(found) == 1 else None
-
-    @property
-    def never_recruits(self) -> bool:
-        """Whether the map is best left to age for ever, as it can be under a bounded loss."""
-        return math.isinf(self.mean_age)
-
-    @property
-    def threshold_bounds(self) -> Any:
-        """The paper's upper bounds as (age, action), laid out like `policy.switches`."""
-        beta, loss = self.problem.beta, loss_of(self.problem.loss)
-        bounds = [threshold_bounds(beta, loss, hull) for hull in self._hulls or hulls(self.problem)]
-        states = self.problem.state_names
-        return bounds[0] if states is None else dict(zip(states, bounds, strict=True))
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `hdmap-gym solve --json` prints."""
-        names = (
-            *("method", "discount", "average_cost", "cost_bounds", "mean_age", "mean_payment"),
-            *("never_recruits", "structure", "iterations", "action_evaluations"),
-        )
-        listable = len(self.problem.vehicles) <= MAX_LISTED_TYPES  # else masks outgrow JSON
-        return {
-            **{name: getattr(self, name) for name in names},
-            "threshold_bounds": self.threshold_bounds if listable else None,
-            "rule": " | ".join(rule_lines(self.policy.switches, self.problem.names, whole=True)),
-            **self.policy.to_dict(),
-            "problem": self.problem.to_dict(),
-        }
 
 
 @overload
@@ -187,20 +120,21 @@ def check_city_settings(
 
 def _solve_small(problem: Problem, discount: float | None) -> Solution:
     """`solve_on` for a small steady fleet, in one compiled call and with no hulls kept."""
-    names: tuple[str, ...] = ()
-    fleet: list[Any] = []
+    names, fleet = [], []
     for vehicle in problem.vehicles:
-        names += (vehicle.name,)
-        fleet += (vehicle.arrival, vehicle.quality, vehicle.cost)
-    loss, gamma = loss_of(problem.loss), 1.0 if discount is None else float(discount)
-    figures, steps = solve_fleet(
-        problem.beta, gamma, np.array(fleet), loss.starts, loss.weights, loss.rate
+        given = vehicle.__dict__  # pydantic's attributes take three times as long
+        names.append(given["name"])
+        fleet += [given["arrival"], given["quality"], given["cost"]]
+    starts, weights, _, rate = loss_of(problem.loss)
+    gamma = 1.0 if discount is None else float(discount)
+    actions = np.empty((1 << len(names), 1), np.int64)
+    figures, ages = solve_fleet(
+        problem.beta, gamma, np.array(fleet), starts, weights, rate, actions
     )
-    steps.setflags(write=False)
-    count = len(steps) // 2
-    starts = tuple(steps.ravel().tolist()[:count])
-    fields = {"starts": starts, "rows": steps[count:], "types": names, "states": None}
-    return _assembled(problem, "renewal", discount, _frozen(Policy, fields), figures)
+    rows = actions[: len(ages)]
+    rows.setflags(write=False)
+    fields = {"starts": tuple(ages), "rows": rows, "types": tuple(names), "states": None}
+    return solution_from(problem, "renewal", discount, frozen(Policy, fields), figures)
 
 
 def solve_on(problem: Problem, found: list[Hull], discount: float | None = None) -> Solution:
@@ -233,48 +167,19 @@ def _solution(
 ) -> Solution:
     if math.isnan(figures[COST]):
         raise InputError(f"problem: {OUT_OF_RANGE}")
-    rules = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
-    policy = Policy.from_switches(rules, types=problem.names, states=problem.state_names)
-    return _assembled(
+    names, states = problem.names, problem.state_names
+    if len(found) == 1 and len(names) <= MAX_LISTED_TYPES:
+        # The solver's own output needs no checks, which would take longer than solving.
+        starts, actions = zip(*_switches(firsts, found[0]), strict=True)
+        rows = np.array(actions)[:, None]
+        rows.setflags(write=False)
+        policy = Policy(starts, rows, names, states)
+    else:
+        rules = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
+        policy = Policy.from_switches(rules, types=names, states=states)
+    return solution_from(
         problem, method, discount, policy, figures.tolist(), work, found, start_values
     )
-
-
-def _assembled(
-    problem: Problem,
-    method: str,
-    discount: float | None,
-    policy: Policy,
-    figures: Sequence[float],
-    work: int | None = None,
-    found: list[Hull] | None = None,
-    start_values: Floats | None = None,
-) -> Solution:
-    cost, lower, upper, mean_age, mean_payment, passes = figures
-    if math.isnan(cost):
-        raise InputError(f"problem: {OUT_OF_RANGE}")
-    fields = {
-        "problem": problem,
-        "method": method,
-        "discount": discount,
-        "policy": policy,
-        "average_cost": cost,
-        "cost_bounds": (lower, upper) if discount is None else None,
-        "mean_age": mean_age,
-        "mean_payment": mean_payment,
-        "iterations": int(passes),
-        "action_evaluations": work,
-        "_hulls": found,
-        "_start_values": start_values,
-    }
-    return _frozen(Solution, fields)
-
-
-def _frozen(kind: type[Record], fields: dict[str, Any]) -> Record:
-    """A frozen dataclass without its `__init__`, which would take longer than solving."""
-    record = object.__new__(kind)
-    object.__setattr__(record, "__dict__", fields)
-    return record
 
 
 def _switches(firsts: Ints, hull: Hull) -> Switches:

@@ -1,5 +1,4 @@
 import csv
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -42,12 +41,14 @@ def test_never_recruiting_is_said_plainly(cli):
 
 
 def test_a_small_problem_is_solved_without_numba(cli):
-    flags = ["solve", "long-wait", "--loss=change:0.00001", "--json"]
+    flags = ["solve", "long-wait", "--loss=change:0.00001"]
     program = (
         "import sys, hdmap_gym.cli.main as m; m.run(sys.argv[1:]); exit('numba' in sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", program, *flags])
-    assert json.loads(printed)["average_cost"] == approx(cli.json(*flags[:-1])["average_cost"])
+    ours, compiled = (text.splitlines() for text in (printed.decode(), cli(*flags).out))
+    assert ours[:6] == compiled[:6]
+    assert float(ours[6].split()[1]) == approx(float(compiled[6].split()[1]), rel=1e-13)
 
 
 def test_a_table_keeps_its_columns_apart_from_ours_and_its_numbers_as_numbers(cli):
