@@ -27,11 +27,12 @@ def lend_fonts(figure: Figure) -> None:
 
 @cache
 def _family_with(letter: str) -> str | None:
-    for family in sorted(font_manager.get_font_names(), key=lambda name: "Sans" not in name):
-        if not family.startswith("Last Resort"):  # its glyphs are the boxes
-            path = font_manager.findfont(font_manager.FontProperties(family=[family]))
-            if ord(letter) in _letters_of(path):
-                return family
+    fonts = font_manager.fontManager.ttflist
+    for font in sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name)):
+        plain = font.style == "normal" and font.weight == 400
+        boxes = font.name.startswith("Last Resort")
+        if plain and not boxes and ord(letter) in _letters_of(font.fname):
+            return font.name
     return None
 
 

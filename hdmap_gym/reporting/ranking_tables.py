@@ -21,7 +21,7 @@ def league_title(league: League) -> str:
     for length, arms in lengths.items():
         episodes = f"episodes of {length:,}" if length > 0 else "no resets"
         usual = len(lengths) == 1 or length == env.max_episode_steps
-        parts.append(episodes if usual else f"{episodes} for {' and '.join(arms)}")
+        parts.append(episodes if usual else f"{episodes} for {' + '.join(arms)}")
     return ", ".join(parts)
 
 
