@@ -33,7 +33,7 @@ Names = Sequence[str] | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """An immutable rule from the age, and the traffic state if any, to an action.
+    """An immutable map from the age, and the traffic state if any, to an action.
 
     Build one with a `from_...` method. Its last row holds for ever. A policy with no states
     ignores the traffic, and can be used on any problem with its types.
@@ -91,16 +91,15 @@ class Policy:
     def from_agent(cls, agent: Any, env: Any, *, deterministic: bool = True) -> "Policy":
         """From an SB3 model, or any function from an observation to an action or its chances.
 
-        `env` is the env or vector env that the agent acts in; its observation transforms are
-        applied. Neither is changed, nor is any global random state. Wrappers and agents with
-        memory are refused. With `deterministic=False`, an SB3 model gives the chances with which
-        it samples.
+        `env` is the env or vector env that the agent acts in. A copy of its wrappers is asked what
+        they do, so neither it nor any global random state is changed. A city gives a `CityPolicy`.
+        Memory and noise are refused with `NotExactError`; see `estimate`. With
+        `deterministic=False`, an SB3 model gives the chances with which it samples.
         """
-        from hdmap_gym.scoring.agent_table import tabulate
+        from hdmap_gym.scoring.agent_table import policy_of
 
-        table, problem = tabulate(agent, env, deterministic)
-        build = cls.from_table if table.ndim == 2 else cls.from_probabilities
-        return build(table).named_for(problem)
+        policy: Policy = policy_of(agent, env, deterministic)
+        return policy
 
     @property
     def is_deterministic(self) -> bool:

@@ -41,7 +41,7 @@ def test_never_recruiting_is_said_plainly(cli):
 
 
 def test_a_small_problem_is_solved_without_numba(cli):
-    flags = ["solve", "long-wait", "--loss=change:0.00001"]
+    flags = ["solve", "long-wait", "--loss=linear"]
     program = (
         "import sys, hdmap_gym.cli.main as m; m.run(sys.argv[1:]); exit('numba' in sys.modules)"
     )
