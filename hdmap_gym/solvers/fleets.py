@@ -1,4 +1,4 @@
-"""From a small fleet's numbers to its optimal policy, with no Python in between.
+"""Python's ways into the steady solver: each goes from numbers to a policy in one compiled call.
 
 A steady solve takes about a microsecond, so making arrays and objects is most of what it costs.
 """
@@ -42,6 +42,14 @@ def solve_fleet(
             actions[len(ages), 0] = bench.words[vertex, 0]
             ages.append(int(firsts[vertex]))
     return figures, ages
+
+
+@compiled
+def solve_hull(
+    hull: Floats, beta: float, loss: Loss, discount: float, types: int, firsts: Ints
+) -> Figures:
+    """Fill in the optimal `firsts` on any hull, and return its figures."""
+    return solve_steady(hull, beta, loss, discount, types, firsts, room_for(len(hull)))
 
 
 @compiled

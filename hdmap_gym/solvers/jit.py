@@ -14,7 +14,11 @@ _INTERPRET = os.environ.get("NUMBA_DISABLE_JIT") == "1"
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first call. Division by zero gives inf, as in NumPy."""
+    """Compile on first call. Division by zero gives inf, as in NumPy.
+
+    Never return a named tuple to Python: Numba crashes on it if a Ctrl-C is waiting. With two
+    arrays, it turns the Ctrl-C into a `SystemError`.
+    """
     return _compile(function, counts_references=True)
 
 

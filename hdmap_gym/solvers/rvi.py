@@ -47,13 +47,6 @@ class Iterated(NamedTuple):
     action_evaluations: int
 
 
-class Progress(NamedTuple):
-    passes: int
-    evaluations: int
-    next_index: int  # where a pass was paused
-    converged: bool
-
-
 def solve_by_iteration(
     problem: Problem,
     hull: Hull,
@@ -83,14 +76,14 @@ def solve_by_iteration(
     staleness = _staleness(beta, loss, ages)
     values = np.zeros(ages + 1)  # relative to age 1; the last entry repeats the one before it
     updates = np.empty(ages)
-    progress = Progress(passes=0, evaluations=0, next_index=0, converged=False)
-    while not progress.converged:
-        if progress.evaluations >= work_limit:
+    passes, evaluations, paused_at, converged = 0, 0, 0, False
+    while not converged:
+        if evaluations >= work_limit:
             raise NotConvergedError(
-                f"{method} has not converged after {progress.passes:,} passes, which is its work "
+                f"{method} has not converged after {passes:,} passes, which is its work "
                 f"limit of {work_limit:,} action evaluations; {_USE_RENEWAL}"
             )
-        progress = _iterate(
+        passes, evaluations, paused_at, converged = _iterate(
             pays,
             fails,
             bounds[1:] if method == "brvi" else bounds[:0],
@@ -100,8 +93,8 @@ def solve_by_iteration(
             values,
             updates,
             tolerance,
-            progress,
-            min(progress.evaluations + _SLICE, work_limit),
+            (passes, evaluations, paused_at),
+            min(evaluations + _SLICE, work_limit),
         )
     stakes = staleness + values[1:]
     firsts, figures = _certified_policy(vertices, beta, loss, len(problem.vehicles), stakes)
@@ -115,8 +108,8 @@ def solve_by_iteration(
             f"tolerance: at {tolerance:g}, {method} stops before its policy is optimal; tighten it "
             f"or {_USE_RENEWAL}"
         )
-    figures[renewal.PASSES] = progress.passes
-    return Iterated(firsts, figures, progress.evaluations)
+    figures[renewal.PASSES] = passes
+    return Iterated(firsts, figures, evaluations)
 
 
 def _ages_needed(hull: Floats, loss: Loss, last_bound: float, tolerance: float) -> float:
@@ -150,12 +143,15 @@ def _iterate(
     values: Floats,
     updates: Floats,
     tolerance: float,
-    progress: Progress,
+    progress: tuple[int, int, int],
     pause: int,
-) -> Progress:
-    """Go on updating `values` until they converge, or `pause` action evaluations have been made."""
+) -> tuple[int, int, int, bool]:
+    """Go on updating `values` until they converge, or `pause` action evaluations have been made.
+
+    Returns the passes, the evaluations, the index at which a pass was paused, and success.
+    """
     ages, last_pay, last_fail = len(updates), pays[-1], fails[-1]
-    passes, evaluations, resumed, _ = progress
+    passes, evaluations, resumed = progress
     while evaluations < pause:
         low, high, passed, searched = 0, actions, 0, ages
         stop = min(ages, resumed + (pause - evaluations) // actions + 1)
@@ -176,17 +172,17 @@ def _iterate(
                 break
         else:
             if stop < ages:
-                return Progress(passes, evaluations, stop, False)
+                return passes, evaluations, stop, False
         _hold(last_pay, last_fail, staleness[searched:], values[searched:], updates[searched:])
         passes, evaluations, resumed = passes + 1, evaluations + ages - searched, 0
 
         gain = updates[0]
         if _within(updates, values, tolerance * abs(gain)):
-            return Progress(passes, evaluations, 0, True)
+            return passes, evaluations, 0, True
         for index in range(ages):
             values[index] += _STEP * (updates[index] - gain)
         values[ages] = values[ages - 1]
-    return Progress(passes, evaluations, resumed, False)
+    return passes, evaluations, resumed, False
 
 
 @in_place

@@ -18,11 +18,10 @@ from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.solvers import rvi
-from hdmap_gym.solvers.certificate import solve_steady
-from hdmap_gym.solvers.fleets import solve_fleet
+from hdmap_gym.solvers.fleets import solve_fleet, solve_hull
 from hdmap_gym.solvers.hull import Hull, hulls
 from hdmap_gym.solvers.moments import NEVER
-from hdmap_gym.solvers.renewal import COST, room_for
+from hdmap_gym.solvers.renewal import COST
 from hdmap_gym.solvers.solution import OUT_OF_RANGE as OUT_OF_RANGE
 from hdmap_gym.solvers.solution import Solution as Solution
 from hdmap_gym.solvers.solution import frozen, solution_from
@@ -144,7 +143,7 @@ def solve_on(problem: Problem, found: list[Hull], discount: float | None = None)
     if len(found) == 1:
         hull, loss = found[0].vertices, loss_of(problem.loss)
         firsts = np.empty(len(hull), np.int64)
-        steady = solve_steady(hull, problem.beta, loss, gamma, types, firsts, room_for(len(hull)))
+        steady = solve_hull(hull, problem.beta, loss, gamma, types, firsts)
         return _solution(problem, found, firsts, np.array(steady), "renewal", discount)
 
     # Imported here so that steady problems do not wait for SciPy.

@@ -1,6 +1,8 @@
 """The steady solvers under every loss, against a linear program and against long decimals."""
 
+import _thread
 import math
+import threading
 from decimal import Decimal
 
 import numpy as np
@@ -197,6 +199,13 @@ def test_pausing_for_ctrl_c_changes_nothing(method, monkeypatch):
     unbroken = hg.solve("lh", method)
     monkeypatch.setattr(rvi, "_SLICE", 7)
     assert hg.solve("lh", method) == unbroken
+
+
+def test_ctrl_c_stops_the_rvi_family():
+    hg.solve("lh", "rvi")  # compiled first
+    with pytest.raises(KeyboardInterrupt):
+        threading.Timer(0.1, _thread.interrupt_main).start()
+        hg.solve("long-wait", "rvi", max_age=100_000, work_limit=10**11)
 
 
 @pytest.mark.parametrize("seed", range(4))
