@@ -12,7 +12,7 @@ from hdmap_gym.scoring.kinds.panels import Bars, HeatMaps
 
 Details = Mapping[str, Any]
 
-_MOST_ROWS, _MOST_BARS = 20, 10
+_MOST_ROWS, _MOST_BARS = 20, 6
 
 
 def details_of(city: City, score: CityScore) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def details_of(city: City, score: CityScore) -> dict[str, Any]:
 
 def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], beside: str) -> HeatMaps:
     """`beside` is a sentence on the first of the maps."""
-    maps = {_label(name, kept): _mean(kept, "served_by_age") for name, kept in runs.items()}
+    maps = {f"{name} ({_how(kept)})": _mean(kept, "served_by_age") for name, kept in runs.items()}
     met = np.flatnonzero(np.any([np.isfinite(shares).any(axis=0) for shares in maps.values()], 0))
     ages, sites = int(met[-1]) + 1, _shown_sites(city)
     caption = (
@@ -35,8 +35,8 @@ def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], beside: str
     )
     if ages == SHOWN_AGES < city.max_age:
         caption += f" Age {ages} stands for all older ones too."
-    if len(sites) < len(city.sites):
-        caption += f" These are {len(sites)} of the sites, from the highest beta to the lowest."
+    if len(city.sites) > _MOST_BARS:
+        caption += f" It shows {len(sites)} sites, from the highest beta to the lowest."
     return HeatMaps(
         name="served",
         caption=caption,
@@ -53,41 +53,47 @@ def gap_by_site(
     """`gaps` are the means that each algorithm's bars add up to."""
     by_site = np.array([_mean(kept, "gap_by_site") for kept in runs.values()])
     named = np.sort(np.argsort(-abs(by_site).max(axis=0), kind="stable")[:_MOST_BARS])
-    bars = {f"site {site}": by_site[:, site] for site in named}
+    bars = {str(site): by_site[:, site] for site in named}
     if len(named) < by_site.shape[1]:
-        bars["the others"] = np.delete(by_site, named, axis=1).sum(axis=1)
+        bars["rest"] = np.delete(by_site, named, axis=1).sum(axis=1)
     caption = (
         "How much more each site costs than it does under the optimum, as the mean over the seeds. "
         "A site that is favoured costs less. The bars add up to the gap."
     )
     if bound:
-        bars["unused places"] = np.array([gaps[name] for name in runs]) - by_site.sum(axis=1)
+        bars["unused"] = np.array([gaps[name] for name in runs]) - by_site.sum(axis=1)
         caption = (
             "What each site loses against the lower bound, in which it recruits whenever that is "
             "worth the charge, as the mean over the seeds. With the charge for places that go "
             "unused, the bars add up to the gap. Even the optimum has a gap to the bound."
         )
+    if "rest" in bars:
+        caption += " The sites that matter most are named, and the rest are added up."
+    every = [run for kept in runs.values() for run in kept]
     rows = 100 * np.array(list(bars.values())).T
     return Bars(
         name="gap-by-site",
         caption=caption,
-        x_label="",
-        y_label=f"gap to the {'bound' if bound else 'optimum'} (%)",
+        x_label="site",
+        y_label=f"gap to the {'bound' if bound else 'optimum'} (%), {_how(every)}",
         categories=list(bars),
-        series={_label(name, runs[name]): row for name, row in zip(runs, rows, strict=True)},
+        series=dict(zip(runs, rows, strict=True)),
     )
 
 
 def _shown_sites(city: City) -> list[int]:
     count = len(city.sites)
-    if count <= _MOST_ROWS:
+    if count <= _MOST_BARS:
         return list(range(count))
     by_beta = np.argsort(-city.arrays.betas, kind="stable")
-    return [int(by_beta[round(place)]) for place in np.linspace(0, count - 1, _MOST_ROWS)]
+    return [
+        int(by_beta[round(place)]) for place in np.linspace(0, count - 1, min(count, _MOST_ROWS))
+    ]
 
 
-def _label(name: str, runs: Sequence[Details]) -> str:
-    return f"{name} ({'exact' if all(run['exact'] for run in runs) else 'estimated'})"
+def _how(runs: Sequence[Details]) -> str:
+    exact = {run["exact"] for run in runs}
+    return "exact" if all(exact) else "partly estimated" if any(exact) else "estimated"
 
 
 def _mean(runs: Sequence[Details], key: str) -> Floats:
