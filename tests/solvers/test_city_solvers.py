@@ -9,6 +9,7 @@ from city_oracle import (
     LOSSES,
     bound_by_lp,
     cost_by_squaring,
+    joint_arrays,
     odd_city,
     optimum_by_lp,
     saving_at_charge,
@@ -23,7 +24,7 @@ from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.scenarios import scenario
 from hdmap_gym.solvers.city.policy_iteration import solve_jointly
 from hdmap_gym.solvers.city.relaxation import relax
-from hdmap_gym.solvers.city.solve import solve_city, whittle_indices
+from hdmap_gym.solvers.city.solve import discounted_policy, solve_city, whittle_indices
 from hdmap_gym.solvers.city.transitions import OutOfReachError
 from hdmap_gym.solvers.solve import solve
 
@@ -60,6 +61,20 @@ def test_tiny_cities_against_linear_programs(seed):
     table = best.policy(joint_ages(city))
     attained = cost_by_squaring(city, lambda state: {tuple(table[state]): 1})
     assert attained == pytest.approx(best.average_cost, rel=1e-9, abs=1e-13)
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.7, 0.99])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_discounted_policy_is_greedy_for_its_own_values(seed, discount):
+    city = odd_city(seed, sites=2)
+    arrays, table = joint_arrays(city), discounted_policy(city, discount)(joint_ages(city))
+    cost, move = (
+        np.array([arrays[tuple(action)][part][state] for state, action in enumerate(table)])
+        for part in (0, 1)
+    )
+    values = np.linalg.solve(np.eye(len(cost)) - discount * move, cost)
+    least = np.min([cost + discount * move @ values for cost, move in arrays.values()], axis=0)
+    assert values == pytest.approx(least, rel=1e-9, abs=1e-12)
 
 
 def stopping_at(problem, max_age):

@@ -28,7 +28,7 @@ from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.solvers.city.reference import CityReference, reference_of
-from hdmap_gym.solvers.city.solve import solve_city
+from hdmap_gym.solvers.city.solve import discounted_policy, solve_city
 from hdmap_gym.solvers.city.transitions import OutOfReachError
 
 
@@ -102,6 +102,9 @@ class CityKind(Kind[City]):
 
     def comparison(self, name: str) -> CityPolicy:
         return city_baseline(name, self.problem)
+
+    def discounted(self, gamma: float) -> CityPolicy | None:
+        return discounted_policy(self.problem, gamma)
 
     def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> CityPolicy | None:
         """None too for a policy that keeps asking its agent, which may go on learning."""

@@ -33,7 +33,7 @@ _MOST_STEPS_PER_STATE = 1_000_000
 _MOST_ROUNDS = 500
 _SWEEPS = 14
 _PLAIN_ROUNDS = 12
-_DISCOUNT = 1 - 1e-7  # keeps the equation solvable for a policy with several recurrent classes
+_LEAK = 1e-7  # keeps the equation solvable for a policy with several recurrent classes
 _STEPS_PER_TRANSITION = 5
 
 
@@ -47,8 +47,13 @@ class JointOptimum(NamedTuple):
     actions: NDArray[np.uint16]
 
 
-def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOptimum:
-    """The certified optimum, or an `OutOfReachError`."""
+def solve_jointly(
+    relaxed: Relaxation, discount: float = 1.0, work_limit: int = WORK_LIMIT
+) -> JointOptimum:
+    """The certified optimum, or an `OutOfReachError`.
+
+    With a discount, the cost is (1 - discount) times the discounted sum from the start.
+    """
     city = relaxed.city
     steps = steps_per_state(city)
     if steps > _MOST_STEPS_PER_STATE or 4 * steps * city.joint_states > work_limit:
@@ -63,7 +68,7 @@ def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOpt
     work = 0
     for done in range(_MOST_ROUNDS):
         values -= values[0]
-        updated, choices = bellman(values)
+        updated, choices = bellman(discount * values)
         residuals = updated - values
         low, high = bracket(residuals, least_costs)
         if high - low <= TOLERANCE * high + floor:
@@ -73,10 +78,11 @@ def solve_jointly(relaxed: Relaxation, work_limit: int = WORK_LIMIT) -> JointOpt
         if work > work_limit:
             break
         chain = transitions(city, updates, choices)
+        chain.data *= discount
         if done < _PLAIN_ROUNDS or done % 2:
             change, sweeps = _swept(chain, residuals - residuals[0]), _SWEEPS
         else:
-            split = SplitChain(_DISCOUNT * chain)
+            split = SplitChain((1 - _LEAK) * chain)
             change = split.values(unexplained(residuals, least_costs), 1e-4, 300)
             sweeps = 2 * split.sweeps
         values += change

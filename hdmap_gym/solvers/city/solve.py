@@ -1,13 +1,17 @@
 """`solve` for a city."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.core.city import City
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.city_scenarios import CityLike, as_city
+from hdmap_gym.solvers.city.policy_iteration import solve_jointly
 from hdmap_gym.solvers.city.reference import reference_of
+from hdmap_gym.solvers.city.transitions import OutOfReachError
 from hdmap_gym.solvers.city.whittle import index_table
 
 
@@ -51,6 +55,16 @@ def solve_city(city: CityLike) -> CitySolution:
         charge=reference.relaxed.charge,
         explanation=why and f"This city's optimum is not known, since {why}.",
     )
+
+
+@lru_cache(maxsize=8)
+def discounted_policy(city: City, discount: float) -> CityPolicy | None:
+    """The policy of least discounted cost, or None where the city is too large to solve."""
+    reference = reference_of(city)
+    if reference.optimum is not None:
+        with suppress(OutOfReachError):
+            return CityPolicy.from_table(city, solve_jointly(reference.relaxed, discount).actions)
+    return None
 
 
 def whittle_indices(city: CityLike) -> Floats:
