@@ -10,11 +10,14 @@ import gymnasium as gym
 
 from hdmap_gym.base.checks import Value
 from hdmap_gym.base.files import PathLike
+from hdmap_gym.scoring.estimate import estimate
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Score
 
 P = TypeVar("P")
+
+ROUGH_SLOTS, FINAL_SLOTS = 20_000, 200_000  # of an estimate on a learning curve, and at its end
 
 
 class Facts(NamedTuple):
@@ -156,7 +159,7 @@ class Kind(ABC, Generic[P]):
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         """The score of an agent that has no policy: rough for a learning curve, unless `final`."""
-        raise NotImplementedError
+        return estimate(agent, env, FINAL_SLOTS if final else ROUGH_SLOTS, seed)
 
     def details(self, score: Score) -> dict[str, Any]:
         """Whatever else of a final score the panels need, as JSON's types."""
