@@ -1,21 +1,27 @@
-"""Exact scores for a Stable-Baselines3 training loop of one's own."""
+"""Scores for a Stable-Baselines3 training loop of one's own."""
 
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.core.policy import Policy
-from hdmap_gym.scoring.agent_view import view_through
-from hdmap_gym.scoring.exact import Score, evaluate, guarded
+from hdmap_gym.envs.dynamics import dynamics_of
+from hdmap_gym.envs.stacks import bases_of, within_reach
+from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.kinds.registry import kind_of
+from hdmap_gym.scoring.score import Score
+
+_LOGGED = ("gap", "std_error", "agreement", "average_cost")
 
 
 class ScoreCallback(BaseCallback):
-    """Scores the greedy policy exactly, every so many env steps and when training ends.
+    """Scores the greedy policy every so many env steps, and when training ends.
 
-    Past the oldest age met in training, the policy recruits everybody. The gap, the agreement and
-    the cost go to the model's logger under `exact/`. Training itself is not changed by a bit.
+    A score is exact where it can be, and else an estimate. At one site in plain sight, an exact
+    one is of the policy that recruits everybody past the oldest age met in training. The figures go
+    to the model's logger under `exact/` or `estimated/`. Training itself is not changed by a bit.
 
     Args:
         every: Env steps between scores.
@@ -23,49 +29,70 @@ class ScoreCallback(BaseCallback):
 
     Attributes:
         history: Pairs of (env steps, `Score`).
-        policy: The last policy scored; `score` is its score.
+        policy: The last policy scored, or None if the model has memory; `score` is its score.
     """
 
     def __init__(self, every: int = 10_000, recorder: Any = None, verbose: int = 0) -> None:
         super().__init__(verbose)
         self.every, self.recorder = whole_number("every", every, 1), recorder
         self.history: list[tuple[int, Score]] = []
-        self.policy: Policy | None = None
+        self.policy: Any = None
         self.score: Score | None = None
         self.oldest_age = 1
 
     def _on_training_start(self) -> None:
-        self._problem = view_through(self.training_env).rules.problem  # refuses memory at once
+        dynamics = dynamics_of(bases_of(within_reach(self.training_env))[0])
+        self._kind = kind_of(dynamics.problem, "hidden" if dynamics.hidden else "age")
         self._due = self.model.num_timesteps + self.every
 
+    def update_locals(self, locals_: dict[str, Any]) -> None:
+        """Unlike `_on_step`, this is called at every step even inside `EveryNTimesteps`."""
+        super().update_locals(locals_)
+        if self._kind.has_guard:
+            ages = [info["age"] for info in locals_.get("infos", ())]
+            self.oldest_age = max([self.oldest_age, *ages])
+
     def _on_step(self) -> bool:
-        self.oldest_age = max(self.oldest_age, *(info["age"] for info in self.locals["infos"]))
         if self.num_timesteps >= self._due:
             self._due += self.every * (1 + (self.num_timesteps - self._due) // self.every)
-            self._score()
+            self._score(final=False)
         return True
 
     def _on_training_end(self) -> None:
-        self._score()
+        self._score(final=True)
         self.logger.dump(self.num_timesteps)
 
-    def _score(self) -> None:
-        steps = self.num_timesteps
-        raw = Policy.from_agent(self.model, self.training_env)
-        self.policy = guarded(self._problem, raw, self.oldest_age)
-        self.score = score = evaluate(self._problem, self.policy)
+    def _score(self, final: bool) -> None:
+        kind, model, env, steps = self._kind, self.model, self.training_env, self.num_timesteps
+        oldest_age = self.oldest_age if kind.has_guard else None
+        with unwatched():
+            self.policy = raw = kind.policy_of(model, env)
+            if raw is None:
+                score = kind.estimate(model, env, seed=0, final=final)
+            else:
+                self.policy = kind.guarded(raw, oldest_age) if oldest_age else raw
+                score = kind.score(self.policy, seed=0)
+        self.score = score
         self.history = [entry for entry in self.history if entry[0] != steps] + [(steps, score)]
+        self._log(score, steps)
+        if self.recorder is not None and raw is None:
+            self.recorder.record(steps, model, oldest_age=oldest_age, env=env)
+        elif self.recorder is not None:
+            self.recorder.record(steps, raw, oldest_age=oldest_age)
+
+    def _log(self, score: Score, steps: int) -> None:
         values = {
-            f"exact/{name}": np.float64(getattr(score, name))
-            for name in ("gap", "agreement", "average_cost")
+            f"{'exact' if score.exact else 'estimated'}/{name}": np.float64(getattr(score, name))
+            for name in _LOGGED
+            if getattr(score, name) is not None
         }
         # Written at once: the logger's own dumps may be further apart than the scores are.
         for output in self.logger.output_formats:
-            if type(output).__name__ == "TensorBoardOutputFormat":
+            if isinstance(output, TensorBoardOutputFormat):
                 output.write(values, dict.fromkeys(values, ("",)), steps)
         for name, value in values.items():
             self.logger.record(name, value, exclude="tensorboard")
-        if self.recorder is not None:
-            self.recorder.record(steps, raw, oldest_age=self.oldest_age)
         if self.verbose:
-            print(f"{steps:,} steps: gap {score.gap:.3%}")
+            error = "" if score.exact else f" (estimated, standard error {score.std_error:.3%})"
+            bound = " to the bound" if score.against == "bound" else ""
+            print(f"{steps:,} steps: gap{bound} {score.gap:.3%}{error}")

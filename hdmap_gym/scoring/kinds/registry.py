@@ -9,11 +9,12 @@ from typing import Any
 from hdmap_gym.base.checks import suggest
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.scoring.kinds.city import CityKind
+from hdmap_gym.scoring.kinds.hidden import HiddenKind
 from hdmap_gym.scoring.kinds.kind import Kind
 from hdmap_gym.scoring.kinds.site import SiteKind
 
 # Files are offered to each in turn, and the last takes whatever is left.
-KINDS: list[type[Kind[Any]]] = [CityKind, SiteKind]
+KINDS: list[type[Kind[Any]]] = [CityKind, HiddenKind, SiteKind]
 
 
 @lru_cache(maxsize=64)
