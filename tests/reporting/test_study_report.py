@@ -119,13 +119,13 @@ def test_the_gap_against_a_varied_setting(tmp_path):
 
 def test_a_name_that_no_font_can_draw_gets_a_warning():
     with new_figure(2, 2) as figure, pytest.warns(InputWarning, match="no installed font"):
-        figure.suptitle("\N{CUNEIFORM SIGN A}\N{TANGUT COMPONENT-001}\N{NUSHU CHARACTER-1B170}")
+        figure.subplots().set_title("\N{CUNEIFORM SIGN A}\N{TANGUT COMPONENT-001}\N{NUSHU CHARACTER-1B170}")
         png_and_pdf(figure)
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_letter_that_only_another_font_has_is_drawn_with_it():
     with new_figure(2, 2) as figure:
-        title = figure.suptitle("\N{MATHEMATICAL SCRIPT CAPITAL A}")  # matplotlib ships STIX
+        title = figure.subplots().set_title("\N{MATHEMATICAL SCRIPT CAPITAL A}")  # matplotlib ships STIX
         png_and_pdf(figure)
         assert len(title.get_fontfamily()) == 2
