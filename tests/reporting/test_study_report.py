@@ -119,13 +119,16 @@ def test_the_gap_against_a_varied_setting(tmp_path):
 
 def test_a_name_that_no_font_can_draw_gets_a_warning():
     with new_figure(2, 2) as figure, pytest.warns(InputWarning, match="no installed font"):
-        figure.subplots().set_title("\N{CUNEIFORM SIGN A}\N{TANGUT COMPONENT-001}\N{NUSHU CHARACTER-1B170}")
+        figure.subplots().set_title(
+            "\N{CUNEIFORM SIGN A}\N{TANGUT COMPONENT-001}\N{NUSHU CHARACTER-1B170}"
+        )
         png_and_pdf(figure)
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_letter_that_only_another_font_has_is_drawn_with_it():
+    """matplotlib ships the STIX fonts, which have this one."""
     with new_figure(2, 2) as figure:
-        title = figure.subplots().set_title("\N{MATHEMATICAL SCRIPT CAPITAL A}")  # matplotlib ships STIX
+        title = figure.subplots().set_title("\N{MATHEMATICAL SCRIPT CAPITAL A}")
         png_and_pdf(figure)
         assert len(title.get_fontfamily()) == 2
