@@ -55,6 +55,13 @@ def _warnings_as_notes() -> Iterator[None]:
         yield
 
 
+def _began_with_ctrl_c(error: BaseException | None) -> bool:
+    """Numba turns a Ctrl-C that comes as a compiled function returns into a `SystemError`."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit code."""
     arguments = list(arguments) or ["--help"]
@@ -70,6 +77,8 @@ def run(arguments: Sequence[str]) -> int:
         note(f"error: {explain(error)}")
         return USER_MISTAKE
     except Exception as error:
+        if _began_with_ctrl_c(error):
+            return INTERRUPTED
         # Typer's usage errors have no public base class in every version that we support.
         if not hasattr(error, "format_message"):
             raise

@@ -43,3 +43,11 @@ def test_a_bug_of_ours_keeps_its_traceback(cli, monkeypatch):
     monkeypatch.setattr("hdmap_gym.core.scenarios.scenarios", lambda: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         cli("scenarios")
+
+
+def test_ctrl_c_is_seen_through_numbas_wrapping_of_it(cli, monkeypatch):
+    def interrupted():
+        raise SystemError from KeyboardInterrupt()
+
+    monkeypatch.setattr("hdmap_gym.core.scenarios.scenarios", interrupted)
+    cli("scenarios", code=130)
