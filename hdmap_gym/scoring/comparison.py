@@ -19,15 +19,7 @@ from hdmap_gym.solvers.solve import OUT_OF_RANGE, solve, solve_on
 
 
 def baseline(name: str, problem: ProblemLike) -> Policy:
-    """A comparison policy for the problem.
-
-    "zero-wait": everybody, always.
-    "dynamic-pricing": a price that rises with age admits the types in order of cost.
-    "quality-blind": optimal if all types had the mean quality.
-    "myopic": the least cost in this slot alone.
-    "single-threshold": nobody and then one fixed set, with the age and the set chosen best.
-    "random": every action equally likely.
-    """
+    """A comparison policy for one site in plain sight. `any_kind.baseline` describes each."""
     problem = as_problem(problem)
     return BASELINES[one_of("baseline", name, BASELINES)](problem).named_for(problem)
 

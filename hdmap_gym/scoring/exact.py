@@ -1,7 +1,8 @@
-"""`evaluate`: the exact score of any policy."""
+"""The exact score of any policy on one site."""
 
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,13 @@ from hdmap_gym.base.checks import suggest, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.model import Effects
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.scoring.comparison import BASELINES, baseline
+from hdmap_gym.scoring.hidden_age_only import best_on_age_alone
 from hdmap_gym.scoring.score import Score as Score
 from hdmap_gym.scoring.score import relative_gap as relative_gap
 from hdmap_gym.solvers.chains.chain import Chain
@@ -26,17 +29,10 @@ PolicyLike = Policy | PathLike
 MASS_THAT_MATTERS = 1e-4
 
 
-def evaluate(
-    problem: ProblemLike, policy: PolicyLike, *, overdue_after: int | None = None
-) -> Score:
-    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given.
-
-    With `overdue_after`, the score's `overdue` is the share of time at ages over that many slots.
-    """
+def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
+    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given."""
     problem = as_problem(problem)
     policy = as_policy(policy, problem)
-    if overdue_after is not None:
-        overdue_after = whole_number("overdue_after", overdue_after, 1, MAX_AGE)
     best = optimum_of(problem)
     chain = Chain(best.road, schedule_of(problem, policy))
     cost, mean_age, mean_payment = chain.long_run()
@@ -54,8 +50,7 @@ def evaluate(
         mean_payment=mean_payment,
         episode_cost=episode_cost,
         episode_gap=relative_gap(episode_cost, best.episode_cost),
-        explanation=_explanation(chain, cost, stall),
-        overdue=None if overdue_after is None else chain.overdue(overdue_after),
+        explanation=_explanation(chain, cost, stall, best.chain.stalls),
     )
 
 
@@ -64,6 +59,11 @@ def exact_gap(problem: Problem, policy: Policy) -> float:
     best = optimum_of(problem)
     chain = Chain(best.road, schedule_of(problem, policy.named_for(problem)))
     return relative_gap(chain.long_run().average_cost, best.solution.average_cost)
+
+
+def overdue_share(problem: Problem, policy: Policy, age: int) -> float:
+    """The long-run share of time at ages over that one."""
+    return Chain(optimum_of(problem).road, schedule_of(problem, policy)).overdue(age)
 
 
 def guarded(problem: Problem, policy: Policy, oldest_age: int | None) -> Policy:
@@ -78,24 +78,28 @@ def guarded(problem: Problem, policy: Policy, oldest_age: int | None) -> Policy:
     return policy.until(oldest_age, then=problem.action_count - 1)
 
 
-def as_policy(source: PolicyLike, problem: Problem) -> Policy:
-    """A policy for the problem from itself, a name, a file or a run's folder."""
+def as_policy(source: PolicyLike, problem: Problem, names: Iterable[str] = BASELINES) -> Policy:
+    """A policy from itself, a name, a file or a run's folder. `names` are suggested for a typo."""
     if isinstance(source, Policy):
         return source.named_for(problem)
+    if isinstance(source, CityPolicy):
+        raise InputError("policy: it is for a city, not for a single site")
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"policy: must be a Policy, a name or a path, not {brief(source)}; see "
-            "Policy.from_table and Policy.from_agent"
+            "Policy.from_table and Policy.from_agent, or `estimate` for an agent with memory"
         )
     name, path = os.fspath(source), Path(source).expanduser()
     if isinstance(source, str) and name.casefold() == "optimal":
         return optimum_of(problem).solution.policy
     if isinstance(source, str) and name.casefold() in BASELINES:
         return baseline(name, problem)
+    if isinstance(source, str) and name.casefold() == "age-only":
+        return best_on_age_alone(problem).named_for(problem)
     if path.exists() or path.suffix:
         return Policy.load(path / "policy.json" if path.is_dir() else path).named_for(problem)
     raise InputError(
-        f"policy: {name!r} is neither a file nor a name; {suggest(name, ['optimal', *BASELINES])}"
+        f"policy: {name!r} is neither a file nor a name; {suggest(name, ['optimal', *names])}"
     )
 
 
@@ -125,7 +129,7 @@ def _chance_of_missing(best: Optimum, policy: Policy, ages: Floats, stakes: Floa
     return np.asarray((chances[rows] * ~optimal).sum(axis=2))
 
 
-def _explanation(chain: Chain, cost: float, stall: float) -> str | None:
+def _explanation(chain: Chain, cost: float, stall: float, never_pays: bool) -> str | None:
     since = f"From age {chain.last_start} on, the policy"
     if chain.diverges:
         return (
@@ -144,4 +148,4 @@ def _explanation(chain: Chain, cost: float, stall: float) -> str | None:
     return (
         f"{stalls} The cost is still finite, because the loss is bounded: a map that is never "
         f"updated costs {chain.road.idle_cost:.6g} a slot."
-    )
+    ) + (" No update is worth its price here, so never recruiting is optimal." * never_pays)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,15 @@ class Score:
     """
 
     average_cost: float
-    optimal_cost: float | Any
+    optimal_cost: float | None
     gap: float
-    agreement: float | Any
-    thresholds_found: bool | Any
-    stall_probability: float | Any
+    agreement: float | None
+    thresholds_found: bool | None
+    stall_probability: float | None
     mean_age: float
     mean_payment: float
-    episode_cost: float | Any = None
-    episode_gap: float | Any = None
+    episode_cost: float | None = None
+    episode_gap: float | None = None
     explanation: str | None = None
     exact: bool = True
     std_error: float | None = None
