@@ -21,7 +21,7 @@ from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.planning.network.price import find_price
 
 _EXTRA = 0.2  # of the budget
-_CURVE_SPAN, _CURVE_STEPS = 2.8, 4  # on each side of the plan
+_CURVE_SPAN, _CURVE_STEPS = 2.2, 4  # on each side of the plan
 
 
 class Outcome(NamedTuple):
@@ -70,8 +70,8 @@ def outlook(
         [plan.figures[name] for name in ("mean_payment", "mean_loss", "mean_age", "overdue")]
     )
     this, sampled = _outcome(whole, own), _outcome(market, own[places])
-    scale = Outcome._make(_ratio(*pair) for pair in zip(this, sampled, strict=True))
-    scale = scale._replace(breaking=len(whole) / len(market))  # type: ignore[arg-type]
+    ratios = [*map(_ratio, this[:-1], sampled[:-1]), len(whole) / len(market)]
+    scale = Outcome._make(ratios)  # from the sample to the whole
 
     def outcome(choices: Choices) -> Outcome:
         found = Outcome._make(np.multiply(_outcome(market, choices.figures), scale).tolist())
@@ -83,16 +83,17 @@ def outlook(
     report_as(market, "Planning with more money", progress)
     more = within_budget(market, (budget + extra) / scale.spending)
     report_as(market, "Planning with equal shares", progress)
-    equal = _equal_shares(market, budget / len(whole))
+    equal = _equal_shares(market, budget / len(whole), more.response)
     cheapest = this if plan.promise else None
     if plan.promise and plan.budget is not None:
         report_as(market, "Planning for the promise alone", progress)
         cheapest = outcome(cheapest_compliant(market).choices)
     report_as(market, "Planning for other budgets", progress)
-    others = _other_budgets(market, more.response, sampled.spending) if curve else []
-    on_curve = [outcome(one) for one in (*others, more.choices)] + [this] * (
-        plan.budget is not None
-    )
+    least = max(this.spending / _CURVE_SPAN, 1.1 * cheapest.spending if cheapest else 0.0)
+    span = (least / scale.spending, sampled.spending * _CURVE_SPAN)
+    others = _other_budgets(market, more.response, *span) if curve else []
+    on_curve = [outcome(one) for one in (*others, more.choices)]
+    on_curve += [] if plan.budget is None else [this]
     return Outlook(
         this=this,
         extra=extra,
@@ -120,45 +121,41 @@ def _ratio(whole: float, sample: float) -> float:
     return whole / sample if 0 < sample < math.inf and whole < math.inf else 1.0
 
 
-def _equal_shares(market: Market, share: float) -> Choices:
+def _equal_shares(market: Market, share: float, hint: Response) -> Choices:
     def loss(_: Ints, choices: Choices) -> Floats:
         return choices.loss
 
     def respond(places: Ints, price: Floats, near: Choices) -> Choices:
         worth = 1 / price.clip(1e-100, 1 / LEAST_WORTH)
-        return sites.best(rows[places], worth, np.zeros(len(places)), near)
+        return sites.best(market.rows[short][places], worth, np.zeros(len(places)), near)
 
     sites, nothing = market.sites, np.zeros(len(market))
-    found, meets = (
-        sites.everybody(market.rows),
-        sites.best(market.rows, nothing + LEAST_WORTH, nothing, None),
-    )
-    starved = meets.payment > share
-    found[starved] = sites.best(market.rows[starved], nothing[starved], nothing[starved], None)
+    found = sites.everybody(market.rows)
     short = found.payment > share
-    rows, meets, misses = market.rows[short], meets[short], found[short]
-    goal = Goal(loss, PAYMENT, share)
+    meets = sites.best(market.rows, nothing + LEAST_WORTH, nothing, None)
+    starved = meets.payment > share
+    meets[starved] = sites.best(market.rows[starved], nothing[starved], nothing[starved], None)
+    # A policy that is best at any price is a nearer end than these.
+    usable, within = (hint.urgency == 0) & (market.weights > 0), hint.choices.payment <= share
+    meets[usable & within] = hint.choices[usable & within]
+    found[usable & ~within] = hint.choices[usable & ~within]
+    goal, meets, misses = Goal(loss, PAYMENT, share), meets[short], found[short]
     find_multipliers(goal, respond, meets, misses, 10 * sites.tolerance)
-    found[short] = search_between(goal, sites, rows, meets, misses)
+    found[short] = search_between(goal, sites, market.rows[short], meets, misses)
     return found
 
 
-def _other_budgets(market: Market, start: Response, spending: float) -> list[Choices]:
+def _other_budgets(market: Market, start: Response, least: float, most: float) -> list[Choices]:
     """Responses to higher and lower prices, each of which is the best plan for what it spends."""
     if not 0 < start.price < math.inf:
         start = find_price(market, start.spending / 2).best
     found = [start]
-    for factor in (4.0, 1 / 3):
+    for factor in (3.0, 1 / 3):
         last = start
         for _ in range(_CURVE_STEPS):
-            before, last = last, market.at(last.price * factor, last)
-            found.append(last)
-            if (
-                (last.spending < spending / _CURVE_SPAN)
-                if factor > 1
-                else (last.spending > spending * _CURVE_SPAN)
-            ):
-                break
-            if abs(last.spending - before.spending) < 0.15 * spending:
-                factor *= factor
+            if last.spending > least if factor > 1 else last.spending < most:
+                before, last = last, market.at(last.price * factor, last)
+                found.append(last)
+                if abs(last.spending - before.spending) < 0.15 * before.spending:
+                    factor *= factor
     return [response.choices for response in found]

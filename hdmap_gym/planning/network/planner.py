@@ -87,15 +87,12 @@ def adjusted(
 
 def plan_on_terms(network: Network, terms: Terms, progress: Progress | None = None) -> Plan:
     market, budget = open_market(network, terms), terms.budget
-    if terms.promise:
+    if budget is None:
         report_as(market, "Keeping the promise", progress)
         found = cheapest_compliant(market)
-    if budget is None:
         report_as(market, "Certifying the bound", progress)
         bound, price = spending_bound(market, found), None
     else:
-        if terms.promise and found.response.spending > budget:
-            raise too_small(market, budget, found.response.spending, network.slot_seconds)
         report_as(market, "Sharing out the budget", progress)
         found = within_budget(market, budget)
         spending, loss = market.totals(found.choices)

@@ -19,7 +19,7 @@ from hdmap_gym.planning.network.market import Market, Response
 from hdmap_gym.solvers.hull import SLOPE
 
 _MOST_STEPS = 200
-_WIDEST = 230.0  # the logarithm of how far the price may move from the first guess
+_LONGEST_STEP = 50.0  # in the logarithm of the price
 _LARGE_TOLERANCE = 1e-7  # where a pass over the sites takes seconds
 
 
@@ -68,10 +68,8 @@ def in_doubt(poor: Response, rich: Response) -> Ints:
 
 def _first_guess(market: Market, budget: float, near: Response | None) -> tuple[float, float]:
     """A price, and by how many percent spending falls for each percent that it rises."""
-    sites, elasticity = (
-        market.sites,
-        1 / (len(market.sites.loss.step) if not market.sites.loss.rate else 2),
-    )
+    sites = market.sites
+    elasticity = 1 / len(sites.loss.step)  # 1 / (k + 1) under the k-th power, where waits are long
     if near and 0 < near.price < math.inf and near.spending > 0 and budget > 0:
         return near.price * (near.spending / budget) ** (1 / elasticity), elasticity
     rough, _ = market.sample(sites.sample_size)
@@ -90,18 +88,19 @@ def _first_guess(market: Market, budget: float, near: Response | None) -> tuple[
 def _enclose(
     market: Market, budget: float, price: float, elasticity: float, near: Response | None
 ) -> tuple[Response, Response | None]:
-    """Step away from the guess, ever faster, until spending crosses the budget."""
-    last, moved, least_step = market.at(price, near), 0.0, 1e-4
+    """Step away from the guess until spending crosses the budget; at last, step all the way."""
+    last = market.at(price, near)
     over = last.spending > budget
-    while 0 < last.price < math.inf:
+    for boldness in (1.25, 3.0, 10.0, math.inf):
         miss = abs(math.log(last.spending / budget)) if last.spending > 0 < budget else 1.0
-        step, least_step = max(1.25 * miss / elasticity, least_step), 4 * max(least_step, moved)
-        moved += step
-        factor = math.exp(step) if moved < _WIDEST else math.inf
+        step = boldness * max(miss / elasticity, 1e-4 * boldness**2)
+        factor = math.exp(step) if step < _LONGEST_STEP else math.inf
         trial = market.at(last.price * factor if over else last.price / factor, last)
         if (trial.spending > budget) != over:
             return (trial, last) if over else (last, trial)
         last = trial
+        if math.isinf(factor):
+            break
     return last, None
 
 

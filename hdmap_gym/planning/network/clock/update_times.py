@@ -19,7 +19,7 @@ from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.renewal import NEVER
 
 _NEGLIGIBLE = 1e-18  # of a cycle's chance of lasting
-_RESIDUAL = 1e-11
+_RESIDUAL = 1e-10
 _MOST_VECTORS, _MOST_RESTARTS = 500, 40
 
 
