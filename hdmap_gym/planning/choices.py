@@ -55,6 +55,10 @@ class Choices:
     def overdue(self) -> Floats:
         return self.figures[:, OVERDUE]
 
+    def harm(self, worth: Floats, urgency: Floats) -> Floats:
+        """The loss and the overdue share in money, at these multipliers."""
+        return weighted(worth, self.loss) + urgency * self.overdue
+
 
 class Measurable(Protocol):
     """Sites at which any threshold policy can be measured."""

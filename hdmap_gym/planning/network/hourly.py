@@ -19,7 +19,7 @@ from hdmap_gym.planning.network.steady import SteadySites
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS
 from hdmap_gym.solvers.renewal import NEVER
 
-_MOST_DAYS = 60  # of ages; with waits that long, the hour of the day hardly matters
+_MOST_DAYS, _MOST_AGES = 60, 20_000  # where cycles outlast both, the hour hardly matters
 
 
 class HourlySites(Sites):
@@ -30,19 +30,18 @@ class HourlySites(Sites):
     def __init__(self, fleets: Fleets, loss: Loss, overdue_after: int, slot_seconds: float) -> None:
         super().__init__(fleets, loss, overdue_after)
         self._hours, self._day = hours_of_slots(slot_seconds), DAY / slot_seconds
-        self._losses = LossTable(loss)
+        self._losses, self._most_ages = LossTable(loss), max(_MOST_DAYS * self._day, _MOST_AGES)
         self.mean_day = self._steady(fleets.arrivals.mean(axis=1, keepdims=True))
 
     def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
-        rough, found = self.mean_day.best(rows, worth, urgency, None), self.blank(len(rows))
-        costs = rough.payment + weighted(worth, rough.loss) + urgency * rough.overdue
+        rough, costs, oldest = self._first_guess(rows, worth, urgency)
+        found = self.blank(len(rows))
 
         def work(part: slice) -> None:
-            for place in range(part.start, part.stop):
-                row = rows[place]
-                firsts = self._all_day(row, rough.firsts[place, 0])
-                losses = self._priced_losses(row, worth[place], urgency[place], rough, place)
-                if losses is not None:
+            for place, row in enumerate(rows[part], part.start):
+                firsts = self._all_day(row, rough[place])
+                if oldest[place] <= self._most_ages and worth[place] + urgency[place] > 0:
+                    losses = self._in_money(worth[place], urgency[place], oldest[place])
                     passed = hourly_thresholds(self.hulls[row], losses, self._day, costs[place])[0]
                     later = np.maximum(firsts, min(len(losses), MAX_AGE))
                     firsts = np.where(passed <= MAX_AGE, passed, later)
@@ -62,15 +61,15 @@ class HourlySites(Sites):
         # With peak traffic all day, a site could copy any hour by passing vehicles over at random.
         peak = self._peak_day
         floors = peak.floor(rows, worth, urgency, peak.best(rows, worth, urgency, None))
-        rough = self.mean_day.best(rows, worth, urgency, None)
-        costs = rough.payment + weighted(worth, rough.loss) + urgency * rough.overdue
+        floors = np.maximum(floors, self.everybody(rows).harm(worth, urgency) * (1 - 1e-8))
+        _, costs, oldest = self._first_guess(rows, worth, urgency)
         times = np.arange(len(self._hours)) * NODES / self._day
 
         def work(part: slice) -> None:
-            for place in range(part.start, part.stop):
-                row, hulls = rows[place], self.hulls[rows[place]]
-                losses = self._priced_losses(row, worth[place], urgency[place], rough, place)
-                if losses is not None:
+            for place, row in enumerate(rows[part], part.start):
+                if oldest[place] <= self._most_ages and worth[place] + urgency[place] > 0:
+                    losses = self._in_money(worth[place], urgency[place], oldest[place])
+                    hulls = self.hulls[row]
                     _, values, cost = hourly_thresholds(hulls, losses, self._day, costs[place])
                     values = np.interp(times, np.arange(NODES), values, period=NODES)
                     bound = clock_bound(self._hours, hulls, losses, values, cost)
@@ -107,17 +106,20 @@ class HourlySites(Sites):
             firsts[:, 1] = np.where(firsts[:, 1].min() < NEVER, firsts[:, 1], steady[1])
         return np.where(slopes < np.inf, firsts, NEVER)
 
-    def _priced_losses(
-        self, row: int, worth: float, urgency: float, rough: Choices, place: int
-    ) -> Floats | None:
-        """In money, up to an age that few cycles reach. None if the hours are not worth minding."""
-        paid = rough.firsts[place, 0][self.mean_day.hulls[row, 0, :, SLOPE] > 0]
-        wait = max(paid.min(initial=NEVER), self.overdue_after if urgency else 0)
-        success = self.hulls[row, :, -1, SUCCESS]
-        lull = min(6 / max(success.min(), 1e-300), self._day + 6 / success.mean())
-        oldest = 2.0 * wait + 4 * rough.age[place] + lull + 4
-        if oldest > _MOST_DAYS * self._day:
-            return None
+    def _first_guess(self, rows: Ints, worth: Floats, urgency: Floats) -> tuple[Ints, Floats, Floats]:
+        """The thresholds and the costs on the mean day, and ages that few cycles will reach."""
+        rough = self.mean_day.best(rows, worth, urgency, None)
+        firsts, slopes = rough.firsts[:, 0], self.mean_day.hulls[rows, 0, :, SLOPE]
+        wait = np.where(slopes > 0, firsts, NEVER).min(axis=1)
+        wait = np.minimum(wait, 10 * rough.age)  # free vehicles may leave the others little to do
+        wait = np.maximum(wait, np.where(urgency > 0, self.overdue_after, 0))
+        success = self.hulls[rows, :, -1, SUCCESS]
+        with np.errstate(divide="ignore"):
+            lull = np.minimum(8 / success.min(axis=1), self._day + 8 / success.mean(axis=1))
+        costs = rough.payment + rough.harm(worth, urgency)
+        return firsts, costs, 2 * wait + 4 * rough.age + lull + 4
+
+    def _in_money(self, worth: float, urgency: float, oldest: float) -> Floats:
         losses = weighted(worth, self._losses.up_to(math.ceil(oldest)))
         losses[self.overdue_after :] += urgency
         return np.minimum(losses, 1e250)

@@ -5,7 +5,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss, loss_of
-from hdmap_gym.planning.choices import AGE, LOSS, OVERDUE, PAYMENT, Choices, weighted
+from hdmap_gym.planning.choices import AGE, LOSS, OVERDUE, PAYMENT, Choices
 from hdmap_gym.planning.network.sites import Fleets, Sites
 from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
@@ -75,7 +75,7 @@ class SteadySites(Sites):
 def _costs(worth: Floats, urgency: Floats, choices: Choices | None) -> Floats:
     if choices is None:
         return np.full(len(worth), np.nan)
-    costs = choices.payment + weighted(worth, choices.loss) + urgency * choices.overdue
+    costs = choices.payment + choices.harm(worth, urgency)
     return np.where(np.isfinite(costs), costs, np.nan)
 
 

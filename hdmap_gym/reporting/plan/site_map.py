@@ -56,7 +56,7 @@ def site_map(plan: Plan) -> SiteMap | None:
     shades, legend = _shades(ages, units)
     dots = []
     for one in np.lexsort((ages, impossible > 0)):
-        name = sites(counts[one]) if merged else short(str(plan.network.names[placed[one]]), 60)
+        name = sites(int(counts[one])) if merged else short(str(plan.network.names[placed[one]]), 60)
         title = f"{name}: {units.age(ages[one])}, {units.money(spending[one])}"
         if impossible[one]:
             title += f"; {f'{impossible[one]:,.0f} ' * merged}cannot keep the promise"
@@ -79,11 +79,11 @@ def _project(longitudes: Floats, latitudes: Floats) -> tuple[Floats, Floats, int
 
 
 def _shades(ages: Floats, units: Units) -> tuple[Ints, list[tuple[str, str]]]:
-    """About as many dots in each colour."""
+    """Colours at even ratios of age, over the range that nearly all the dots lie in."""
     finite, legend, edges = ages[ages < np.inf], [], np.empty(0)
     if finite.size:
-        cuts = np.quantile(finite, np.linspace(0, 1, len(_COLOURS) + 1)[1:-1]) * units.per_slot
-        edges = np.unique([float(f"{cut:.2g}") for cut in cuts]) / units.per_slot
+        cuts = np.geomspace(*np.quantile(finite, [0.01, 0.99]), len(_COLOURS) + 1)[1:-1]
+        edges = np.unique([float(f"{cut * units.per_slot:.2g}") for cut in cuts]) / units.per_slot
         labels = [f"under {units.age(edge)}" for edge in edges] + ["older"]
         picks = np.linspace(0, len(_COLOURS) - 1, len(labels)).round().astype(int)
         legend = [(_COLOURS[pick], label) for pick, label in zip(picks, labels, strict=True)]

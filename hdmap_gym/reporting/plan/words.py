@@ -117,19 +117,17 @@ def _impossible(plan: Plan, _: Outlook, units: Units) -> str:
     factors = plan.figures["participation_factor"][plan.figures["impossible"]]
     if not factors.size:
         return ""
-    they, spend = ("It", "gets") if factors.size == 1 else ("They", "get")
-    text = f"{sites(factors.size)} cannot keep it even if every vehicle is always paid."
-    if (enough := factors[factors < np.inf]).size:
-        span = " to ".join(dict.fromkeys(number(one) for one in (enough.min(), enough.max())))
-        text += f" {span} times as many vehicles would have to take part there"
-        text += f", and at {sites(factors.size - enough.size)} no number would do" * (
-            enough.size < factors.size
-        )
-        text += "."
-    text += f" {they} {spend} {units.money(plan.impossible_spending)}"
+    text = f"{sites(factors.size)} cannot keep it even if every vehicle is always paid. "
+    text += f"{'It gets' if factors.size == 1 else 'They get'} "
+    text += units.money(plan.impossible_spending)
     if plan.budget is None:
         rest = plan.spending - plan.impossible_spending
         text += f", by always paying everybody; the other sites get {units.money(rest)}"
+    if (enough := factors[factors < np.inf]).size:
+        span = " to ".join(dict.fromkeys(number(one) for one in (enough.min(), enough.max())))
+        text += f". To keep it there, {span} times as many vehicles would have to take part"
+    if hopeless := factors.size - enough.size:
+        text += f". At {sites(hopeless)}, no number of vehicles would do"
     return text + "."
 
 
@@ -137,8 +135,9 @@ def _neglected(plan: Plan, _: Outlook, units: Units) -> str:
     text, never = "", int(plan.never_updated.sum())
     if never:
         text = f"Nothing is spent on {sites(never)}, where the map is never updated. "
+    stale = plan.figures["mean_age"] > MAX_AGE / 4
     waits = np.where(plan.from_ages > 1, plan.from_ages, MAX_AGE + 1).min(axis=(1, 2))
-    if held := int(((waits == MAX_AGE) & (plan.figures["mean_age"] > MAX_AGE / 4)).sum()):
+    if held := int(((waits > 0.99 * MAX_AGE) & (waits <= MAX_AGE) & stale).sum()):
         text += f"At {sites(held)} the wait is held at the limit of {units.age(MAX_AGE)}."
     return text.strip()
 

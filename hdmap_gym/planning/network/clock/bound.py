@@ -13,7 +13,8 @@ from hdmap_gym.planning.network.clock.thresholds import cheapest_ending
 from hdmap_gym.solvers.hull import FAIL, MONEY
 from hdmap_gym.solvers.jit import compiled
 
-_PASSES, _CLOSE_ENOUGH = 6, 1e-3
+_CLOSE_ENOUGH = 1e-3
+_CELLS = 3e7  # of age and slot, in all passes; short waits need many passes, but short ones
 _ROUNDING = 1e-9  # far more than a pass over the ages can gather
 
 
@@ -28,11 +29,12 @@ def clock_bound(hours: Ints, hulls: Floats, losses: Floats, values: Floats, cost
         _go_back(money, fail, losses, np.tile(np.roll(values, -1), 2), trial, ahead, lengths)
         return ahead - values, lengths
 
-    for passes in range(1, _PASSES + 1):
+    most = int(np.clip(_CELLS / len(hours) / len(losses), 6, 300))
+    for passes in range(1, most + 1):
         cost = min(cost, losses[-1])  # or idling past the oldest age would gain without end
         excess, lengths = shortfall(cost)
         drift = excess.sum() / lengths.sum()
-        if passes == _PASSES or drift - (excess / lengths).min() < _CLOSE_ENOUGH * cost:
+        if passes == most or drift - (excess / lengths).min() < _CLOSE_ENOUGH * cost:
             break
         values, cost = values + 0.7 * (excess - drift * lengths), cost + drift
     for margin in (1e-5, 1e-4, 1e-3):

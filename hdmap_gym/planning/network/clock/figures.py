@@ -12,7 +12,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.planning.network.clock.update_times import update_times
-from hdmap_gym.solvers.hull import FAIL, MONEY, SUCCESS
+from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.renewal import NEVER
 
@@ -42,7 +42,7 @@ def clock_figures(
     if not last.any():
         return (0.0, loss.limit, math.inf, 1.0), np.zeros(firsts.shape)
     success = np.column_stack([hulls[:, :, SUCCESS], hulls[every_hour, last, SUCCESS]])
-    updates, masses = update_times(hours, firsts, success)
+    updates, masses = update_times(hours, _evened(hulls, firsts), success)
     visits = np.array([np.bincount(hours, mass, len(hulls)) for mass in masses.T]).T
     visits[every_hour, last] += visits[:, -1]
     visits = visits[:, :-1] / updates.sum()
@@ -68,6 +68,12 @@ def clock_figures(
         lost += _later_loss(loss, tail @ loss.basis(ages), log_fail, period)
     payment = (visits * hulls[:, :, MONEY]).sum() / length
     return (payment, lost / length, 1 + older / length, overdue / length), visits / length
+
+
+def _evened(hulls: Floats, firsts: Ints) -> Ints:
+    """The same policy, but an hour without traffic keeps in step with the others."""
+    empty = hulls[:, 1, SLOPE] == np.inf
+    return np.where(empty[:, None], firsts[~empty].max(axis=0), firsts)
 
 
 def _later_loss(loss: Loss, moments: Floats, log_fail: float, period: int) -> float:
