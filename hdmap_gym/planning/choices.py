@@ -30,8 +30,10 @@ class Choices:
     def __len__(self) -> int:
         return len(self.figures)
 
-    def __getitem__(self, sites: Ints | Mask) -> "Choices":
-        return Choices(self.firsts[sites], self.figures[sites])
+    def __getitem__(self, sites: Ints | Mask | slice) -> "Choices":
+        if isinstance(sites, slice) or sites.dtype == bool:
+            return Choices(self.firsts[sites], self.figures[sites])
+        return Choices(self.firsts.take(sites, 0), self.figures.take(sites, 0))  # twice as quick
 
     def __setitem__(self, sites: Ints | Mask, other: "Choices") -> None:
         self.firsts[sites], self.figures[sites] = other.firsts, other.figures

@@ -104,16 +104,19 @@ def _draw_lines(figure: Figure, found: Sweep) -> None:
     curves = [(ages, age, "mean_age")]
     if found.actions:
         draw_thresholds(first, found)
-    else:  # with changing traffic, the thresholds are too many for one plot
+    else:  # with changing traffic they are too many for one plot, and never recruiting has none
         curves.append((first, payment, "mean_payment"))
     for axes, values, key in curves:
         axes.plot(grid, values, **style)
         axes.set_ylabel(_FIGURES[key])
         _parameter_axis(axes, "x", name, grid)
+    _mark_never(ages, grid, age)
     draw_costs(costs, found)
     frontier.plot(payment, age, **style)
     frontier.set(xlabel=_FIGURES["mean_payment"], ylabel=_FIGURES["mean_age"])
-    for end in {0, len(grid) - 1}:
+    finite = np.flatnonzero(np.isfinite(age))
+    _mark_never(frontier, payment, age)
+    for end in {*finite[:1], *finite[-1:]}:
         right = payment[end] > np.mean(frontier.get_xlim())
         frontier.annotate(
             f"{short(name, 16)} = {grid[end]:g}",
@@ -122,6 +125,15 @@ def _draw_lines(figure: Figure, found: Sweep) -> None:
             textcoords="offset points",
             ha="right" if right else "left",
         )
+
+
+def _mark_never(axes: Axes, places: Sequence[float], ages: Sequence[float]) -> None:
+    """Never recruiting has no finite age, so it is marked along the top edge."""
+    if never := [place for place, age in zip(places, ages, strict=True) if np.isinf(age)]:
+        style: Any = {"color": "#555555", "markersize": 4, "clip_on": False}
+        edge = axes.get_xaxis_transform()
+        axes.plot(never, [1] * len(never), "^", transform=edge, label="never recruits", **style)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def _draw_maps(figure: Figure, found: Sweep) -> None:
@@ -141,6 +153,8 @@ def _draw_maps(figure: Figure, found: Sweep) -> None:
         draw_structures(panels.pop(0), found)
     for label, values in maps:
         axes = panels.pop(0)
+        if label == _FIGURES["mean_age"] and np.isinf(values).any():
+            axes.set_title("blank: never recruits")
         figure.colorbar(_draw_map(axes, found, values, cmap="cividis"), ax=axes, label=label)
     for unused in panels:
         unused.remove()

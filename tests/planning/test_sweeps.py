@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from oracle import arrays, exact_cost, fleet, money_and_fail, threshold_rules
@@ -101,3 +103,22 @@ def test_the_command_writes_its_table_and_plot(cli, tmp_path, flags):
 )
 def test_a_bad_grid(cli, vary, message):
     assert message in cli.refusal("sweep", "--vary", vary)
+
+
+def test_a_target_as_a_length_of_time(cli):
+    counts = Path(__file__).parents[2] / "docs/examples/synthetic-counts.csv"
+    car = "--type=car:column=cars,share=0.002,quality=0.5,cost=1"
+    cli("fit", counts, "--slot=15min", "--beta=0.1", car, "--out=site.toml")
+    found = cli.json("sweep", "--problem=site.toml", "--target-age=12h")
+    assert found["mean_age"] == hg.cheapest_rule("site.toml", "12h").mean_age
+    assert 47.9 < found["mean_age"] <= found["target_age"] == 48
+    assert found["mean_payment"] == approx(found["least_payment"], 2e-3)
+    assert "slot's length is not known" in cli.refusal("sweep", "--target-age=12h")
+
+
+@pytest.mark.parametrize(
+    "grid", [["--vary=beta=1e-3:0.9:5:log"], ["--vary=beta=1e-3,2e-3", "--vary=p_L=0.2,0.4"]]
+)
+def test_a_sweep_in_which_never_recruiting_is_best(cli, grid):
+    first = cli.json("sweep", *grid, "--loss=deadline:8", "--out=found")["points"][0]
+    assert (first["average_cost"], first["mean_age"]) == (approx(1e-3), "inf")

@@ -106,7 +106,9 @@ class HourlySites(Sites):
             firsts[:, 1] = np.where(firsts[:, 1].min() < NEVER, firsts[:, 1], steady[1])
         return np.where(slopes < np.inf, firsts, NEVER)
 
-    def _first_guess(self, rows: Ints, worth: Floats, urgency: Floats) -> tuple[Ints, Floats, Floats]:
+    def _first_guess(
+        self, rows: Ints, worth: Floats, urgency: Floats
+    ) -> tuple[Ints, Floats, Floats]:
         """The thresholds and the costs on the mean day, and ages that few cycles will reach."""
         rough = self.mean_day.best(rows, worth, urgency, None)
         firsts, slopes = rough.firsts[:, 0], self.mean_day.hulls[rows, 0, :, SLOPE]

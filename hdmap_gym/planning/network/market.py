@@ -63,7 +63,7 @@ class Market:
     def at(self, price: float, near: Response | None = None, only: Ints | None = None) -> Response:
         """If `only` some places are in doubt, the others keep their choices in `near`."""
         worth = self.worth_at(price)
-        if near is None or only is None:
+        if near is None or only is None or len(only) > 0.8 * len(self):
             everywhere = np.arange(len(self))
             choices, urgency = self._choose(everywhere, worth, near.choices if near else None)
         else:

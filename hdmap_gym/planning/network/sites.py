@@ -12,8 +12,9 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.planning.choices import Choices
 from hdmap_gym.solvers.batch import usable_cores
-from hdmap_gym.solvers.hull import SLOPE, fleet_hull
-from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.hull import SLOPE, small_hull
+from hdmap_gym.solvers.jit import in_place
+from hdmap_gym.solvers.monotone_chain import Workbench, empty_bench
 from hdmap_gym.solvers.renewal import NEVER
 
 Masks = NDArray[np.int16]
@@ -102,7 +103,15 @@ def _hulls(fleets: Fleets) -> tuple[Floats, Masks]:
     def fill(part: slice) -> None:
         # Copies have one layout, so the kernel is compiled once whatever was passed in.
         arrivals, qualities, costs = (np.array(array[part], float, order="C") for array in fleets)
-        _fill_hulls(arrivals, qualities, costs, hulls[part], actions[part], sizes[part])
+        _fill_hulls(
+            arrivals,
+            qualities,
+            costs,
+            hulls[part],
+            actions[part],
+            sizes[part],
+            empty_bench(1 << types, 1),
+        )
 
     while width < needed:
         width = needed
@@ -113,18 +122,25 @@ def _hulls(fleets: Fleets) -> tuple[Floats, Masks]:
     return hulls, actions
 
 
-@compiled
+@in_place
 def _fill_hulls(
-    arrivals: Floats, qualities: Floats, costs: Floats, hulls: Floats, actions: Masks, sizes: Ints
+    arrivals: Floats,
+    qualities: Floats,
+    costs: Floats,
+    hulls: Floats,
+    actions: Masks,
+    sizes: Ints,
+    bench: Workbench,
 ) -> None:
     for site in range(len(hulls)):
         sizes[site] = 0
         for state in range(hulls.shape[1]):
-            hull, masks = fleet_hull(0.0, arrivals[site, state], qualities[site], costs[site])
-            sizes[site] = max(sizes[site], len(hull))
+            size = small_hull(0.0, arrivals[site, state], qualities[site], costs[site], bench)
+            sizes[site] = max(sizes[site], size)
             for vertex in range(hulls.shape[2]):
-                actions[site, state, vertex] = masks[min(vertex, len(hull) - 1), 0]
+                kept = min(vertex, size - 1)
+                actions[site, state, vertex] = bench.words[kept, 0]
                 for column in range(5):
-                    hulls[site, state, vertex, column] = hull[min(vertex, len(hull) - 1), column]
-                if vertex >= len(hull):
+                    hulls[site, state, vertex, column] = bench.vertices[kept, column]
+                if vertex >= size:
                     hulls[site, state, vertex, SLOPE] = np.inf

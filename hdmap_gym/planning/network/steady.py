@@ -6,31 +6,29 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.planning.choices import AGE, LOSS, OVERDUE, PAYMENT, Choices
-from hdmap_gym.planning.network.sites import Fleets, Sites
+from hdmap_gym.planning.network.sites import Sites
 from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS
-from hdmap_gym.solvers.jit import compiled
-from hdmap_gym.solvers.renewal import FAR, NEVER, best_firsts
+from hdmap_gym.solvers.jit import in_place, inlined
+from hdmap_gym.solvers.renewal import FAR, NEVER, STRIDES, Room, dinkelbach, room_for
 
-_Losses = tuple[Loss, Loss, Loss]  # the plan's; the deadline; the first, cut at that deadline
+# The plan's loss; the deadline; the first with a run that starts at that deadline; and a copy of
+# that one's weights to work in.
+_Losses = tuple[Loss, Loss, Loss, Floats]
 
 
 class SteadySites(Sites):
-    tolerance, sample_size, _chunk = 1e-11, 20_000, 4_096
-
-    def __init__(self, fleets: Fleets, loss: Loss, overdue_after: int) -> None:
-        super().__init__(fleets, loss, overdue_after)
-        deadline = loss_of(f"deadline:{overdue_after}")
-        self._losses = (loss, deadline, loss.plus_deadline(overdue_after, 0.0))
+    tolerance, sample_size, _chunk = 1e-11, 20_000, 8_192
 
     def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
-        found, trials = self.blank(len(rows)), _costs(worth, urgency, near)
+        found = self.blank(len(rows))
 
         def work(part: slice) -> None:
-            hulls, firsts = self.hulls[rows[part], 0], found.firsts[part, 0]
-            _solve(hulls, self._losses, worth[part], urgency[part], trials[part], firsts)
-            self._measure(hulls, firsts, found.figures[part])
+            hulls, firsts = self.hulls[:, 0], found.firsts[part, 0]
+            prices, trials = _prices(part, worth, urgency, near)
+            _solve(hulls, rows[part], self._losses(), prices, trials, firsts, np.empty(STRIDES))
+            self._measure(rows[part], firsts, found.figures[part])
 
         self.in_chunks(len(rows), work)
         return found
@@ -42,44 +40,54 @@ class SteadySites(Sites):
         return self._measured(rows, firsts)[1]
 
     def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
-        costs, types = _costs(worth, urgency, near), self.fleets.costs.shape[1]
+        floors, types = np.empty(len(rows)), self.fleets.costs.shape[1]
 
         def work(part: slice) -> None:
-            hulls = self.hulls[rows[part], 0]
-            _certify(hulls, self._losses, worth[part], urgency[part], types, costs[part])
+            prices, costs = _prices(part, worth, urgency, near)
+            hulls, room = self.hulls[:, 0], room_for(self.hulls.shape[2])
+            _certify(hulls, rows[part], self._losses(), prices, types, costs, room)
+            floors[part] = np.fmax(costs, 0.0)
 
         self.in_chunks(len(rows), work)
-        return np.nan_to_num(costs, nan=0.0)
+        return floors
 
     def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             logs = np.log1p(-arrivals[:, 0] * self.fleets.qualities[rows]).sum(axis=1)
         return np.asarray(np.exp(self.overdue_after * logs))
 
+    def _losses(self) -> _Losses:
+        cut = self.loss.plus_deadline(self.overdue_after, 0.0)
+        return self.loss, loss_of(f"deadline:{self.overdue_after}"), cut, cut.weights.copy()
+
     def _measured(self, rows: Ints, firsts: Ints) -> tuple[Choices, Floats]:
         found, shares = Choices(firsts, np.empty((len(rows), 4))), np.empty(firsts.shape)
 
         def work(part: slice) -> None:
             given = np.ascontiguousarray(firsts[part, 0])
-            shares[part, 0] = self._measure(self.hulls[rows[part], 0], given, found.figures[part])
+            shares[part, 0] = self._measure(rows[part], given, found.figures[part])
 
         self.in_chunks(len(rows), work)
         return found, shares
 
-    def _measure(self, hulls: Floats, firsts: Ints, figures: Floats) -> Floats:
+    def _measure(self, rows: Ints, firsts: Ints, figures: Floats) -> Floats:
         shares = np.zeros(firsts.shape)
-        _measure(hulls, self.loss, self.overdue_after, firsts, figures, shares)
+        _measure(self.hulls[:, 0], rows, self.loss, self.overdue_after, firsts, figures, shares)
         return shares
 
 
-def _costs(worth: Floats, urgency: Floats, choices: Choices | None) -> Floats:
-    if choices is None:
-        return np.full(len(worth), np.nan)
-    costs = choices.payment + choices.harm(worth, urgency)
-    return np.where(np.isfinite(costs), costs, np.nan)
+def _prices(
+    part: slice, worth: Floats, urgency: Floats, near: Choices | None
+) -> tuple[tuple[Floats, Floats], Floats]:
+    """The multipliers of those places, and what the policies that are near cost at them, or NaN."""
+    prices, costs = (worth[part], urgency[part]), np.full(part.stop - part.start, np.nan)
+    if near is not None:
+        costs = near[part].payment + near[part].harm(*prices)
+        costs[np.isinf(costs)] = np.nan
+    return prices, costs
 
 
-@compiled
+@inlined
 def _size(hull: Floats) -> int:
     size = len(hull)
     while hull[size - 1, SLOPE] == np.inf:
@@ -87,85 +95,103 @@ def _size(hull: Floats) -> int:
     return size
 
 
-@compiled
+@inlined
 def _priced(losses: _Losses, worth: float, urgency: float) -> tuple[float, Loss]:
-    """A multiplier and a loss whose product is worth * loss + urgency * deadline."""
-    plain, deadline, cut = losses
+    """A multiplier and a loss whose product is worth * loss + urgency * deadline.
+
+    Only `in_place` functions may call it: it hands back arrays without counting references.
+    """
+    plain, deadline, cut, weights = losses
     if urgency == 0:
         return worth, plain
     if worth == 0:
         return urgency, deadline
-    weights = cut.weights.copy()
     for run in range(len(weights)):
         if cut.starts[run] >= deadline.starts[-1]:
-            weights[run, 0] += urgency / worth
+            weights[run, 0] = cut.weights[run, 0] + urgency / worth
     return worth, Loss(cut.starts, weights, cut.step, cut.rate)
 
 
-@compiled
+@in_place
 def _solve(
     hulls: Floats,
+    rows: Ints,
     losses: _Losses,
-    worth: Floats,
-    urgency: Floats,
+    prices: tuple[Floats, Floats],
     trials: Floats,
     firsts: Ints,
+    strides: Floats,
 ) -> None:
-    for site in range(len(hulls)):
-        size = _size(hulls[site])
-        scale, loss = _priced(losses, worth[site], urgency[site])
-        for vertex in range(firsts.shape[1]):
-            firsts[site, vertex] = NEVER
+    for place in range(len(rows)):
+        hull, policy = hulls[rows[place], : _size(hulls[rows[place]])], firsts[place]
+        scale, loss = _priced(losses, prices[0][place], prices[1][place])
+        for vertex in range(len(policy)):
+            policy[vertex] = NEVER
         if scale > 0:
-            best_firsts(
-                hulls[site, :size], scale, loss, 1.0, MAX_AGE, trials[site], firsts[site, :size]
-            )
-        for vertex in range(size):
-            if hulls[site, vertex, SLOPE] == 0:  # what is free is always taken
-                firsts[site, vertex] = 1
+            dinkelbach(hull, scale, loss, 1.0, MAX_AGE, trials[place], policy[: len(hull)], strides)
+        for vertex in range(len(hull)):
+            if hull[vertex, SLOPE] == 0:  # what is free is always taken
+                policy[vertex] = 1
 
 
-@compiled
+@in_place
 def _measure(
-    hulls: Floats, loss: Loss, overdue_after: int, firsts: Ints, figures: Floats, shares: Floats
+    hulls: Floats,
+    rows: Ints,
+    loss: Loss,
+    overdue_after: int,
+    firsts: Ints,
+    figures: Floats,
+    shares: Floats,
 ) -> None:
-    for site in range(len(hulls)):
-        size, found = _size(hulls[site]), figures[site]
-        hull, policy = hulls[site, :size], firsts[site, :size]
-        found[LOSS], found[AGE], found[PAYMENT] = policy_means(
-            hull, loss, policy, shares[site, :size]
-        )
-        found[OVERDUE] = _share_over(hull, policy, overdue_after)
+    for place in range(len(rows)):
+        hull, found = hulls[rows[place], : _size(hulls[rows[place]])], figures[place]
+        policy, spent = firsts[place, : len(hull)], shares[place, : len(hull)]
+        found[LOSS], found[AGE], found[PAYMENT] = policy_means(hull, loss, policy, spent)
+        found[OVERDUE] = _share_over(hull, policy, spent, overdue_after)
 
 
-@compiled
-def _share_over(hull: Floats, firsts: Ints, age: int) -> float:
-    """The share of time at ages over `age`. Each vertex's ages are a geometric series."""
-    alive, length, over = 1.0, 0.0, 0.0
+@inlined
+def _share_over(hull: Floats, firsts: Ints, shares: Floats, age: int) -> float:
+    """The share of time at ages over `age`. Within a vertex, the shares fall geometrically."""
+    over = 0.0
     for vertex in range(len(hull)):
-        first, success = firsts[vertex], hull[vertex, SUCCESS]
-        end = firsts[vertex + 1] if vertex + 1 < len(hull) else NEVER
-        if success == 0 and end == NEVER:
-            return 1.0
-        middle = min(max(age + 1, first), end)
-        for late, count in ((0, middle - first), (1, end - middle)):
-            if count > 0:
-                ended = count * np.log1p(-min(success, 1.0)) if end < NEVER or not late else -np.inf
-                visits = alive * (-np.expm1(ended) / success if success > 0 else count)
-                alive, length, over = alive * np.exp(ended), length + visits, over + late * visits
-    return over / length
+        first, end = firsts[vertex], firsts[vertex + 1] if vertex + 1 < len(hull) else NEVER
+        if first > age:
+            over += shares[vertex]
+        elif end > age + 1:
+            decay, early, late = (
+                np.log1p(-min(hull[vertex, SUCCESS], 1.0)),
+                age + 1 - first,
+                end - age - 1,
+            )
+            if decay == 0:
+                part = 1.0 if end == NEVER else late / (early + late)
+            else:
+                part = (
+                    np.exp(decay * early)
+                    * np.expm1(decay * late)
+                    / np.expm1(decay * (early + late))
+                )
+            over += shares[vertex] * part
+    return min(over, 1.0)
 
 
-@compiled
+@in_place
 def _certify(
-    hulls: Floats, losses: _Losses, worth: Floats, urgency: Floats, types: int, costs: Floats
+    hulls: Floats,
+    rows: Ints,
+    losses: _Losses,
+    prices: tuple[Floats, Floats],
+    types: int,
+    costs: Floats,
+    room: Room,
 ) -> None:
     """Replace each cost with a bound on the optimum, which may wait past the limit on ages."""
-    firsts = np.empty(hulls.shape[1], np.int64)
-    for site in range(len(hulls)):
-        hull, bound = hulls[site, : _size(hulls[site])], 0.0
-        scale, loss = _priced(losses, worth[site], urgency[site])
+    for place in range(len(rows)):
+        hull, cost = hulls[rows[place], : _size(hulls[rows[place]])], 0.0
+        scale, loss = _priced(losses, prices[0][place], prices[1][place])
         if scale > 0:
-            cost, _ = best_firsts(hull, scale, loss, 1.0, FAR, costs[site], firsts[: len(hull)])
-            bound = lower_bound(hull, scale, loss, cost, types)
-        costs[site] = bound
+            policy = room.firsts[: len(hull)]
+            cost = dinkelbach(hull, scale, loss, 1.0, FAR, costs[place], policy, room.strides)[0]
+        costs[place] = lower_bound(hull, scale, loss, cost, types) if cost > 0 else 0.0

@@ -56,7 +56,9 @@ def site_map(plan: Plan) -> SiteMap | None:
     shades, legend = _shades(ages, units)
     dots = []
     for one in np.lexsort((ages, impossible > 0)):
-        name = sites(int(counts[one])) if merged else short(str(plan.network.names[placed[one]]), 60)
+        name = (
+            sites(int(counts[one])) if merged else short(str(plan.network.names[placed[one]]), 60)
+        )
         title = f"{name}: {units.age(ages[one])}, {units.money(spending[one])}"
         if impossible[one]:
             title += f"; {f'{impossible[one]:,.0f} ' * merged}cannot keep the promise"
