@@ -21,7 +21,7 @@ from hdmap_gym.reporting.plan.page import FILES, write_plan
 from hdmap_gym.traffic.network_file import load_network
 
 _MOST_LISTED = 20
-_SECONDS_BETWEEN_NOTES = 4
+_SECONDS_BETWEEN_NOTES, _LEAST_WORK = 4, 500  # policies; with fewer, the time went on compiling
 
 
 def _text(metavar: str, about: str) -> Any:
@@ -111,7 +111,8 @@ class _Notes:
 
     def __call__(self, stage: str, sites: int) -> None:
         self._solved[stage] += sites
-        if (now := time.monotonic()) - self._last >= _SECONDS_BETWEEN_NOTES:
+        now = time.monotonic()
+        if now - self._last >= _SECONDS_BETWEEN_NOTES and self._solved.total() >= _LEAST_WORK:
             self._last = now
             note(f"{now - self._began:4.0f} s  {stage}: {self._solved[stage]:,} policies so far")
 

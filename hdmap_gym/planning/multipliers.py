@@ -96,7 +96,9 @@ def search_between(
         within = trial.figures[:, goal.figure] <= goal.limit
         good[places[within]], low[places[within]] = trial[within], part[within]
         bad[places[~within]], high[places[~within]] = trial[~within], part[~within]
-        cheaper = within & (goal.cost(places, trial) < goal.cost(places, best[places]))
+        cheaper = within & (
+            goal.cost(places, trial) < goal.cost(places, best[places]) * (1 - 1e-12)
+        )
         best[places[cheaper]] = trial[cheaper]
     return best
 

@@ -59,6 +59,7 @@ def draw_thresholds(axes: Axes, found: Sweep) -> None:
         style: Any = {"color": action_colour(action), "marker": MARKERS[index % len(MARKERS)]}
         lines += axes.plot(grid, ages, markersize=1.8 if len(grid) > 30 else 3, **style)
     labels = [short(action_label(action, names)) for action in actions]
+    axes.update_datalim([(min(grid), 1), (max(grid), 1)], updatey=False)  # even with no threshold
     axes.set_ylabel("threshold (age in slots)")
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set_ylim(0, axes.get_ylim()[1] * 1.12)
@@ -119,7 +120,7 @@ def _draw_lines(figure: Figure, found: Sweep) -> None:
     for end in {*finite[:1], *finite[-1:]}:
         right = payment[end] > np.mean(frontier.get_xlim())
         frontier.annotate(
-            f"{short(name, 16)} = {grid[end]:g}",
+            f"{short(name, 16)} = {grid[end]:.3g}",
             (payment[end], age[end]),
             xytext=(-4 if right else 4, 4),
             textcoords="offset points",

@@ -11,7 +11,7 @@ from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import in_place, inlined
-from hdmap_gym.solvers.renewal import FAR, NEVER, STRIDES, Room, dinkelbach, room_for
+from hdmap_gym.solvers.renewal import FAR, NEVER, Room, dinkelbach, room_for
 
 # The plan's loss; the deadline; the first with a run that starts at that deadline; and a copy of
 # that one's weights to work in.
@@ -27,7 +27,7 @@ class SteadySites(Sites):
         def work(part: slice) -> None:
             hulls, firsts = self.hulls[:, 0], found.firsts[part, 0]
             prices, trials = _prices(part, worth, urgency, near)
-            _solve(hulls, rows[part], self._losses(), prices, trials, firsts, np.empty(STRIDES))
+            _solve(hulls, rows[part], self._losses(), prices, trials, firsts, room_for(1).strides)
             self._measure(rows[part], firsts, found.figures[part])
 
         self.in_chunks(len(rows), work)

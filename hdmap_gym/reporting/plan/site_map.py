@@ -84,7 +84,8 @@ def _shades(ages: Floats, units: Units) -> tuple[Ints, list[tuple[str, str]]]:
     """Colours at even ratios of age, over the range that nearly all the dots lie in."""
     finite, legend, edges = ages[ages < np.inf], [], np.empty(0)
     if finite.size:
-        cuts = np.geomspace(*np.quantile(finite, [0.01, 0.99]), len(_COLOURS) + 1)[1:-1]
+        low, high = np.quantile(finite, [0.01, 0.99])
+        cuts = np.geomspace(low, high, len(_COLOURS) + 1)[1:-1]
         edges = np.unique([float(f"{cut * units.per_slot:.2g}") for cut in cuts]) / units.per_slot
         labels = [f"under {units.age(edge)}" for edge in edges] + ["older"]
         picks = np.linspace(0, len(_COLOURS) - 1, len(labels)).round().astype(int)
