@@ -31,7 +31,7 @@ def mean_wait(problem: Any) -> str:
     """Slots between a site's updates. A city's is simulated, over all its sites."""
     if not isinstance(problem, hg.City):
         return f"{1 / hg.stationary_distribution(problem)[0].sum():.1f}"
-    policy = hg.solve(problem).policy or kind_of(problem).comparison("gain-index")
+    policy = hg.solve(problem).policy or hg.baseline("gain-index", problem)
     envs = gym.make_vec("HDMapRecruitCity-v0", 64, city=problem, max_episode_steps=-1)
     ages, updates = envs.reset(seed=0)[0], []
     for _ in range(2_500):
