@@ -6,6 +6,8 @@ import signal
 import time
 from pathlib import Path
 
+import gymnasium as gym
+
 import hdmap_gym as hg
 
 OWN_GENERATOR = random.Random(0)
@@ -70,3 +72,13 @@ def try_each_action(task):
     env.reset()
     rewards = [env.step(action)[1] for action in range(env.action_space.n)]
     task.record(rewards.index(max(rewards)))
+
+
+def stacked(task):
+    """It sees the last two ages, and stops short of its budget."""
+    env = gym.wrappers.FrameStackObservation(task.make_env(), 2)
+    env.reset()
+    for _ in range(2):
+        for _ in range(10):
+            env.step(3)
+        task.record(lambda ages: 3 * int(ages[-1, 0] >= 3), env)

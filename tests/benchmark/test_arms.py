@@ -100,6 +100,22 @@ def test_a_setting_that_was_given_does_not_become_a_default(tmp_path):
     assert [arm.settings["eta"] for arm in manifest.arms.values()] == [0.5, 0.01]
 
 
+def test_a_suite_fixes_the_observation_the_actions_and_the_guard():
+    def posed(suite):
+        specs = StudyConfig(algos=MINE, problems=suite, seeds=1).plan().specs.values()
+        assert {(one.steps, one.guard, one.env.reward) for one in specs} == {
+            (1_000_000, False, "sampled")
+        }
+        return {spec.problem_name: spec.env.action or spec.env.observation for spec in specs}
+
+    plain = dict.fromkeys(
+        ["lh", "none-h", "four-types", "long-wait", "deadline", "rush-hour"], "age"
+    )
+    assert posed("standard-v1") == {**plain, "drift": "hidden", "trio": "flat"}
+    flat = dict.fromkeys(["pair", "trio", "quartet"], "flat")
+    assert posed("cities-v0") == {**flat, "town": "age", "city": "age"}
+
+
 def test_an_agents_code_takes_in_its_own_modules(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("lab/parts").mkdir(parents=True)

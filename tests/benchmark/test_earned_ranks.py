@@ -172,3 +172,15 @@ def test_logs_are_kept_and_only_new_things_change_the_format(train, tmp_path):
     released = json.loads(fixture.read_text())
     assert list(plain) == list(released) and plain["format_version"] == 1
     assert (plain["env"], list(plain["curve"][0])) == (released["env"], list(released["curve"][0]))
+
+
+def test_an_agent_with_memory_is_estimated_at_no_cost_in_steps(cli, monkeypatch):
+    monkeypatch.setattr("hdmap_gym.scoring.kinds.kind.ROUGH_SLOTS", 2000)
+    monkeypatch.setattr("hdmap_gym.scoring.kinds.kind.FINAL_SLOTS", 16_000)
+    result = cli.json("train", "--algo=my_agents:stacked", "--problem=lh", "--steps=30", "--out=a")
+    assert (result["exact"], result["steps_taken"], result["unranked"]) == (False, 20, None)
+    assert abs(result["gap"] - hg.evaluate("lh", POLICY).gap) < 4 * result["std_error"]
+    rough, final = (point["std_error"] for point in result["curve"])
+    assert final == result["std_error"] < rough / 1.5
+    assert not Path("a/policy.json").exists()
+    assert not leagues_of(load_runs([Path("a")])[0])[0].ranking[0].exact

@@ -15,13 +15,14 @@ from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, load_problem
 from hdmap_gym.core.scenarios import scenario, scenarios
 from hdmap_gym.envs.registry import env_id_for
-from hdmap_gym.scoring.agent_view import NotExactError
+from hdmap_gym.envs.regret import RegretTable
 from hdmap_gym.scoring.comparison import BASELINES, baseline
 from hdmap_gym.scoring.exact import evaluate, exact_gap, guarded
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.kinds.site_panels import gap_by_age_lines, policy_strips
+from hdmap_gym.scoring.refusals import NotExactError
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.solvers.optimum import optimum_of
 from hdmap_gym.solvers.rvi import NotConvergedError
@@ -90,17 +91,13 @@ class SiteKind(Kind[Problem]):
     def regret(self, position: Any, action: Any, info: Mapping[str, Any]) -> Any:
         ages, states = position
         oldest = ages if type(ages) is int else int(ages.max())
-        tables = self._advantages
-        if oldest > len(tables[0]) and len(tables[0]) < MAX_AGE:
-            size = min(max(64, oldest + oldest // 2), MAX_AGE)
-            tables[0] = optimum_of(self.problem).advantages(size)
-        if oldest > MAX_AGE:
-            ages = np.minimum(ages, MAX_AGE)
-        return tables[0][ages - 1, states, action]
+        if oldest > MAX_AGE:  # no table reaches further
+            ages, oldest = np.minimum(ages, MAX_AGE), MAX_AGE
+        return self._regrets.up_to(oldest)[ages - 1, states, action]
 
     @cached_property
-    def _advantages(self) -> list[Any]:
-        return [()]
+    def _regrets(self) -> RegretTable:
+        return RegretTable(self.problem)
 
     def best(self) -> Best:
         solution = optimum_of(self.problem).solution
