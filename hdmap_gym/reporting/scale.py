@@ -30,16 +30,26 @@ def best_comparison(kind: Kind[Any], env: EnvSettings) -> Yardstick | None:
 
 
 def best_overall(league: League) -> Yardstick | None:
-    """The best comparison policy that all problems have, pooled as a learner's runs are."""
+    """The best comparison policy, with its gaps pooled over the problems as a learner's are.
+
+    Problems of different kinds have few such policies in common, so each then brings its own best.
+    """
     by_problem = [comparison_gaps(league.kinds[name], league.envs[name]) for name in league.runs]
+    if not all(by_problem):
+        return None
+    if all(gaps.keys() == by_problem[0].keys() for gaps in by_problem):
+        choices = {name: [gaps[name] for gaps in by_problem] for name in by_problem[0]}
+    else:
+        best = [min(gaps.values(), key=lambda gap: gap.value) for gaps in by_problem]
+        choices = {"each problem's own best": best}
     seeds = max(row.runs // max(row.problems, 1) for row in league.ranking) or 1
-    pooled = []
-    for name in (name for name in by_problem[0] if all(name in gaps for gaps in by_problem)):
-        own = [gaps[name] for gaps in by_problem]
-        value = iqm_estimate([np.full(seeds, gap.value) for gap in own], False).value
-        errors = [gap.std_error for gap in own if gap.std_error is not None]
-        pooled.append(Yardstick(name, Gap(value, max(errors, default=None))))
-    return min(pooled, key=lambda one: one.gap.value, default=None)
+
+    def pooled(name: str) -> Yardstick:
+        value = iqm_estimate([np.full(seeds, gap.value) for gap in choices[name]], False).value
+        errors = [gap.std_error for gap in choices[name] if gap.std_error is not None]
+        return Yardstick(name, Gap(value, max(errors, default=None)))
+
+    return min(map(pooled, choices), key=lambda one: one.gap.value)
 
 
 def all_yardsticks(kind: Kind[Any], env: EnvSettings, runs: Iterable[Run]) -> list[Yardstick]:
