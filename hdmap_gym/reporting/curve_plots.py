@@ -64,8 +64,7 @@ def draw_gaps(
 
 
 def regrets(result: RunResult) -> Points:
-    counted = [(point.steps, point.regret) for point in result.curve if point.regret is not None]
-    return [(0, 0.0), *counted] if counted else []
+    return [(point.steps, point.regret) for point in result.curve if point.regret is not None]
 
 
 def logged(name: str) -> Callable[[RunResult], Points]:
@@ -94,7 +93,7 @@ def draw_series(
             lines[_draw(axes, curve, series_style(algos.index(algo)))] = arm_label(algo, group)
     if logarithmic:
         axes.set_yscale("symlog", linthresh=1, linscale=0.4)
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 2 * max(axes.dataLim.ymax, 1))
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set_ylabel(short(y_label, 40))
     _finish(figure, axes, lines)

@@ -10,6 +10,7 @@ from hdmap_gym.benchmark.statistics import MIN_SEEDS, Estimate
 from hdmap_gym.core.labels import percent
 from hdmap_gym.reporting.scale import MEASURED_FROM, Yardstick, best_comparison, best_overall
 from hdmap_gym.reporting.tables import Table
+from hdmap_gym.scoring.kinds.kind import Gap
 
 
 def league_title(league: League) -> str:
@@ -35,7 +36,9 @@ def how_scored(league: League) -> list[str]:
             "No policy need reach a lower bound, so the gap to the optimum may be smaller."
         )
     if best := best_overall(league):
-        lines.append(f"For scale, the best comparison policy has a gap of {_named_gap(best)}.")
+        lines.append(
+            f"For scale, the best comparison policy is {best.name}, at {_gap_text(best.gap)}."
+        )
     return lines
 
 
@@ -79,11 +82,12 @@ def gap_table(league: League) -> Table:
         row = next((row for row in league.by_problem[problem] if row.algo == algo), None)
         if row is None or not row.runs:
             return "not run" if row is None else "not applicable"
-        return percent(row.gap.value) + " (estimated)" * (not row.exact)
+        return _gap_text(Gap(row.gap.value, row.std_error))
 
     rows = [[row.algo, *(cell(row.algo, name) for name in league.runs)] for row in league.ranking]
-    best = (best_comparison(league.kinds[name], league.envs[name]) for name in league.runs)
-    rows.append(["best comparison policy", *(_named_gap(one) if one else "" for one in best)])
+    best = [best_comparison(league.kinds[name], league.envs[name]) for name in league.runs]
+    rows.append(["best comparison policy", *(_gap_text(one.gap) if one else "" for one in best)])
+    rows.append(["which is", *(one.name if one else "" for one in best)])
     header = [
         name + " (to a bound)" * (league.kinds[name].best().against == "bound")
         for name in league.runs
@@ -149,9 +153,8 @@ def _scoring(row: Standing) -> str:
     return f"{how}, to {MEASURED_FROM[row.against]}"
 
 
-def _named_gap(yardstick: Yardstick) -> str:
-    name, (value, error) = yardstick
-    return f"{percent(value)} ({name}{', estimated' * (error is not None)})"
+def _gap_text(gap: Gap) -> str:
+    return percent(gap.value) + " (estimated)" * (gap.std_error is not None)
 
 
 def _count(value: float, infinite: str) -> str:

@@ -96,7 +96,7 @@ def test_a_legend_names_a_policy_once_and_few_seeds_are_points(tmp_path):
 
 @pytest.mark.parametrize(
     ("points_of", "expected"),
-    [(regrets, [[0, 0], [100, 5.5], [200, 7.5]]), (logged("error"), [[50, 1.5], [150, -1]])],
+    [(regrets, [[100, 5.5], [200, 7.5]]), (logged("error"), [[50, 1.5], [150, -1]])],
 )
 def test_curves_of_regret_and_of_what_an_agent_logs(tmp_path, points_of, expected):
     logs = [[(50, 1), (100, None), (150, -4)], [(50, 2)]]
