@@ -46,7 +46,7 @@ def evaluate(
         str | None, typer.Option(help="A slot's length, if `fit` did not make the problem.")
     ] = None,
     slots: Annotated[
-        int | None, typer.Option(help="How many slots to simulate, if a city needs it.")
+        int | None, typer.Option(help="How many slots to simulate, where that is needed.")
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of any simulation.")] = 0,
 ) -> None:
@@ -80,6 +80,7 @@ def evaluate(
         given if tabled else policy,
         overdue_after=late,
         observation=kind.observations[0],
+        slots=slots,
         seed=seed,
     )
     if as_json:

@@ -11,9 +11,10 @@ from hdmap_gym.core.city import City
 from hdmap_gym.core.city_scenarios import as_problem_or_city, timed_problem_or_city
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.scoring.city.evaluate import evaluate_city
+from hdmap_gym.scoring.estimate import estimate
 from hdmap_gym.scoring.exact import as_policy, overdue_share
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.kind import Kind
+from hdmap_gym.scoring.kinds.kind import FINAL_SLOTS, Kind
 from hdmap_gym.scoring.kinds.registry import KINDS, comparison_names, kind_of
 from hdmap_gym.scoring.score import Score
 
@@ -54,8 +55,8 @@ def evaluate(
             if `problem` is a fitted file.
         observation: "hidden" for a policy that was not shown the traffic. The optimum of someone
             who is shown it is then only a bound.
-        slots: How long a city is simulated, if it has to be.
-        seed: Of any simulation.
+        slots: The length of a simulation, if one is needed.
+        seed: Its seed.
     """
     chosen, slot_seconds = timed_problem_or_city(problem)
     if isinstance(chosen, City):
@@ -77,7 +78,7 @@ def evaluate(
     if overdue_after is not None:
         raise InputError("overdue_after: needs a policy without memory, which is scored exactly")
     env = kind.make_env(EnvSettings.model_validate({"observation": kind.observations[0]}))
-    return kind.estimate(given, env, whole_number("seed", seed), final=True)
+    return estimate(given, env, FINAL_SLOTS if slots is None else slots, seed)
 
 
 def kind_and_policy(problem: Any, source: Any, observation: str | None) -> tuple[Kind[Any], Any]:

@@ -42,7 +42,7 @@ def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
     return Score(
         average_cost=cost,
         optimal_cost=best.solution.average_cost,
-        gap=relative_gap(cost, best.solution.average_cost),
+        gap=relative_gap(cost, best.cost),
         agreement=agreement,
         thresholds_found=thresholds_found,
         stall_probability=stall,
@@ -58,7 +58,7 @@ def exact_gap(problem: Problem, policy: Policy) -> float:
     """`evaluate(...).gap` without the rest, for learning curves."""
     best = optimum_of(problem)
     chain = Chain(best.road, schedule_of(problem, policy.named_for(problem)))
-    return relative_gap(chain.long_run().average_cost, best.solution.average_cost)
+    return relative_gap(chain.long_run().average_cost, best.cost)
 
 
 def overdue_share(problem: Problem, policy: Policy, age: int) -> float:

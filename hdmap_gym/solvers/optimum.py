@@ -29,6 +29,11 @@ class Optimum:
         self._gains = np.array([self.solution.average_cost]) if gains is None else gains
 
     @cached_property
+    def cost(self) -> float:
+        """The optimum as any other policy is costed, so that a gap holds no rounding of its own."""
+        return self.chain.long_run().average_cost
+
+    @cached_property
     def episode_cost(self) -> float:
         return self.chain.episode_cost()
 

@@ -18,7 +18,6 @@ from oracle import (
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.scoring.any_kind import evaluate
 from hdmap_gym.scoring.exact import exact_gap
 
 FLIP = hg.Traffic(states=["a", "b"], transition=[[0, 1], [1, 0]])
@@ -60,7 +59,7 @@ def test_random_policies_against_the_stationary_distribution(problem):
     chances = np.random.default_rng(0).dirichlet(np.ones(4), (6, problem.state_count))
     policy = hg.Policy.from_probabilities(chances)
     cost, mass = stationary_cost(problem, chances)
-    score = evaluate(problem, policy, overdue_after=4)
+    score = hg.evaluate(problem, policy, overdue_after=4)
     assert score.average_cost == approx(cost, rel=1e-7 if "4" in problem.loss else 1e-9)
     assert score.overdue == approx(mass[4:].sum(), rel=1e-9)
     assert score.mean_age == approx(mass.sum(axis=1) @ np.arange(1, 201), rel=1e-9)
@@ -133,7 +132,7 @@ def test_episode_cost_against_powers_of_the_chain(loss):
 
 def test_a_stall_under_a_bounded_loss_costs_its_limit_and_says_so():
     problem, stalling = under("deadline:8", hg.scenario("default")), hg.Policy.from_table([3, 0])
-    score = evaluate(problem, stalling, overdue_after=500)
+    score = hg.evaluate(problem, stalling, overdue_after=500)
     assert (score.average_cost, score.mean_age, score.overdue) == (0.8, math.inf, 1)
     assert "still finite" in score.explanation and "0.8 a slot" in score.explanation
     assert hg.stationary_distribution(problem, stalling, 3).tolist() == [0, 0, 1]
@@ -158,7 +157,7 @@ def test_where_never_recruiting_is_optimal(loss, traffic):
 def test_one_phase_stalls_and_the_other_does_not():
     problem = fleet(0.5, ((1, 0), 1, 2), traffic=FLIP, loss="deadline:3")
     # From "b", every second slot finds the bus. From "a", none does.
-    score = evaluate(problem, hg.Policy.from_table([0, 1, 0]), overdue_after=1)
+    score = hg.evaluate(problem, hg.Policy.from_table([0, 1, 0]), overdue_after=1)
     assert score.average_cost == approx(0.5 * 0.5 + 0.5 * 0.5)
     assert (score.mean_payment, score.overdue, score.stall_probability) == (0.5, 0.75, 0.5)
 
@@ -200,6 +199,10 @@ def test_the_arrays_are_the_oracles(loss):
     problem = under(loss, random_road(0, 2))
     (moves, rewards), (expected, costs) = hg.to_arrays(problem, 12), arrays(problem, 12)
     assert np.allclose(moves, expected, 1e-12, 0) and np.allclose(-rewards, costs, 1e-12, 0)
+
+
+def test_the_optimum_has_no_gap_even_where_its_cost_is_ill_conditioned():
+    assert hg.evaluate(fleet(0.5, (0.5, 1, 1), loss="exponential:0.693147"), "optimal").gap == 0
 
 
 def test_gaps_where_the_optimum_is_free():

@@ -117,6 +117,19 @@ def test_the_longest_wait_is_near_that_of_the_mean_traffic():
     assert_certified(best, 1e-9)
 
 
+@pytest.mark.parametrize("loss", ["square", "power:4", "deadline:50", "exponential:1e-10"])
+def test_very_rare_updates_keep_their_digits(loss):
+    steady = fleet(0.5, (1e-9, 0.5, 0.01), loss=loss)
+    best = hg.solve(steady.model_copy(update={"traffic": ring(3, stay=0.5)}))
+    assert best.average_cost == approx(hg.solve(steady).average_cost, rel=1e-11)
+    assert_certified(best, 1e-7)
+
+
+def test_a_wait_past_the_limit_on_ages_is_refused():
+    with pytest.raises(hg.InputError, match="past 1,000,000"):
+        hg.solve(hg.scenario("drift").model_copy(update={"beta": 1e-12, "loss": "linear"}))
+
+
 def test_an_answer_that_is_not_certified_is_refused(monkeypatch):
     monkeypatch.setattr(policy_iteration.renewal, "MAX_PASSES", 2)
     for discount in (None, 0.99):

@@ -100,7 +100,7 @@ class Backward:
     ) -> tuple[Ints, Floats]:
         """The greedy `firsts` and w(1), going back from that age. A slack rounds w one way."""
         road, vertices = self.road, held.vertices.copy()
-        values = held.values + 4 * slack * held.size
+        values = held.values + (4 * slack * held.size if slack else 0.0)
         firsts = np.where(np.arange(self.hulls.shape[1]) <= vertices[:, None], 1, NEVER)
         trial = self.hulls, road.moves, road.staleness(age - 1), self.discount, gains, slack
         for low, high in reversed(stretches(1, age, road.move_count + 8 * road.states)):

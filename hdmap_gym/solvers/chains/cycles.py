@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
-from hdmap_gym.solvers.chains.road import Moves, times_matrix, times_vector
-from hdmap_gym.solvers.chains.road import Road as Road
+from hdmap_gym.solvers.chains.road import Moves, Road, times_matrix, times_vector
 from hdmap_gym.solvers.chains.schedule import Schedule
-from hdmap_gym.solvers.chains.schedule import schedule_of as schedule_of
 from hdmap_gym.solvers.chains.tail import Tail
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.stretches import stretches

@@ -27,7 +27,7 @@ from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.chains.backward import Backward
 from hdmap_gym.solvers.chains.certificate import WIDEST, certified_bound
 from hdmap_gym.solvers.chains.chain import Chain
-from hdmap_gym.solvers.chains.cycles import cycles_of
+from hdmap_gym.solvers.chains.cycles import NEGLIGIBLE, cycles_of
 from hdmap_gym.solvers.chains.road import Road
 from hdmap_gym.solvers.chains.tail import Tail
 from hdmap_gym.solvers.hull import SLOPE, Hull
@@ -75,10 +75,10 @@ def solve_markov(
     else:
         bounds = _bounds(backward, stages, cost, slack, newton.noise)
         figures[[renewal.LOWER, renewal.UPPER]] = bounds
-        sound = bounds[1] - bounds[0] <= 4 * WIDEST * cost < math.inf
+        sound = bounds[1] - bounds[0] <= max(4 * WIDEST * cost, NEGLIGIBLE) < math.inf
     if sound:
         figures[renewal.COST] = cost
-    elif backward.final and math.isfinite(cost):
+    elif (backward.final or error > WIDEST) and math.isfinite(cost):
         raise InputError(
             f"problem: rounding keeps its optimum from being certified to {WIDEST:g}; its costs or "
             "chances span too many orders of magnitude"
@@ -172,8 +172,8 @@ def _bounds(
     backward: Backward, stages: list[_Found], cost: float, slack: float, noise: float
 ) -> tuple[float, float]:
     """Bounds that hold the cost, from the earliest stage that had already found it."""
-    if cost == 0:
-        return 0.0, 0.0
+    if cost < NEGLIGIBLE:  # its digits may have been lost to underflow
+        return 0.0, NEGLIGIBLE
     for age, gains, _, error in stages:
         margin = min(4 * (noise + error), WIDEST)
         if age < backward.horizon and abs(backward.road.stationary @ gains / cost - 1) > margin:
