@@ -88,7 +88,7 @@ def evaluate(
         print_json(_as_json(score, chosen, switches, seconds) | {"overdue_after": late})
         return
     if tabled:
-        _say_policy(given, seconds)
+        _say_policy(given, seconds, run.result.guard_from if run else None)
     say(f"problem        {name}")
     if chosen.loss != SQUARE:
         say(f"loss           {loss_text(chosen.loss)}")
@@ -146,11 +146,13 @@ def _as_json(score: Score, problem: Any, switches: Any, seconds: float | None) -
     }
 
 
-def _say_policy(policy: Policy, seconds: float | None) -> None:
+def _say_policy(policy: Policy, seconds: float | None, guard_from: int | None) -> None:
     if not policy.is_deterministic:
         say("A random policy. Its likeliest actions:")
     for line in rule_lines(policy.most_likely().switches, policy.types or (), False, seconds):
         say(line)
+    if guard_from is not None:
+        say(f"From age {guard_from} on, that is the guard's choice and not the agent's.")
     say()
 
 

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 import hdmap_gym as hg
+from hdmap_gym.benchmark.results import Run, RunResult
 
 FAIL = 0.7 * 0.335  # of everybody, in `default`
 
@@ -54,7 +55,8 @@ def test_cities_are_scored_and_say_how(cli):
 
 
 def test_a_city_run_is_scored_from_its_folder(cli):
-    cli("train", "--algo=oldest-first", "--problem=pair", "--out=run")
+    with hg.Recorder("run", problem="pair", algo="mine", seed=0) as recorder:
+        recorder.record(10, hg.baseline("oldest-first", "pair"))
     assert cli.json("evaluate", "run")["gap"] == approx(hg.evaluate("pair", "oldest-first").gap)
 
 
@@ -69,3 +71,21 @@ def test_hidden_traffic_is_scored_against_a_bound(cli):
         hg.evaluate("drift", "optimal", observation="hidden")
     with pytest.raises(hg.InputError, match="without memory"):
         hg.evaluate("drift", "bayes-filter", overdue_after=5)
+
+
+def test_a_runs_folder_says_which_ages_were_the_guards(cli):
+    with hg.Recorder("run", problem="default", algo="mine", seed=0) as recorder:
+        recorder.record(10, hg.Policy.from_table([0]), oldest_age=6)
+    printed = cli("evaluate", "run").out
+    assert "7 and up: both" in printed and "From age 7 on, that is the guard's" in printed
+
+
+def test_a_run_without_a_policy_shows_the_score_that_it_recorded(cli):
+    figures = {"gap": 0.02, "average_cost": 1.02, "mean_age": 6.0, "mean_payment": 0.5}
+    figures |= {"exact": False, "std_error": 0.001, "against": "bound", "lower_bound": 1.0}
+    asked = {"algo": "mine", "problem_name": "drift", "problem": hg.scenario("drift"), "seed": 0}
+    result = RunResult(**asked, **figures, steps=9, env={"observation": "hidden"}, status="done")
+    Run(result, None).save("run")
+    assert figures.items() <= cli.json("evaluate", "run").items()
+    assert "that the run recorded" in cli("evaluate", "run").out
+    assert "hg.estimate" in cli.refusal("evaluate", "run", "--loss=linear")
