@@ -1,5 +1,6 @@
 """A slot's cost at any age, quick enough for every step."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,21 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
+from hdmap_gym.envs.slots import largest
 
 LARGEST_LOSS = 1e300  # an overflowing loss stops here, so that rewards and their sums stay finite
+_LISTED = 2**15  # rewards, at the youngest ages, that are looked up and not worked out
 
 
 class AgeCosts:
     """pay + weight * loss(age), where the weight is beta times the chance of no update.
 
-    The square is multiplied out from the left, since seeded rewards must keep their last bit.
+    `pays` and `weights` have an entry for each case that a slot can be. The square is multiplied
+    out from the left, since seeded rewards must keep their last bit.
     """
 
-    def __init__(self, loss: LossSpec) -> None:
+    def __init__(self, loss: LossSpec, pays: Floats, weights: Floats) -> None:
+        self.pays, self.weights = pays.ravel(), weights.ravel()
         self._loss, self._is_square = loss_of(loss), loss == SQUARE
         self._by_age: Floats = np.zeros(1)  # grown as older ages turn up
 
@@ -28,19 +33,28 @@ class AgeCosts:
             return pay + weight * self._by_age.item(age)
         return pay + weight * float(self._losses(np.array([age]))[0])
 
-    def rewards(self, pays: Floats, weights: Floats, ages: Ints) -> Floats:
-        """Minus the costs, written over `weights`."""
-        if self._is_square:
-            real_ages = ages.astype(float)
-            weights *= real_ages
-            weights *= real_ages
-        else:
-            weights *= self._losses(ages)
-        weights += pays
-        return np.negative(weights, out=weights)
+    def rewards(self, cases: Ints, ages: Ints) -> Floats:
+        if largest(ages) >= len(self._young):
+            return self._rewards(cases, ages)
+        cells = ages * len(self.pays)
+        cells += cases
+        return self._young.take(cells)
+
+    @cached_property
+    def _young(self) -> Floats:
+        """By age from 0, and case."""
+        ages = np.arange(max(_LISTED // len(self.pays), 1))[:, None]
+        return self._rewards(np.arange(len(self.pays)), ages)
+
+    def _rewards(self, cases: Ints, ages: Ints) -> Floats:
+        pays, weights = self.pays.take(cases), self.weights.take(cases)
+        if not self._is_square:
+            return -(pays + weights * self._losses(ages))
+        real_ages = ages.astype(float)
+        return -(pays + weights * real_ages * real_ages)
 
     def _losses(self, ages: Ints) -> Floats:
-        oldest = int(ages.max())
+        oldest = largest(ages)
         if oldest > MAX_AGE:
             return self._capped(ages)
         if oldest >= len(self._by_age):

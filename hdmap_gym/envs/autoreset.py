@@ -96,8 +96,10 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
         truncated = self.ended = self._deadlines <= self._steps if any_ended else ~everyone
         if any_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             info = self._end_episodes(truncated, outcome)
-        else:
+        elif any_resetting:
             info = _masked(self._state_info(), everyone) | _masked(outcome, ~resetting)
+        else:
+            info = _masked(self._state_info() | outcome, everyone)
         return self._observations(), rewards, ~everyone, truncated.copy(), info
 
     @abstractmethod
@@ -151,4 +153,7 @@ def _one_seed(seed: Any) -> int | None:
 
 def _masked(entries: dict[str, Any], present: Mask) -> dict[str, Any]:
     """Gymnasium's layout for vector info: beside each key, `_key` says which envs have it."""
-    return entries | dict.fromkeys(["_" + key for key in entries], present.copy())
+    info, present = entries.copy(), present.copy()
+    for key in entries:
+        info["_" + key] = present
+    return info

@@ -7,19 +7,18 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import Floats, Ints, Mask
+from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.core.city import City
 from hdmap_gym.core.city_actions import flat_actions
 from hdmap_gym.core.city_scenarios import CityLike, as_city
-from hdmap_gym.core.model import members
+from hdmap_gym.core.model import members, weigh_money
 from hdmap_gym.envs.dynamics import checked_actions, checked_render_mode, is_sampled
-from hdmap_gym.envs.slots import Played, draw_limits, passing, recruit
+from hdmap_gym.envs.lots import Lots
+from hdmap_gym.envs.slots import Played, draw_limits, largest, passing, recruit
 
 ACTIONS = ("sites", "flat")
-
-_FEW_SITES = 8  # up to here, comparing every pair of sites beats a partial sort of every copy
 
 
 class CityDynamics:
@@ -49,11 +48,11 @@ class CityDynamics:
         self._limits = draw_limits(arrays.arrivals[site], arrays.qualities[site])
         self._first_cells = site * city.action_count
         self._first_losses = arrays.loss_rows[site] * city.max_age - 1
-        self._oldest = np.full(len(site), city.max_age)
-        self._losses, self._betas = arrays.losses, arrays.betas[site]
+        self._losses = arrays.losses
+        self._betas: Any = arrays.betas[site]
         self._payment = arrays.costs @ members(range(city.action_count), city.types).T
-        self._pay, self._loss_weight = arrays.pay, arrays.betas[:, None] * arrays.effects.fail
-        self._minus_ones = -np.ones(self.sites)
+        self._pay, self._minus_weights = arrays.pay, -arrays.betas[:, None] * arrays.effects.fail
+        self._ones = np.ones(self.sites)
 
     def action_space(self) -> spaces.Space[Any]:
         if self.flat:
@@ -88,51 +87,30 @@ class CityDynamics:
         return self._flat_actions.take(actions, axis=0) if self.flat else actions
 
     def play(
-        self, ages: Ints, asked: Ints, rng: np.random.Generator, lots: "Lots"
+        self, ages: Ints, asked: Ints, rng: np.random.Generator, lots: Lots
     ) -> tuple[Played, Floats, dict[str, Any]]:
         """One slot: what was played, each copy's reward, and the entries of `info`."""
         masks = self.masks_of(asked).ravel()
         served = masks.astype(bool)
         if not self.flat and self.problem.cap < self.sites:
-            served = self._within_cap(served, lots.draw(rng, len(served)))
+            served = lots.winners(served.reshape(-1, self.sites), self.problem.cap, rng).ravel()
             masks = masks * served.astype(np.int64)
-        draws = rng.random(self._limits.shape[1:])
+        draws = rng.random((len(self._limits), len(masks)))
         next_ages, outcome = recruit(passing(self._limits, draws), masks, ages.ravel())
-        np.minimum(next_ages, self._oldest, out=next_ages)
-        payment = self._payment.take(self._first_cells + outcome["arrived"], mode="wrap")
+        if largest(next_ages) > self.max_age:
+            np.minimum(next_ages, self.max_age, out=next_ages)
+        payment = self._payment.take(self._first_cells + outcome["arrived"])
         if self.sampled:
-            pays = (1 - self._betas) * payment
-            costs = (~outcome["updated"]).astype(float) * self._betas
+            pays = weigh_money(self._betas, payment)
+            rewards = (~outcome["updated"]).astype(float) * -self._betas
         else:
             cells = self._first_cells + masks
-            pays = self._pay.take(cells, mode="wrap")
-            costs = self._loss_weight.take(cells, mode="wrap")
-        costs *= self._losses.take(self._first_losses + ages.ravel(), mode="wrap")
-        costs += pays
-        rewards = costs.reshape(-1, self.sites) @ self._minus_ones
-        outcome |= {"served": served, "payment": payment, "site_reward": np.negative(costs, costs)}
+            pays = self._pay.take(cells)
+            rewards = self._minus_weights.take(cells)
+        rewards *= self._losses.take(self._first_losses + ages.ravel())
+        rewards -= pays
+        totals = rewards.reshape(-1, self.sites) @ self._ones
+        outcome |= {"served": served, "payment": payment, "site_reward": rewards}
         shape = ages.shape
         played = Played(ages, 0, masks.reshape(shape), next_ages.reshape(shape), asked)
-        return played, rewards, {name: entry.reshape(shape) for name, entry in outcome.items()}
-
-    def _within_cap(self, asking: Mask, draws: Floats) -> Mask:
-        """Of the sites that ask, the `cap` with the highest draws in each copy."""
-        draws *= asking.astype(float)
-        cap, lots = self.problem.cap, draws.reshape(-1, self.sites)
-        if self.sites > _FEW_SITES:
-            return np.asarray(lots > np.partition(lots, -cap - 1)[:, -cap - 1, None]).ravel()
-        by_site = lots.T.copy()
-        rank = np.add.reduce((by_site[:, None] >= by_site).view(np.uint8), dtype=np.uint8)
-        return np.asarray(rank <= cap).T.ravel()
-
-
-class Lots:
-    """The draws that decide who is served. They have a stream apart from the traffic's."""
-
-    def __init__(self) -> None:
-        self._traffic: np.random.Generator | None = None
-
-    def draw(self, traffic: np.random.Generator, count: int) -> Floats:
-        if traffic is not self._traffic:  # the env was seeded anew
-            self._traffic, self._own = traffic, traffic.spawn(1)[0]
-        return self._own.random(count)
+        return played, totals, {name: entry.reshape(shape) for name, entry in outcome.items()}

@@ -29,8 +29,8 @@ class Common:
         self.reset_watchers: list[Any] = []
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(self, state))
-        self.spec = self.spec
+        for name, value in upgraded(self, state).items():
+            setattr(self, name, value)
 
     def packed_stack(self) -> bytes | str:
         """For a parent process that calls it in a worker: a copy of this env with its wrappers."""

@@ -1,6 +1,7 @@
 """What a site's single and vector env share: settings, spaces, and tables of the dynamics."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.envs.age_costs import AgeCosts
 from hdmap_gym.envs.registry import TRAFFIC_ID
 from hdmap_gym.envs.slots import Played as Played
-from hdmap_gym.envs.slots import draw_limits, passing
+from hdmap_gym.envs.slots import draw_limits, largest
 from hdmap_gym.envs.traffic_chain import TrafficChain
 
 OBSERVATIONS = ("age", "discrete", "hidden")
@@ -61,13 +62,14 @@ class Dynamics:
         self.max_age = whole_number("max_age", max_age, 2, MAX_AGE)
         self.render_mode = checked_render_mode(render_mode)
 
-        money, _, fail = effects(problem)
-        self.pay: Floats = weigh_money(problem.beta, money)
-        self.loss_weight: Floats = problem.beta * fail
         recruited = members(range(problem.action_count), self.types)
         self.bits = recruited.astype(np.float32)
         self.payment: Floats = recruited @ problem.costs
-        self.costs = AgeCosts(problem.loss)
+        if self.sampled:  # a slot's case is whether it updated the map, and who came
+            money, fail = np.meshgrid(self.payment, [1.0, 0.0])
+        else:  # or its traffic state and action
+            money, _, fail = effects(problem)
+        self.costs = AgeCosts(problem.loss, weigh_money(problem.beta, money), problem.beta * fail)
         self.chain = TrafficChain(problem.transition)
         self._limits = draw_limits(problem.arrivals, problem.qualities)
 
@@ -87,20 +89,23 @@ class Dynamics:
 
     def observe(self, ages: Ints, states: Ints, recruited: Ints, arrived: Ints) -> NDArray[Any]:
         """A batch of observations, from the parts of their positions."""
-        if ages.max() > self.max_age:
+        if largest(ages) > self.max_age:
             ages = np.minimum(ages, self.max_age)
         if self.discrete:
             return (ages - 1) * self.states + states
         if not self.flags:
             return ages.astype(np.float32)[:, None]
-        observations = np.zeros((len(ages), 1 + self.flags), np.float32)
-        observations[:, 0] = ages.astype(np.float32)
         if self.hidden:
-            observations[:, 1 : 1 + self.types] = self.bits.take(recruited, axis=0)
-            observations[:, 1 + self.types :] = self.bits.take(arrived, axis=0)
-        else:
-            observations.ravel()[np.arange(1, observations.size, 1 + self.flags) + states] = 1
+            flags = self.bits.take(recruited, axis=0), self.bits.take(arrived, axis=0)
+            return np.concatenate([ages[:, None], *flags], axis=1, dtype=np.float32)
+        observations = self._one_hot.take(states, axis=0)
+        observations[:, 0] = ages
         return observations
+
+    @cached_property
+    def _one_hot(self) -> NDArray[np.float32]:
+        """An observation for each traffic state, with room for the age."""
+        return np.eye(self.states, 1 + self.states, k=1, dtype=np.float32)
 
     def observe_at(self, positions: Ints) -> NDArray[Any]:
         return self.observe(*positions.T)
@@ -109,11 +114,9 @@ class Dynamics:
         """The age that `reset`'s options ask for. Other keys may be meant for wrappers."""
         return whole_number("options['age']", (options or {}).get("age", 1), 1, 2**53)
 
-    def passing(self, states: Ints, draws: Floats) -> NDArray[Any]:
-        """`slots.passing`, in each slot's traffic state."""
-        if self.states == 1:
-            return passing(self._limits, draws)
-        return passing(self._limits.take(states, axis=2, mode="wrap"), draws)
+    def limits_in(self, states: Ints) -> Floats:
+        """`slots.draw_limits`, for slots in those traffic states."""
+        return self._limits.take(states, axis=2, mode="wrap")  # the quickest mode
 
 
 def is_sampled(reward: str) -> bool:
@@ -139,15 +142,15 @@ def checked_actions(actions: Any, shape: tuple[int, ...], count: int) -> Ints:
         raise InputError(f"actions: must be {size} integers, not {brief(actions)}")
     checked: Ints = given.astype(np.int64, copy=False)
     unsigned = checked.view(np.uint64)  # in which a negative action is a huge one
-    if unsigned.max() >= count:
+    if largest(unsigned) >= count:
         raise bad_action(given.flat[unsigned.argmax()], count)
     return checked
 
 
 def dynamics_of(env: Any) -> Any:
     """The `Dynamics` or `CityDynamics` under an env's wrappers."""
-    base = getattr(env, "unwrapped", None)
+    base: Any = getattr(env, "unwrapped", None)
     if not hasattr(base, "watchers"):
         name = type(env if base is None else base).__name__
         raise InputError(f"env: must be one of hdmap-gym's envs, not {name}")
-    return vars(base)["dynamics"]
+    return base.dynamics

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_TABLES = {"_rules", "_pay", "_fail", "_payment", "_sampled_pay", "_moves", "_blank"}
+_TABLES = {"_rules", "_beta", "_pay", "_fail", "_sampled_pay", "_moves"}
 
 
 def upgraded(env: Any, state: dict[str, Any]) -> dict[str, Any]:

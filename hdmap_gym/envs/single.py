@@ -9,12 +9,11 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE
-from hdmap_gym.core.model import weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.envs.common import Common
 from hdmap_gym.envs.dynamics import METADATA, Dynamics, bad_action
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
-from hdmap_gym.envs.slots import Played
+from hdmap_gym.envs.slots import Played, passing
 from hdmap_gym.envs.watching import announce
 
 _BLOCK = 250  # slots of traffic drawn at once, since a NumPy call costs as much as a step
@@ -73,10 +72,8 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         self.traffic_state = self._recruited = self._arrived = 0
 
         # Plain lists and numbers: indexing NumPy arrays one entry at a time is slow.
-        self._beta, self._actions = self.problem.beta, self.problem.action_count
-        self._pay, self._loss_weight = dynamics.pay.tolist(), dynamics.loss_weight.tolist()
-        self._payment = dynamics.payment.tolist()
-        self._sampled_pay = weigh_money(self._beta, dynamics.payment).tolist()
+        self._actions, self._payment = self.problem.action_count, dynamics.payment.tolist()
+        self._pays, self._weights = dynamics.costs.pays.tolist(), dynamics.costs.weights.tolist()
         self._blank = np.zeros(self.observation_space.shape or (), np.float32)
         self._coming: list[tuple[int, int, int]] = []
         self._drawn_from: np.random.Generator | None = None
@@ -109,17 +106,18 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         if not self._coming or self._drawn_from is not self._np_random:
             self._draw_traffic()
         age, state, dynamics = self.age, self.traffic_state, self.dynamics
-        passing, good, self.traffic_state = self._coming.pop()
-        arrived, qualified = passing & action, good & action
+        came, good, self.traffic_state = self._coming.pop()
+        arrived, qualified = came & action, good & action
         if dynamics.sampled:
-            pay, weight = self._sampled_pay[arrived], 0.0 if qualified else self._beta
+            case = arrived + self._actions if qualified else arrived
         else:
-            pay, weight = self._pay[state][action], self._loss_weight[state][action]
+            case = state * self._actions + action
+        cost = dynamics.costs.of_one(self._pays[case], self._weights[case], age)
         self.age = 1 if qualified else age + 1
         if dynamics.hidden:
             self._recruited, self._arrived = action, arrived
         if self.render_mode:
-            self._history.append(Slot(age, state, action, passing, qualified))
+            self._history.append(Slot(age, state, action, came, qualified))
         if self.watchers:
             played = Played(age, state, action, self.age, action)
             for watcher in self.watchers:
@@ -133,7 +131,7 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         }
         if self.shows_traffic:
             info["state"] = self.traffic_state
-        return self._observation(), -dynamics.costs.of_one(pay, weight, age), False, False, info
+        return self._observation(), -cost, False, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -170,8 +168,8 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         rng = self._drawn_from = self.np_random
         path = self.dynamics.chain.path(rng, self.traffic_state, _BLOCK)
         draws = rng.random((self.dynamics.types, _BLOCK))
-        passing, good = self.dynamics.passing(np.array(path[:-1]), draws)
-        self._coming = list(zip(passing.tolist(), good.tolist(), path[1:], strict=True))[::-1]
+        came, good = passing(self.dynamics.limits_in(np.array(path[:-1])), draws)
+        self._coming = list(zip(came.tolist(), good.tolist(), path[1:], strict=True))[::-1]
 
 
 class HDMapRecruitTrafficEnv(HDMapRecruitEnv):

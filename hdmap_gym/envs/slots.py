@@ -32,21 +32,26 @@ class Played(NamedTuple):
 Watcher = Callable[[Played], object]
 
 
+def largest(numbers: NDArray[Any]) -> int:
+    """`max`, in half the time."""
+    return int(numbers.item(numbers.argmax()))
+
+
 def draw_limits(arrivals: Floats, qualities: Floats) -> Floats:
-    """Shape (2, types, rows), from rows of each type's chances.
+    """Shape (types, 2, rows), from rows of each type's chances.
 
     One draw decides both: below arrival it passes, and below arrival * quality it qualifies.
     """
-    return np.array([arrivals.T, (arrivals * qualities).T], order="C")
+    return np.stack([arrivals.T, (arrivals * qualities).T], axis=1).copy()
 
 
 def passing(limits: Floats, draws: Floats) -> NDArray[Any]:
     """Masks of who passes and of whose data would qualify, from draws of shape (types, slots)."""
-    hits = (draws < limits).view(np.uint8)
-    masks: NDArray[Any] = hits[:, -1].astype(np.uint8 if len(draws) <= 8 else np.uint16)
+    hits = (draws[:, None] < limits).view(np.uint8)
+    masks: NDArray[Any] = hits[-1] if len(draws) <= 8 else hits[-1].astype(np.uint16)
     for index in reversed(range(len(draws) - 1)):
         masks += masks
-        masks += hits[:, index]
+        masks += hits[index]
     return masks
 
 
@@ -54,9 +59,8 @@ def recruit(masks: NDArray[Any], actions: Ints, ages: Ints) -> tuple[Ints, dict[
     """The next ages, and the entries of `info` on who came."""
     # Each array is converted once: NumPy is several times slower on mixed types.
     recruited = masks & actions.astype(masks.dtype)
-    arrived, qualified = recruited.astype(np.int64)
+    wide = recruited.astype(np.int64)
     updated = recruited[1].astype(bool)
-    next_ages = (~updated).astype(np.int64)
-    next_ages *= ages
+    next_ages = ages * ~updated
     next_ages += 1
-    return next_ages, {"updated": updated, "arrived": arrived, "qualified": qualified}
+    return next_ages, {"updated": updated, "arrived": wide[0], "qualified": wide[1]}

@@ -24,14 +24,16 @@ class JsonSpec(EnvSpec):
 
 
 class HeldAsJsonSpec:
-    """An env's `spec` attribute, which Gymnasium sets after it has made the env."""
+    """An env's `spec` attribute, which Gymnasium sets after it has made the env.
+
+    It keeps clear of the env's `__dict__`: once that is fetched, every attribute is slower.
+    """
 
     def __get__(self, env: Any, owner: Any = None) -> EnvSpec | None:
-        spec: EnvSpec | None = None if env is None else vars(env).get("spec")
-        return spec
+        return getattr(env, "_spec", None)
 
     def __set__(self, env: Any, spec: EnvSpec | None) -> None:
-        vars(env)["spec"] = JsonSpec(**_fields(spec)) if type(spec) is EnvSpec else spec
+        env._spec = JsonSpec(**_fields(spec)) if type(spec) is EnvSpec else spec
 
 
 def _fields(spec: EnvSpec) -> dict[str, Any]:

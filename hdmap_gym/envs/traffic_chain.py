@@ -43,17 +43,18 @@ class TrafficChain:
         """The state after each of the states, given a uniform draw for each."""
         if len(states) < _FEW:
             return self._searched(states, draws)
-        parts = self._shortcuts.shape[1]
-        cells = (draws * parts).astype(np.int32).astype(np.int64)  # quicker than in one go
-        cells += states * parts
-        moved: Ints = self._shortcuts.take(cells, mode="wrap")
+        parts, rows = self._shortcuts.shape
+        # Quicker than a cast to 64 bits at once.
+        cells = (draws * parts).astype(np.int32)
+        cells *= rows
+        moved: Ints = self._shortcuts.take(cells + states)
         (unsure,) = (moved < 0).nonzero()
         moved[unsure] = self._searched(states[unsure], draws[unsure])
         return moved
 
     def _searched(self, states: Ints, draws: Floats) -> Ints:
         places = states + np.minimum(draws, _BELOW_ONE)
-        return np.asarray(self._targets[self._floors.searchsorted(places, side="right") - 1])
+        return self._targets.take(self._floors[1:].searchsorted(places, "right"))
 
     @cached_property
     def _lists(self) -> tuple[list[float], list[int]]:
@@ -61,8 +62,8 @@ class TrafficChain:
 
     @cached_property
     def _shortcuts(self) -> Ints:
-        """By state and equal part of [0, 1): the next state, or -1 if it changes in that part."""
+        """By equal part of [0, 1) and state: the next state, or -1 if it changes in that part."""
         parts = min(512, 1 << (_SHORTCUTS // self._states).bit_length())
         edges = np.tile(np.arange(parts + 1) / parts, (self._states, 1))
         targets = self._searched(np.arange(self._states)[:, None], edges)
-        return np.where(targets[:, 1:] == targets[:, :-1], targets[:, 1:], -1)
+        return np.where(targets[:, 1:] == targets[:, :-1], targets[:, 1:], -1).T.copy()

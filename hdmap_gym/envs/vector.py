@@ -7,12 +7,11 @@ from gymnasium.vector import AutoresetMode
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
-from hdmap_gym.core.model import weigh_money
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv
 from hdmap_gym.envs.dynamics import Dynamics, checked_actions
 from hdmap_gym.envs.rendering import Slot, render
-from hdmap_gym.envs.slots import Played, recruit
+from hdmap_gym.envs.slots import Played, passing, recruit
 from hdmap_gym.envs.watching import announce
 
 
@@ -46,6 +45,7 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
         super().__init__(dynamics, num_envs, max_episode_steps, autoreset_mode)
         self.problem, self.shows_traffic = dynamics.problem, dynamics.shows_traffic
         self.positions = np.zeros((self.num_envs, 4), np.int64)
+        self._steady_limits = dynamics.limits_in(self.traffic_states)
         announce(self)
 
     def render(self) -> Any:
@@ -72,17 +72,14 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
         dynamics, ages, states = self.dynamics, self.ages, self.traffic_states
         changing = dynamics.states > 1
         draws = self.np_random.random((dynamics.types + changing, self.num_envs))
-        masks = dynamics.passing(states, draws[: dynamics.types])
+        limits = dynamics.limits_in(states) if changing else self._steady_limits
+        masks = passing(limits, draws[: dynamics.types])
         self.ages, outcome = recruit(masks, actions, ages)
-        # Every index is in range, and "wrap" is the mode that takes them fastest.
-        payment = outcome["payment"] = dynamics.payment.take(outcome["arrived"], mode="wrap")
+        outcome["payment"] = dynamics.payment.take(outcome["arrived"])
         if dynamics.sampled:
-            pays = weigh_money(self.problem.beta, payment)
-            weights = (~outcome["updated"]).astype(float) * self.problem.beta
+            cases = outcome["updated"] * len(dynamics.payment) + outcome["arrived"]
         else:
-            cells = states * len(dynamics.payment) + actions if changing else actions
-            pays = dynamics.pay.take(cells, mode="wrap")
-            weights = dynamics.loss_weight.take(cells, mode="wrap")
+            cases = states * len(dynamics.payment) + actions if changing else actions
         if changing:
             self.traffic_states = dynamics.chain.moved(states, draws[-1])
         if dynamics.hidden:
@@ -91,7 +88,7 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
             parts = (ages, states, actions, masks[0], outcome["qualified"])
             history.append(Slot(*(int(part[index]) for part in parts)))
         played = Played(ages, states, actions, self.ages, actions)
-        return played, dynamics.costs.rewards(pays, weights, ages), outcome
+        return played, dynamics.costs.rewards(cases, ages), outcome
 
     def _start(self, chosen: Mask, age: int) -> None:
         fresh = np.zeros((self.num_envs, 4), np.int64)
