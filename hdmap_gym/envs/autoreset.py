@@ -53,6 +53,7 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
 
         self.ended: Mask = np.zeros(self.num_envs, bool)  # truncated, and not yet reset
         self._everyone = np.ones(self.num_envs, bool)
+        self._nobody = ~self._everyone
         self._steps = self._next_deadline = 0
         self._deadlines = np.zeros(self.num_envs, np.int64)  # the step that truncates each episode
         self._histories: list[deque[Any]] = [
@@ -93,14 +94,14 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
         for watcher in self.watchers:
             watcher(played)
         everyone, any_ended = self._everyone, self._steps >= self._next_deadline
-        truncated = self.ended = self._deadlines <= self._steps if any_ended else ~everyone
+        truncated = self.ended = self._deadlines <= self._steps if any_ended else self._nobody
         if any_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             info = self._end_episodes(truncated, outcome)
         elif any_resetting:
             info = _masked(self._state_info(), everyone) | _masked(outcome, ~resetting)
         else:
             info = _masked(self._state_info() | outcome, everyone)
-        return self._observations(), rewards, ~everyone, truncated.copy(), info
+        return self._observations(), rewards, self._nobody.copy(), truncated.copy(), info
 
     @abstractmethod
     def _checked(self, actions: Any) -> Ints: ...

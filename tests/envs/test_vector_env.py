@@ -80,3 +80,22 @@ def test_sb3_is_told_to_bootstrap_at_a_truncation():
     assert infos[0]["terminal_observation"].tolist() == [4]
     assert infos[0]["TimeLimit.truncated"] and infos[0]["age"] == 4
     assert infos[0]["episode"]["r"] == approx(-1.4)
+
+
+def test_a_list_of_seeds_may_hold_none():
+    def draw(*seeds):
+        envs = gym.make_vec(STEADY, 2)
+        for seed in seeds:
+            envs.reset(seed=seed)
+        return envs.np_random.random()
+
+    assert draw([1, None]) == draw([1, None]) != draw([None, 1])
+    assert draw(5, [None, None]) == draw(5)
+
+
+def test_many_copies_move_by_the_traffics_chain():
+    envs = gym.make_vec("HDMapRecruitTraffic-v0", 50_000)
+    before, after = envs.reset(seed=0)[1]["state"], envs.step(np.zeros(50_000, int))[4]["state"]
+    moves = np.bincount(3 * before + after).reshape(3, 3)
+    shares = moves / moves.sum(axis=1, keepdims=True)
+    assert shares == approx(hg.scenario("rush-hour").transition, abs=0.015)
