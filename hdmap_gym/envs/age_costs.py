@@ -38,7 +38,8 @@ class AgeCosts:
             return self._rewards(cases, ages)
         cells = ages * len(self.pays)
         cells += cases
-        return self._young.take(cells)
+        rewards: Floats = self._young.take(cells)
+        return rewards
 
     @cached_property
     def _young(self) -> Floats:

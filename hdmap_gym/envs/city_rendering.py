@@ -117,7 +117,7 @@ def _draw_cells(draw: Any, now: CitySlot, top: int, columns: int) -> None:
         left, upper = LEFT + size * column, _TOP + size * row
         box = (left, upper, left + size - 2, upper + size - 2)
         outline = _COLOURS[fate] if fate else None
-        draw.rectangle(box, tuple(shades[site]), outline, width=max(size // 8, 3))
+        draw.rectangle(box, tuple(shades[site]), outline, width=min(size // 4, 3))
         if size >= 27:
             middle = (left + size // 2, upper + size // 2)
             draw.text(middle, str(age), "white" if shares[site] > 0.5 else INK, anchor="mm")

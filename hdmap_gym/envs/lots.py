@@ -27,9 +27,9 @@ class Lots:
         if sites > _FEW_SITES:
             return _highest(self._rng.random(asking.shape), asking, cap)
         outcomes, orders, first_rows = _every_outcome(sites, cap)
-        rows = (self._rng.random(copies) * orders).astype(np.int32)
+        rows = (self._rng.random(int(copies)) * orders).astype(np.int32)
         rows += (asking.astype(np.float32) @ first_rows).astype(np.int32)
-        return outcomes.take(rows, axis=0)
+        return np.asarray(outcomes.take(rows, axis=0))
 
 
 def _highest(lots: NDArray[Any], asking: Mask, cap: int) -> Mask:

@@ -54,7 +54,8 @@ class TrafficChain:
 
     def _searched(self, states: Ints, draws: Floats) -> Ints:
         places = states + np.minimum(draws, _BELOW_ONE)
-        return self._targets.take(self._floors[1:].searchsorted(places, "right"))
+        targets: Ints = self._targets.take(self._floors[1:].searchsorted(places, "right"))
+        return targets
 
     @cached_property
     def _lists(self) -> tuple[list[float], list[int]]:

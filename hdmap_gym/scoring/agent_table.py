@@ -123,10 +123,3 @@ def _asking_policy(view: View, ask: Asker, positions: Positions) -> CityPolicy:
 def _masks(actions: NDArray[Any], dynamics: Any) -> Ints:
     masks: Ints = dynamics.masks_of(dynamics.checked(actions, (len(actions),)))
     return masks
-
-
-def tabulate(agent: Any, env: Any, deterministic: bool) -> Any:
-    policy = policy_of(agent, env, deterministic)
-    problem = View(env).dynamics.problem
-    ages = View(env).dynamics.max_age
-    return policy.table(ages).reshape(ages, -1, *policy.rows.shape[2:]), problem

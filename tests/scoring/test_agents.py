@@ -10,7 +10,6 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.core.city_scenarios import random_city
-from hdmap_gym.scoring.agent_table import policy_of
 from hdmap_gym.scoring.refusals import NotExactError
 
 STEADY, TRAFFIC, CITY = (f"HDMapRecruit{kind}-v0" for kind in ("", "Traffic", "City"))
@@ -30,59 +29,67 @@ def test_a_model_knows_its_normaliser(tmp_path):
 
     trained_in, bare = VecNormalize(hg.sb3.make_vec_env("lh", 1)), gym.make(STEADY, problem="lh")
     model = ppo(trained_in).learn(32)
-    truth = policy_of(model, trained_in, deterministic=False)
+    truth = hg.Policy.from_agent(model, trained_in, deterministic=False)
     by_hand = gym.wrappers.TransformObservation(bare, trained_in.normalize_obs, None)
     for env in (bare, by_hand):
-        assert policy_of(model, env, deterministic=False).table(50) == approx(truth.table(50))
+        assert hg.Policy.from_agent(model, env, deterministic=False).table(50) == approx(
+            truth.table(50)
+        )
     with pytest.raises(hg.InputError, match="get_env"):
-        policy_of(model, gym.wrappers.TransformObservation(bare, np.sqrt, None))
+        hg.Policy.from_agent(model, gym.wrappers.TransformObservation(bare, np.sqrt, None))
 
     model.save(tmp_path / "model.zip")
     loaded = model.load(tmp_path / "model.zip")
-    assert policy_of(loaded, trained_in) == policy_of(loaded, by_hand) == truth.most_likely()
+    assert (
+        hg.Policy.from_agent(loaded, trained_in)
+        == hg.Policy.from_agent(loaded, by_hand)
+        == truth.most_likely()
+    )
     with pytest.raises(hg.InputError, match=r"VecNormalize\.load"):
-        policy_of(loaded, bare)
+        hg.Policy.from_agent(loaded, bare)
     with pytest.warns(UserWarning, match="VecNormalize"):
-        policy_of(model.load(tmp_path / "model.zip", bare), bare)
+        hg.Policy.from_agent(model.load(tmp_path / "model.zip", bare), bare)
 
 
 @pytest.mark.train
 def test_a_model_for_other_spaces_is_refused():
     model = ppo(gym.make(STEADY))
-    assert policy_of(model, gym.make(STEADY, max_age=50)).is_deterministic
+    assert hg.Policy.from_agent(model, gym.make(STEADY, max_age=50)).is_deterministic
     for env, kind in [
         (gym.make(STEADY, problem="four-types"), "action"),
         (gym.make(TRAFFIC), "observation"),
         (gym.wrappers.NormalizeObservation(gym.make(STEADY)), "observation"),
     ]:
         with pytest.raises(hg.InputError, match=f"its {kind} space"):
-            policy_of(model, env)
+            hg.Policy.from_agent(model, env)
 
 
 def test_a_function_that_rarely_explores_is_refused():
     with pytest.raises(NotExactError, match="two answers"):
-        policy_of(lambda _: int(random.random() < 1e-9), gym.make(STEADY))
+        hg.Policy.from_agent(lambda _: int(random.random() < 1e-9), gym.make(STEADY))
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, gym.wrappers.FlattenObservation])
 def test_hidden_traffic_is_exact_for_an_agent_that_comes_down_to_the_age(wrap):
     env = wrap(gym.make(TRAFFIC, observation="hidden", max_age=8))
     # It would answer a visit from H otherwise, but never recruits H.
-    assert policy_of(lambda seen: 3 if seen[4] else int(seen[0] > 3), env).switches == [
+    assert hg.Policy.from_agent(lambda seen: 3 if seen[4] else int(seen[0] > 3), env).switches == [
         (1, 0),
         (4, 1),
     ]
     with pytest.raises(NotExactError, match="at age 1"):
-        policy_of(lambda seen: int(seen[0] > 3 or seen[3]), env)
+        hg.Policy.from_agent(lambda seen: int(seen[0] > 3 or seen[3]), env)
 
 
 def test_a_function_in_a_small_city():
     env = gym.make(CITY, city=SMALL)
-    assert (policy_of(lambda ages: 3 * (ages > 2), env)(AGES) == 3 * (AGES > 2)).all()
+    assert (hg.Policy.from_agent(lambda ages: 3 * (ages > 2), env)(AGES) == 3 * (AGES > 2)).all()
     turned = gym.wrappers.TransformAction(env, lambda masks: masks[::-1], None)
-    assert (policy_of(lambda ages: 3 * (ages > 2), turned)(AGES) == 3 * (AGES > 2)[:, ::-1]).all()
+    assert (
+        hg.Policy.from_agent(lambda ages: 3 * (ages > 2), turned)(AGES) == 3 * (AGES > 2)[:, ::-1]
+    ).all()
     flat = hg.wrappers.AgeFeatures(gym.make(CITY, city=SMALL, action="flat"), bins=4)
-    older = policy_of(lambda seen: 6 if seen[:4].sum() > seen[4:].sum() else 1, flat)
+    older = hg.Policy.from_agent(lambda seen: 6 if seen[:4].sum() > seen[4:].sum() else 1, flat)
     assert older(AGES).tolist() == [[3, 0] if a > b else [0, 1] for a, b in AGES]
 
 
@@ -92,10 +99,14 @@ def test_a_model_in_a_small_city(action):
     env = gym.make(CITY, city=SMALL, action=action)
     model = ppo(env)
     greedy = env.unwrapped.dynamics.masks_of(model.predict(AGES, deterministic=True)[0])
-    assert (policy_of(model, env)(AGES) == greedy).all()
-    assert (policy_of(model, env, deterministic=False).most_likely()(AGES) == greedy).all()
+    assert (hg.Policy.from_agent(model, env)(AGES) == greedy).all()
+    assert (
+        hg.Policy.from_agent(model, env, deterministic=False).most_likely()(AGES) == greedy
+    ).all()
 
 
 def test_a_large_city_gets_a_policy_that_asks_the_agent():
     env = gym.make(CITY, city=random_city(0, sites=9, cap=9))
-    assert policy_of(lambda ages: 1 * (ages > 8), env)(np.arange(1, 10)).tolist() == [0] * 8 + [1]
+    assert hg.Policy.from_agent(lambda ages: 1 * (ages > 8), env)(np.arange(1, 10)).tolist() == [
+        0
+    ] * 8 + [1]

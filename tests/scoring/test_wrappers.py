@@ -12,7 +12,6 @@ from gymnasium import wrappers
 from gymnasium.wrappers import vector
 
 import hdmap_gym as hg
-from hdmap_gym.scoring.agent_table import policy_of
 from hdmap_gym.scoring.refusals import NotExactError
 
 STEADY, TRAFFIC, CITY = (f"HDMapRecruit{kind}-v0" for kind in ("", "Traffic", "City"))
@@ -78,7 +77,7 @@ EXACT = {
 @pytest.mark.parametrize("wrap", EXACT.values(), ids=list(EXACT))
 def test_the_policy_is_what_happens_in_a_run(wrap):
     env, played = wrap(site(TRAFFIC)), []
-    policy = policy_of(patient, env)
+    policy = hg.Policy.from_agent(patient, env)
     env.unwrapped.watchers.append(played.append)
     for age in (1, 5, 30):
         env.reset(seed=age, options={"age": age})
@@ -91,7 +90,7 @@ def test_the_policy_is_what_happens_in_a_run(wrap):
 
 def test_an_agent_that_never_sees_its_threshold_never_recruits():
     env = Custom(gym.make(STEADY, problem="table1-1e-4"), show=clip)
-    assert policy_of(lambda seen: 3 * (seen[0] >= 35), env).switches == [(1, 0)]
+    assert hg.Policy.from_agent(lambda seen: 3 * (seen[0] >= 35), env).switches == [(1, 0)]
 
 
 REFUSED = {
@@ -115,18 +114,18 @@ REFUSED = {
 def test_memory_and_noise_are_refused(wrap):
     env = wrap(site())
     with pytest.raises(NotExactError, match=rf"{type(env).__name__}.*hg\.estimate"):
-        policy_of(lambda seen: patient(np.ravel(seen)), env)
+        hg.Policy.from_agent(lambda seen: patient(np.ravel(seen)), env)
 
 
 def test_a_picture_of_the_past_is_refused():
     env = wrappers.AddRenderObservation(site(render_mode="rgb_array", max_age=4))
     with pytest.raises(NotExactError, match="AddRenderObservation"):
-        policy_of(lambda _: 0, env)
+        hg.Policy.from_agent(lambda _: 0, env)
 
 
 def test_chances_go_through_a_change_of_actions():
     env = Custom(site(), lambda wrapper, action: action | (wrapper.unwrapped.age > 2))
-    table = policy_of(lambda _: [0.1, 0.2, 0.3, 0.4], env).table(3)
+    table = hg.Policy.from_agent(lambda _: [0.1, 0.2, 0.3, 0.4], env).table(3)
     assert table == pytest.approx(np.array([[0.1, 0.2, 0.3, 0.4]] * 2 + [[0, 0.3, 0, 0.7]]))
 
 
@@ -145,15 +144,17 @@ def test_nothing_of_the_users_is_touched(tmp_path):
     before = pickle.dumps((inner, random.getstate(), np.random.get_state()))
     with (tmp_path / "log.csv").open("w") as file:
         env.rows = csv.writer(file)
-        policy_of(patient, env)
+        hg.Policy.from_agent(patient, env)
     assert pickle.dumps((inner, random.getstate(), np.random.get_state())) == before
     assert (LOG, closed_over, (tmp_path / "log.csv").read_text()) == ([], [], "")
 
 
 def test_a_wrapper_that_cannot_run_is_taken_at_its_word():
-    assert policy_of(patient, Boastful(site(), lambda *_: 1 / 0)) == policy_of(patient, site())
+    assert hg.Policy.from_agent(
+        patient, Boastful(site(), lambda *_: 1 / 0)
+    ) == hg.Policy.from_agent(patient, site())
     with pytest.raises(NotExactError, match="ZeroDivisionError"):
-        policy_of(patient, Custom(site(), lambda *_: 1 / 0))
+        hg.Policy.from_agent(patient, Custom(site(), lambda *_: 1 / 0))
 
 
 CLIPPED = hg.Policy.from_switches([(1, 0), (4, 1)])
@@ -167,7 +168,9 @@ def test_gymnasiums_vector_envs(mode):
         vector.RecordEpisodeStatistics(envs), lambda actions: actions & 2
     )
     outer = vector.TransformObservation(outer, lambda seen: seen + 1)
-    assert policy_of(patient, outer).switches == ([(1, 0)] if inside else [(1, 0), (34, 2)])
+    assert hg.Policy.from_agent(patient, outer).switches == (
+        [(1, 0)] if inside else [(1, 0), (34, 2)]
+    )
     assert envs.reset(seed=0)[0].tolist() == [[1], [1]]
     envs.close()
 
@@ -175,7 +178,7 @@ def test_gymnasiums_vector_envs(mode):
 def test_copies_that_are_wrapped_differently_are_refused():
     envs = gym.vector.SyncVectorEnv([site, lambda: Custom(site(), show=clip)])
     with pytest.raises(NotExactError, match="differs between"):
-        policy_of(patient, envs)
+        hg.Policy.from_agent(patient, envs)
 
 
 @pytest.mark.train
@@ -195,8 +198,8 @@ def test_sb3s_vector_envs(tmp_path):
     remote = vec_env.SubprocVecEnv([lambda: Custom(site(), show=clip)], "fork")
     native = hg.sb3.make_vec_env("default", 3, max_age=60, max_episode_steps=7)
     for envs in (Clips(dummy), vec_env.VecMonitor(remote), Clips(native)):
-        assert policy_of(patient, envs) == CLIPPED
+        assert hg.Policy.from_agent(patient, envs) == CLIPPED
     remote.close()
     assert len((tmp_path / "monitor.csv").read_text().splitlines()) == 2
     with pytest.raises(NotExactError, match="VecFrameStack"):
-        policy_of(patient, vec_env.VecFrameStack(native, 2))
+        hg.Policy.from_agent(patient, vec_env.VecFrameStack(native, 2))
