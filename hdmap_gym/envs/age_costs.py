@@ -50,9 +50,9 @@ class AgeCosts:
     def _rewards(self, cases: Ints, ages: Ints) -> Floats:
         pays, weights = self.pays.take(cases), self.weights.take(cases)
         if not self._is_square:
-            return -(pays + weights * self._losses(ages))
+            return np.asarray(-(pays + weights * self._losses(ages)))
         real_ages = ages.astype(float)
-        return -(pays + weights * real_ages * real_ages)
+        return np.asarray(-(pays + weights * real_ages * real_ages))
 
     def _losses(self, ages: Ints) -> Floats:
         oldest = largest(ages)

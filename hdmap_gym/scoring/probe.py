@@ -1,7 +1,7 @@
 """Leads a copy of a wrapped env through chosen positions, by the wrappers' own `step`."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,7 +54,8 @@ class Probe:
             base.np_random = self._dice.stand_in(base.np_random)  # it may have had none yet
             base.watchers.append(partial(self._on_slot, index))
             base.reset_watchers.append(partial(self._move, index))
-        self._first_counts = self._counts()
+        self._holders = _holders_in(stack)
+        self._first_counts = [dict(_numbers_in(holder)) for holder in self._holders]
         space = getattr(stack, "single_action_space", stack.action_space)
         self.usual_action = np.zeros(space.shape or (), space.dtype) + getattr(space, "start", 0)
         self._reset(None)
@@ -97,21 +98,11 @@ class Probe:
         return Visits(np.concatenate(route), shown, np.concatenate(taken))
 
     def wind_forward(self) -> None:
-        """Add much to each of the wrappers' numbers that has grown, as a count of steps does."""
-        layers = layers_of(self._stack)
-        for (index, name), now in self._counts().items():
-            if now > self._first_counts.get((index, name), np.inf):
-                setattr(layers[index], name, getattr(layers[index], name) + _LONG_AFTER)
-
-    def _counts(self) -> dict[tuple[int, str], float]:
-        return {
-            (index, name): float(np.sum(value))
-            for index, layer in enumerate(layers_of(self._stack))
-            if "?" in unknown_code(layer)
-            for name, value in vars(layer).items()
-            if isinstance(value, int | float | np.number | np.ndarray)
-            and np.asarray(value).dtype in (np.int32, np.int64, np.float32, np.float64)
-        }
+        """Move each of the wrappers' numbers that has changed, as a count does, far on its way."""
+        for holder, first in zip(self._holders, self._first_counts, strict=True):
+            for key, now in list(_numbers_in(holder)):
+                if now != first.get(key, now):
+                    holder[key] = holder[key] + (_LONG_AFTER if now > first[key] else -_LONG_AFTER)
 
     def _travel(self, actions: Any, targets: Ints | None) -> tuple[list[Any], list[Played]]:
         """One slot, after which the lanes are at the targets even if an episode has ended."""
@@ -150,6 +141,8 @@ class Probe:
         try:
             with redirect_stdout(silence):
                 return method(*arguments)
+        except NotExactError:
+            raise
         except Exception as error:
             raise CannotRunError(
                 f"env: a copy of {self._suspects} could not be stepped ({type(error).__name__}: "
@@ -167,6 +160,8 @@ class Probe:
         return asked.reshape(steps, lanes, *asked.shape[1 + native :])
 
     def _on_slot(self, index: int, played: Played) -> None:
+        if len(self._played) >= len(self._bases):  # at once, or a loop on the age might never end
+            raise self._other_slots()
         self._played.append((index, played._replace(asked=copy.copy(played.asked))))
         self._move(index)
 
@@ -188,3 +183,16 @@ class Probe:
 
     def _other_slots(self) -> NotExactError:
         return not_exact(f"env: under {self._suspects}, a step is not one slot")
+
+
+def _holders_in(stack: Any) -> list[dict[Any, Any]]:
+    """Where users' wrappers may keep counts: in their attributes, and in dicts among those."""
+    own = [vars(layer) for layer in layers_of(stack) if "?" in unknown_code(layer)]
+    return own + [part for holder in own for part in holder.values() if isinstance(part, dict)]
+
+
+def _numbers_in(holder: dict[Any, Any]) -> Iterator[tuple[Any, float]]:
+    for key, value in holder.items():
+        numeric = isinstance(value, int | float | np.number | np.ndarray)
+        if numeric and np.asarray(value).dtype in (np.int32, np.int64, np.float32, np.float64):
+            yield key, float(np.sum(value))

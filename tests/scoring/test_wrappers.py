@@ -51,6 +51,13 @@ class EndsWhenOld(gym.Wrapper):
         return seen, reward, info["age"] > 50, truncated, info
 
 
+class SkipsYouth(gym.Wrapper):
+    def step(self, action):
+        while (result := self.env.step(action))[4]["age"] == 3:
+            pass
+        return result
+
+
 def clip(self, seen, info):
     return np.minimum(seen, 30)
 
@@ -98,6 +105,7 @@ REFUSED = {
     "time": wrappers.TimeAwareObservation,
     "delay": lambda env: wrappers.DelayObservation(env, 1),
     "repeat": lambda env: wrappers.RepeatAction(env, 4),
+    "skips one age": SkipsYouth,
     "rarely sticky": lambda env: wrappers.StickyAction(env, 1e-7),
     "own rare noise": lambda env: Custom(env, lambda w, a: 2 if w.rng.random() < 1e-9 else a),
     "numpy's": lambda env: Custom(env, lambda w, a: 2 if np.random.rand() > 1 - 1e-9 else a),
