@@ -19,7 +19,7 @@ from hdmap_gym.scoring.city.score import SHOWN_AGES, CityScore, SiteMeans, city_
 from hdmap_gym.solvers.city.reference import reference_of
 
 _SITES_AT_ONCE = 20_000  # over all copies
-_SHORTEST_WARM_UP, _LONGEST_WARM_UP = 100, 20_000
+_SHORTEST_WARM_UP, _ROUGH_WARM_UP, _LONGEST_WARM_UP = 100, 200, 20_000
 _WARM_UP_CYCLES = 5
 
 
@@ -28,19 +28,29 @@ def usual_slots(city: City) -> int:
     return min(max(20_000_000 // len(city.sites), 4_000), 200_000)
 
 
+def rough_score(city: City, policy: CityPolicy, seed: int) -> CityScore:
+    """For a learning curve. Its short warm-up understates the cost of a site that is given up."""
+    return estimated_score(city, policy, usual_slots(city) // 10, seed, warm_up=_ROUGH_WARM_UP)
+
+
 def estimated_score(
-    city: City, policy: CityPolicy, slots: int, seed: int, explanation: str | None = None
+    city: City,
+    policy: CityPolicy,
+    slots: int,
+    seed: int,
+    explanation: str | None = None,
+    warm_up: int = _LONGEST_WARM_UP,
 ) -> CityScore:
+    """`warm_up` is the most slots for which a copy runs before any is counted."""
     reference, sites = reference_of(city), np.arange(len(city.sites))
-    relaxed, length = reference.relaxed, math.ceil(slots / BATCHES)
-    room = max(_SITES_AT_ONCE // len(sites), 1)
-    copies = max(count for count in range(1, BATCHES + 1) if BATCHES % count == 0 and count <= room)
+    relaxed, copies = reference.relaxed, _copies(city, policy)
+    batches = np.zeros((max(BATCHES // copies, 1), copies))
+    length = math.ceil(slots / batches.size)
     run = _slots(city, policy, copies, np.random.default_rng(seed))
-    settled = _warm_up(city, run, length // 10)
+    settled = _warm_up(city, run, max(length // 10, _SHORTEST_WARM_UP), warm_up)
 
     shown = min(city.max_age, SHOWN_AGES)
-    batches, sums = np.zeros((BATCHES // copies, copies)), np.zeros((3, len(sites)))
-    counts = np.zeros(len(sites) * shown * 2)
+    sums, counts = np.zeros((3, len(sites))), np.zeros(len(sites) * shown * 2)
     at_once = 1 + 5 * _SITES_AT_ONCE // (copies * len(sites))
     for batch in batches:
         for done in range(0, length, at_once):
@@ -52,8 +62,8 @@ def estimated_score(
             cells = (sites * shown + np.minimum(ages, shown) - 1) * 2 + (served > 0)
             counts += np.bincount(cells.ravel(), minlength=len(counts))
 
-    advantages, mean_ages, payments = sums / (BATCHES * length)
-    shares = counts.reshape(-1, shown, 2) / (BATCHES * length)
+    advantages, mean_ages, payments = sums / (batches.size * length)
+    shares = counts.reshape(-1, shown, 2) / (batches.size * length)
     costs = advantages + relaxed.site_costs - relaxed.charge * shares[..., 1].sum(axis=1)
     excess, error = mean_and_error(batches.ravel())
     if not settled:
@@ -72,6 +82,13 @@ def estimated_score(
     )
 
 
+def _copies(city: City, policy: CityPolicy) -> int:
+    """More for an agent, whose every call is slow; fewer, of several batches each, if need be."""
+    wanted = 5 * BATCHES if policy.form == "function" else BATCHES
+    room = min(max(_SITES_AT_ONCE // len(city.sites), 1), wanted)
+    return max(count for count in range(1, room + 1) if count > BATCHES or BATCHES % count == 0)
+
+
 def _slots(
     city: City, policy: CityPolicy, copies: int, rng: np.random.Generator
 ) -> Iterator[tuple[Ints, Ints]]:
@@ -88,12 +105,12 @@ def _slots(
         ages = np.where(updated, 1, np.minimum(ages + 1, city.max_age))
 
 
-def _warm_up(city: City, run: Iterator[tuple[Ints, Ints]], least: int) -> bool:
+def _warm_up(city: City, run: Iterator[tuple[Ints, Ints]], least: int, most: int) -> bool:
     """Run until every site has had a few cycles or reached `max_age`. Says whether all have."""
     cycles = 0
     for done, (ages, _) in enumerate(run):
         cycles = cycles + (ages == 1) + _WARM_UP_CYCLES * (ages == city.max_age)
         settled = bool(np.min(cycles) > _WARM_UP_CYCLES)
-        if done >= max(least, _SHORTEST_WARM_UP) and (settled or done >= _LONGEST_WARM_UP):
+        if done >= most or (settled and done >= least):
             break
     return settled

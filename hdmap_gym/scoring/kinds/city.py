@@ -22,7 +22,7 @@ from hdmap_gym.scoring.city.comparison import CITY_BASELINES, city_baseline
 from hdmap_gym.scoring.city.evaluate import as_city_policy, evaluate_city
 from hdmap_gym.scoring.city.exact import exact_cost
 from hdmap_gym.scoring.city.score import CityScore, gap_to
-from hdmap_gym.scoring.city.simulation import estimated_score, usual_slots
+from hdmap_gym.scoring.city.simulation import rough_score
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
@@ -118,14 +118,14 @@ class CityKind(Kind[City]):
         if self.problem.is_small:
             with suppress(OutOfReachError):
                 return Gap(gap_to(self._reference, exact_cost(self.problem, policy)))
-        score = self._estimated(policy, seed, final=False)
+        score = rough_score(self.problem, policy, seed)
         return Gap(score.gap, score.std_error)
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         policy = self._asking(agent, env)
         if policy is None:
             return super().estimate(agent, env, seed, final)
-        return self._estimated(policy, seed, final)
+        return self.score(policy, seed) if final else rough_score(self.problem, policy, seed)
 
     def details(self, score: Score) -> dict[str, Any]:
         return pictures.details_of(self.problem, score) if isinstance(score, CityScore) else {}
@@ -165,7 +165,3 @@ class CityKind(Kind[City]):
             except NotExactError:
                 return None
         return as_city_policy(agent, self.problem)
-
-    def _estimated(self, policy: CityPolicy, seed: int, final: bool) -> Score:
-        slots = usual_slots(self.problem) // (1 if final else 10)
-        return estimated_score(self.problem, policy, slots, seed)
