@@ -81,8 +81,7 @@ def plan(
     seen = outlook(found, more, curve=bool(out), progress=progress)
     files = []
     if out:
-        progress("Writing the files", len(found))
-        files = write_plan(found, seen, out, columns, overwrite)
+        files = write_plan(found, seen, out, columns, overwrite, progress)
         if not network.slot_seconds:
             note("dispatch.csv gives ages in slots. For minutes, say how long one is with --slot.")
     if as_json:
@@ -114,7 +113,7 @@ class _Notes:
         now = time.monotonic()
         if now - self._last >= _SECONDS_BETWEEN_NOTES and self._solved.total() >= _LEAST_WORK:
             self._last = now
-            note(f"{now - self._began:4.0f} s  {stage}: {self._solved[stage]:,} policies so far")
+            note(f"{now - self._began:4.0f} s  {stage}: {self._solved[stage]:,} policies")
 
 
 def _beside(found: Plan, seen: Outlook, columns: list[str]) -> dict[str, Any]:

@@ -107,7 +107,7 @@ def sweep(
 
 
 def planning_loss(assumed: ProblemLike, true: ProblemLike) -> Score:
-    """The score, on the true problem, of the rule that is optimal for the assumed one."""
+    """The score, on the true problem, of the policy that is optimal for the assumed one."""
     return evaluate(true, solve(assumed).policy)
 
 

@@ -13,7 +13,7 @@ from hdmap_gym.core.loss import Loss
 from hdmap_gym.planning.choices import Choices
 from hdmap_gym.solvers.batch import usable_cores
 from hdmap_gym.solvers.hull import SLOPE, small_hull
-from hdmap_gym.solvers.jit import in_place
+from hdmap_gym.solvers.jit import Function, in_place
 from hdmap_gym.solvers.monotone_chain import Workbench, empty_bench
 from hdmap_gym.solvers.renewal import NEVER
 
@@ -83,6 +83,11 @@ class Sites(ABC):
             self.on_solved(done)
 
 
+def uncompiled(function: Function) -> Function:
+    """For one that returns a named tuple, which crashes Numba if a Ctrl-C is waiting."""
+    return getattr(function, "py_func", function)
+
+
 def in_threads(count: int, chunk: int, work: Callable[[slice], object]) -> Iterator[int]:
     """Work through slices on all cores, and yield the size of each as it is done."""
     parts = [slice(first, min(first + chunk, count)) for first in range(0, count, chunk)]
@@ -110,7 +115,7 @@ def _hulls(fleets: Fleets) -> tuple[Floats, Masks]:
             hulls[part],
             actions[part],
             sizes[part],
-            empty_bench(1 << types, 1),
+            uncompiled(empty_bench)(1 << types, 1),
         )
 
     while width < needed:

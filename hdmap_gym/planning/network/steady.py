@@ -6,7 +6,7 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.planning.choices import AGE, LOSS, OVERDUE, PAYMENT, Choices
-from hdmap_gym.planning.network.sites import Sites
+from hdmap_gym.planning.network.sites import Sites, uncompiled
 from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS
@@ -27,7 +27,7 @@ class SteadySites(Sites):
         def work(part: slice) -> None:
             hulls, firsts = self.hulls[:, 0], found.firsts[part, 0]
             prices, trials = _prices(part, worth, urgency, near)
-            _solve(hulls, rows[part], self._losses(), prices, trials, firsts, room_for(1).strides)
+            _solve(hulls, rows[part], self._losses(), prices, trials, firsts, self._room().strides)
             self._measure(rows[part], firsts, found.figures[part])
 
         self.in_chunks(len(rows), work)
@@ -44,7 +44,7 @@ class SteadySites(Sites):
 
         def work(part: slice) -> None:
             prices, costs = _prices(part, worth, urgency, near)
-            hulls, room = self.hulls[:, 0], room_for(self.hulls.shape[2])
+            hulls, room = self.hulls[:, 0], self._room()
             _certify(hulls, rows[part], self._losses(), prices, types, costs, room)
             floors[part] = np.fmax(costs, 0.0)
 
@@ -55,6 +55,9 @@ class SteadySites(Sites):
         with np.errstate(divide="ignore"):
             logs = np.log1p(-arrivals[:, 0] * self.fleets.qualities[rows]).sum(axis=1)
         return np.asarray(np.exp(self.overdue_after * logs))
+
+    def _room(self) -> Room:
+        return uncompiled(room_for)(self.hulls.shape[2])
 
     def _losses(self) -> _Losses:
         cut = self.loss.plus_deadline(self.overdue_after, 0.0)

@@ -8,6 +8,7 @@ import jinja2
 from hdmap_gym.base.escaping import printable
 from hdmap_gym.base.files import refuse_to_replace, write_files
 from hdmap_gym.planning.network import exports
+from hdmap_gym.planning.network.allocation import Progress
 from hdmap_gym.planning.network.outlook import Outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.planning.network.plan_file import plan_json
@@ -19,12 +20,20 @@ FILES = ("index.html", "sites.csv", "sites.geojson", "dispatch.csv", "plan.json"
 
 
 def write_plan(
-    plan: Plan, seen: Outlook, folder: Path, group_by: list[str], overwrite: bool = False
+    plan: Plan,
+    seen: Outlook,
+    folder: Path,
+    group_by: list[str],
+    overwrite: bool,
+    progress: Progress,
 ) -> list[Path]:
     refuse_to_replace([folder / name for name in FILES], overwrite)
     makers = (exports.sites_csv, exports.sites_geojson, exports.dispatch_csv, plan_json)
-    contents = [plan_page(plan, seen, group_by), *(make(plan) for make in makers)]
-    return write_files(folder, dict(zip(FILES, contents, strict=True)), overwrite)
+    contents = {FILES[0]: plan_page(plan, seen, group_by)}
+    for name, make in zip(FILES[1:], makers, strict=True):
+        progress(f"Making {name}", len(plan))
+        contents[name] = make(plan)
+    return write_files(folder, contents, overwrite)
 
 
 def plan_page(plan: Plan, seen: Outlook, group_by: list[str]) -> str:

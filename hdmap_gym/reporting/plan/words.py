@@ -28,8 +28,8 @@ class Units(NamedTuple):
             cls(MONTH / slot, "month", slot / HOUR, "hours") if slot else cls(1, "slot", 1, "slots")
         )
 
-    def money(self, per_slot: float) -> str:
-        return f"{number(per_slot * self.slots, 4)} a {self.period}"
+    def money(self, per_slot: float, figures: int = 4) -> str:
+        return f"{number(per_slot * self.slots, figures)} a {self.period}"
 
     def age(self, slots: float) -> str:
         age, unit = slots * self.per_slot, self.age_unit
@@ -83,7 +83,11 @@ def guarantee(plan: Plan) -> str:
 
 
 def _headline(plan: Plan, seen: Outlook, units: Units) -> str:
-    text = f"This plan spends {units.money(plan.spending)} on {sites(len(plan))}"
+    spent = plan.spending * units.slots
+    figures, most = 4, math.inf if plan.budget is None else plan.budget * units.slots * (1 + 1e-12)
+    while figures < 15 and float(number(spent, figures).replace(",", "")) > most:
+        figures += 1  # rounding must not seem to pass the budget
+    text = f"This plan spends {units.money(plan.spending, figures)} on {sites(len(plan))}"
     weights, ages = plan.network.weights, plan.figures["mean_age"]
     if updated := ages[~plan.never_updated].size:
         which = "the map" if updated == len(plan) else f"the map at {updated:,} of them"
