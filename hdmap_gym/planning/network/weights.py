@@ -1,6 +1,7 @@
 """Each site's weight, from a column of numbers or by the class that a column gives it."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -37,11 +38,15 @@ def read_weights(network: Network, given: str, decimal: str | None = None) -> Fl
 
 
 def class_labels(network: Network, column: str, flag: str) -> "pd.Categorical":
-    """A column as text, with one label for all spellings that differ only in outer spaces."""
+    """A column as text, with one label for all spellings that look the same."""
     codes, distinct = pd.factorize(network.column(column, flag))
-    texts = [f"{one:.15g}" if isinstance(one, float) else str(one).strip() for one in distinct]
+    texts = [f"{one:.15g}" if isinstance(one, float) else _tidy(str(one)) for one in distinct]
     merged, labels = pd.factorize(np.array([*texts, ""], object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(labels)).remove_unused_categories()
+
+
+def _tidy(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip()
 
 
 def _classes(text: str) -> dict[str, float]:
@@ -49,7 +54,7 @@ def _classes(text: str) -> dict[str, float]:
     if not re.fullmatch(f"(?:{pair})+", text):
         raise InputError(f"weight: classes must be given as in Major=10,Minor=1, not {brief(text)}")
     weights: dict[str, float] = {}
-    for name, number in ((name.strip(), number) for name, number in re.findall(pair, text)):
+    for name, number in ((_tidy(name), number) for name, number in re.findall(pair, text)):
         weight = float(series_numbers(pd.Series([number]), ".")[0][0])
         if name in weights:
             raise InputError(f"weight: the class {brief(name)} is given twice")
