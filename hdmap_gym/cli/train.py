@@ -170,7 +170,9 @@ def _print_runs(runs: dict[Path, Run]) -> None:
         cells = [name, f"{score.average_cost:.6g}", gap, percent(score.agreement)]
         table += rows(cells, policy, guard_from)
     say()
-    print_table(("policy", "average cost", "gap", "agreement", "whom it recruits"), table)
+    header = ["policy", "average cost", "gap", "agreement", "whom it recruits"]
+    columns = len(header) if any(row[-1] for row in table) else len(header) - 1
+    print_table(header[:columns], [row[:columns] for row in table])
     say()
     exact = all(score.exact for _, score, _, _ in entries)
     how = "computed exactly" if exact else "exact unless marked; +- is one standard error"
