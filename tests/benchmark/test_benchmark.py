@@ -50,7 +50,7 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
     hold.touch()
     command = subprocess.Popen(
         [sys.executable, "-m", "hdmap_gym", *flags, "--jobs=2", "--out=broken"],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a parent may ignore it
     )
     try:
@@ -65,7 +65,8 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
 
     hold.unlink()
     kept = {path: path.stat().st_mtime_ns for path in Path("broken").rglob("result.json")}
-    cli(*flags, "--out=broken")
+    assert {result["error"] for result in results("broken").values()} == {None}
+    assert cli.json(*flags, "--out=broken")["reused"] == 2
     cli(*flags, "--out=whole", "--jobs=1")
     assert results("broken") == results("whole") and len(results("whole")) == 4
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
