@@ -80,7 +80,7 @@ def fit(
     """Turn a traffic file into a problem. With no --type, list the file's columns and classes.
 
     \b
-    Examples:
+    Example:
       hdmap-gym fit counts.csv --slot 60s --beta 0.001 --out site.toml \\
           --type "car:column=cars_and_taxis,share=0.02,quality=0.5,cost=1" \\
           --type "van:column=lgvs,share=0.1,quality=0.9,cost=3"

@@ -45,7 +45,7 @@ def fit_each(
         file = TrafficFile(path, settings.types, reading, each, _rows_read())
         with _bar_if_slow("fitting sites", len(file.sites_given)) as advance:
             fitted = fit_network(file, settings._replace(many_sites=True), advance)
-    fitted.understood["notes"] += notes
+    fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
     if out:
         save_network(out, fitted.network, fitted.not_fitted, overwrite=True)
     if as_json:

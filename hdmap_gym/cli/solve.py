@@ -12,7 +12,7 @@ import typer
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace
 from hdmap_gym.base.limits import TOLERANCE
-from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, say
+from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, say
 from hdmap_gym.cli.loss_option import LossOption
 from hdmap_gym.core.city import City
 from hdmap_gym.core.city_scenarios import timed_problem_or_city
@@ -93,6 +93,8 @@ def solve(
             best.policy.save(out, overwrite=True)
         if as_json:
             print_json(best.to_dict() | _in_real_time(best, slot_seconds))
+            if left_out := _left_out(chosen):
+                note(left_out)
         else:
             _print_solution(best, slot_seconds)
 
@@ -143,9 +145,16 @@ def _print_solution(best: "Solution", slot_seconds: float | None) -> None:
     passes = f"{best.iterations:,} pass{'' if best.iterations == 1 else 'es'}"
     work = f", {best.action_evaluations:,} action evaluations" if best.action_evaluations else ""
     say(f"method         {best.method}, {passes}{work}")
-    if problem.state_names and problem.state_count != 24 and problem.state_names[0].endswith(":00"):
-        from hdmap_gym.traffic.fitting import left_out_note  # pandas is slow to load
+    if left_out := _left_out(problem):
+        say()
+        say(left_out)
 
-        if left_out := left_out_note(problem.state_names):
-            say()
-            say(left_out)
+
+def _left_out(problem: Problem) -> str | None:
+    if not (problem.state_names and problem.state_names[0].endswith(":00")):
+        return None
+    if problem.state_count == 24 and problem.state_names[0] == "00:00":
+        return None
+    from hdmap_gym.traffic.fitting import left_out_note  # pandas is slow to load
+
+    return left_out_note(problem.state_names)

@@ -18,6 +18,12 @@ def fold(text: str) -> str:
     return re.sub(r"^(-?)0*(\d+)([.,]0{1,2})?$", r"\1\2", text)
 
 
+def header_words(title: str) -> str:
+    """A header in lower case, with "HourEnding" and "hour_ending" as two words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|UTC|GMT)", " ", unicodedata.normalize("NFKC", title))
+    return " ".join(spaced.replace("_", " ").casefold().split())
+
+
 def tidy_all(cells: list[str]) -> list[str]:
     """`tidy` for each, with no Python call a cell; the same list if they are tidy already."""
     joined = "\0" + "\0".join(cells) + "\0"

@@ -14,6 +14,7 @@ from hdmap_gym.tables.column import Column
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 EPOCH = datetime.date(1970, 1, 1).toordinal()
 EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
+DAY_AND_MONTH = re.compile(r"\d\d?/\d\d?|\d\d?\.\d\d?\.")  # with no year
 FULL_DATE, NO_DATE = "%Y-%m-%d %H:%M", "%H:%M"  # spellings of a time
 
 _MONTHS = (  # how their names begin in English, German, French, Spanish, Italian and Dutch
@@ -53,6 +54,8 @@ def day_number(text: str, order: str) -> int | None:
         return int(text[:5]) - EXCEL_EPOCH
     if compact := re.fullmatch(r"(\d{5,8})([.,]0+)?", text):
         return _compact_day(compact[1], order)
+    if ordinal := re.fullmatch(r"(\d{4})-(\d{3})", text):
+        return _day_of_year(int(ordinal[1]), int(ordinal[2]))
     numbers = re.findall(r"\d+", text)
     months = list(filter(None, map(month_named, re.findall(r"[^\W\d_]{3,}", text))))
     if months and len(numbers) == 2:
@@ -73,6 +76,12 @@ def _compact_day(digits: str, order: str) -> int | None:
         return None
     fields = dict(zip(order, (digits[:2], digits[2:4], digits[4:]), strict=True))
     return _day(fields["y"], fields["m"], fields["d"])
+
+
+def _day_of_year(year: int, day: int) -> int | None:
+    if not (1900 < year < 2200 and 1 <= day <= 365 + calendar.isleap(year)):
+        return None
+    return datetime.date(year, 1, 1).toordinal() - EPOCH + day - 1
 
 
 def full_year(year: str) -> int:

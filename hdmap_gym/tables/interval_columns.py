@@ -75,6 +75,7 @@ def _plain(title: str) -> str:
     text = unicodedata.normalize("NFKC", title).casefold()
     if _SPREADSHEET_DAY.match(text):
         return _SPREADSHEET_DAY.sub("", text) or "24:00:00"
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
     text = re.sub(r"(12(:00)?\s*)?(midnight|\bmid\b)", "12:00am", text)
     text = re.sub(r"(12(:00)?\s*)?(\bnoon|midday)", "12:00pm", text)
     return re.sub(r"(?<![a-z])([ap]m)[\s_]*(\d+(:\d\d)?)$", r"\2\1", text, count=text[:1].isalpha())

@@ -7,7 +7,10 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.durations import DAY
-from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.cell_text import header_words
+
+_START = re.compile(r"\b(start|begin|d[ée]but|ini[cz]io)|\b(from|von|van|fra|desde)\b")
+_END = re.compile(r"^end|end(ing)?$|^he$|\b(end(s|e|ing)?|until|to|bis|fin|hasta|til|eind\w*)\b")
 
 
 def usual_interval(times: Ints) -> int | None:
@@ -20,7 +23,13 @@ def usual_interval(times: Ints) -> int | None:
 
 
 def named_as_ends(titles: Iterable[str]) -> bool:
-    return any(re.search(r"^end|end(ing)?$|^he$", fold(title)) for title in titles)
+    """A header such as "start - end" is a period's, which is read by its start."""
+    names = list(map(header_words, titles))
+    return any(map(_END.search, names)) and not any(map(_START.search, names))
+
+
+def named_as_utc(title: str) -> bool:
+    return bool(re.search(r"\b(utc|gmt)\b(?! ?[-+/]| ?offset)", header_words(title)))
 
 
 def interval_starts(

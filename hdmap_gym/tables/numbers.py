@@ -17,6 +17,7 @@ _DECORATION = re.compile(
 )
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand or little more than 1
 _PLAIN = re.compile(r"-?(0?\.\d+|\d{1,20}(\.(\d\d?|\d{4,}))?)([eE][-+]?\d\d?)?", re.ASCII)
+_ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")  # other ways to write a minus
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 _SPELLINGS = {
     mark: re.compile(
@@ -97,6 +98,8 @@ def _bare(text: str) -> str:
     if _PLAIN.fullmatch(text):
         return text
     text = text.translate(_FULL_WIDTH)
+    if below_zero := _ACCOUNTING.fullmatch(text):
+        text = "-" + (below_zero[1] or below_zero[2])
     return _DECORATION.sub("", text.removesuffix("%").strip()).replace("\N{MINUS SIGN}", "-")
 
 

@@ -21,6 +21,7 @@ _WEEKDAYS = (  # in English, German, French, Spanish, Italian and Dutch
     "sa|sat|saturday|samstag|sonnabend|sam|samedi|s[aá]b(ado|ato)?|za|zaterdag",
     "su|sun|sunday|so|sonntag|dim|dimanche|dom|domingo|domenica|zo|zondag",
 )
+LEAP_YEAR = "1980"  # for dates that have none
 _UNKNOWN = -1
 _FIRST_DAY, _CYCLE = 3_652, 10_227  # 1980; and 28 years, after which the calendar repeats
 _MOST_STARTS = 60
@@ -52,6 +53,19 @@ def day_in(text: str) -> tuple[int, int, int] | None:
         else:
             return None
     return month, int(numbers[0]), weekday
+
+
+def day_of_year_in(text: str) -> int | None:
+    word = fold(text)
+    return int(word) if re.fullmatch(r"\d{1,3}", word) and 1 <= int(word) <= 366 else None
+
+
+def over_new_year(days: Floats, rows: Mask) -> Floats:
+    """Days within the leap year 1980. A survey that runs over New Year goes on into the next."""
+    met = np.unique(days[rows & ~np.isnan(days)])
+    if len(met) < 2 or (gaps := np.diff(met)).max() <= 366 / 2:
+        return days
+    return np.where(days <= met[gaps.argmax()], days + 366, days)
 
 
 def place_days(parts: Mapping[str, Column], rows: Mask) -> tuple[Floats, str]:

@@ -10,9 +10,22 @@ from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.durations import DAY, HOUR
 from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.column import Column, joined
-from hdmap_gym.tables.dates import FULL_DATE, NO_DATE, full_year, read_dates, wall_text
-from hdmap_gym.tables.intervals import named_as_ends
-from hdmap_gym.tables.partial_dates import month_in, place_days
+from hdmap_gym.tables.dates import (
+    DAY_AND_MONTH,
+    FULL_DATE,
+    NO_DATE,
+    full_year,
+    read_dates,
+    wall_text,
+)
+from hdmap_gym.tables.intervals import named_as_ends, named_as_utc
+from hdmap_gym.tables.partial_dates import (
+    LEAP_YEAR,
+    day_of_year_in,
+    month_in,
+    over_new_year,
+    place_days,
+)
 from hdmap_gym.tables.stamps import split_stamps
 from hdmap_gym.tables.table import Table
 from hdmap_gym.tables.time_columns import TimeColumns
@@ -67,12 +80,25 @@ def read_row_times(
         read = read_times_of_day(clocks.values, set(clocks.used(rows)))
         seconds, offsets = read.seconds[clocks.codes], read.offsets[clocks.codes]
         marks_end = read.marks_end
+        if any(named_as_utc(table.header[at]) for at in found.stamps):
+            offsets = np.nan_to_num(offsets)
     rows = rows & ~np.isnan(seconds)
-    parts = {part: table.column(at) for part, at in found.parts.items() if part != "minute"}
+    parts = {part: table.column(at) for part, at in found.day_parts.items()}
     spelling = FULL_DATE
     if found.date is not None:
         dates = halves(table, found.date)[0]
+        yearless = sum(bool(DAY_AND_MONTH.fullmatch(text)) for text in dates.values[:40])
+        if 2 * yearless > len(dates.values[:40]):
+            dates = dates.rewritten(lambda text: f"{text.rstrip('.')}/{LEAP_YEAR}")
+            spelling = f"%d %b {NO_DATE}"
         days, how = read_dates(dates, rows, order, None if whole_days else seconds)
+        if spelling != FULL_DATE:
+            days, how = over_new_year(days, rows), f"no year; {how}"
+    elif "day of year" in parts:
+        days, _ = read_dates(joined(list(parts.values()), _ordinal), rows, "ymd", None)
+        how = "days of the year"
+        if "year" not in parts:
+            days, spelling = over_new_year(days, rows), f"day %j {NO_DATE}"
     elif "year" in parts:
         days, _ = read_dates(joined(list(parts.values()), _iso), rows, "ymd", None)
         how = "year, month and day in columns of their own"
@@ -127,10 +153,21 @@ def _times_of_day(table: Table, found: TimeColumns, rows: Mask) -> Column | None
     if "minute" in found.parts:
         minutes = table.column(found.parts["minute"])
         clocks = joined([clocks, minutes], lambda at: f"{fold(at[0])}:{fold(at[1]):0>2}")
+    if "half" in found.parts:
+        clocks = _with_halves(clocks, table.column(found.parts["half"]))
     # The first rows, by which the columns were chosen, may all have had one time.
     if own is not None and len(clocks.used(rows)) == 1 < len(own.used(rows)):
         return own
     return clocks
+
+
+def _with_halves(clocks: Column, halves: Column) -> Column:
+    """Beside a clock of 24 hours, a column of AM and PM only names a survey's periods."""
+    hours = {int(found[0]) for text in clocks.values if (found := re.match(r"\d\d?", text))}
+    spelled = any(re.search(r"\d ?[ap]\.?m", text, re.I) for text in clocks.values)
+    both = {"a", "p"} <= {fold(text)[:1] for text in halves.values}
+    twelve = both and not spelled and hours <= set(range(1, 13))
+    return joined([clocks, halves], " ".join) if twelve else clocks
 
 
 def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
@@ -143,6 +180,12 @@ def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
     closing = (day[before] == day[midnights]) & (time[before] >= DAY - HOUR) & (after <= HOUR)
     usual = closing.sum() > 0.9 * len(midnights) and closing[0]
     return np.asarray(rows & (seconds == 0) & usual)
+
+
+def _ordinal(cells: Sequence[str]) -> str:
+    """From a day of the year, which its year may come before."""
+    year, day = fold(cells[0]) if len(cells) > 1 else LEAP_YEAR, day_of_year_in(cells[-1])
+    return f"{full_year(year)}-{day:03}" if day and re.fullmatch(r"\d\d?|\d{4}", year) else ""
 
 
 def _iso(cells: Sequence[str]) -> str:

@@ -58,6 +58,8 @@ def _split_at_colon(shape: str, texts: list[str]) -> tuple[Iterable[str], ...]:
         return map(itemgetter(slice(first, last)), texts)
 
     colon, nothing = shape.index(":"), repeat("")
+    if re.fullmatch(r"\d\d?[-/]?[a-zA-Z]{3}[-/]?\d+", shape[:colon]):  # 13MAY2024:08:00:00
+        return cut(0, colon), cut(colon + 1), nothing
     start = colon - 2 if shape[colon - 2 : colon].isdigit() else max(colon - 1, 0)
     found = _AFTER_CLOCK.search(shape, start) if len(shape) - start > 8 else None
     if not found:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import fold
-from hdmap_gym.tables.dates import ORDERS, day_number
-from hdmap_gym.tables.partial_dates import day_in, month_in, weekday_named
+from hdmap_gym.tables.cell_text import fold, header_words
+from hdmap_gym.tables.dates import DAY_AND_MONTH, ORDERS, day_number
+from hdmap_gym.tables.partial_dates import day_in, day_of_year_in, month_in, weekday_named
 from hdmap_gym.tables.stamps import split_stamps
 from hdmap_gym.tables.table_file import TableFile
 from hdmap_gym.tables.times_of_day import COMPACT_PERIOD, TIME_OF_DAY
@@ -22,7 +22,11 @@ _HOUR = re.compile(r"\b(time|hour|hr|zeit|uhrzeit|stunde|heure|hora|ora|tijd|uur
 _PERIOD = re.compile(r"\b(start|from|period|interval)\b")
 _SHORT_HOUR = re.compile(
     r"hh?|he|hrs|hours|std|hh:?mm|von|(time|start|end) ?(period|slot|hour|time)"
+    r"|hour(end(ing)?|begin(ning)?|start(ing)?|from|ofday)"
 )
+_BOOKKEEPING = re.compile(r"\b(updated?|modified|created|edited|added|(up)?loaded|exported)\b")
+_DAY_OF_YEAR = r"doy|y(ear)? ?day|j ?day|day ?of ?(the )?year|(julian|ordinal)( ?(day|date))?"
+_OF_THE_TIME = {"minute", "half"}
 _PART = r"((count|obs|record|start|local) ?)?({})( ?(record|of data|of count|no|nr|num|number))?"
 _PARTS: dict[str, tuple[str, Callable[[str], Any]]] = {  # a header, and a test of a cell
     "year": (
@@ -30,9 +34,11 @@ _PARTS: dict[str, tuple[str, Callable[[str], Any]]] = {  # a header, and a test 
         lambda cell: re.fullmatch(r"(19|20)?\d\d|\d", fold(cell)),
     ),
     "month": ("month|mon?|mm?|mn?th|monat|mois|mese?|maand|måned", month_in),
+    "day of year": (_DAY_OF_YEAR, day_of_year_in),
     "day": ("day|dd?|dy|dom|day of (the )?month|date|datum|tag|tt|jour|d[ií]a|giorno|dag", day_in),
     "weekday": (".*", lambda cell: weekday_named(cell) is not None),
     "minute": ("minut[eo]?s?|mins?|mm?|mi|mn", lambda cell: re.fullmatch(r"[0-5]?\d", fold(cell))),
+    "half": (".*", lambda cell: re.fullmatch(r"[ap]\.?m", fold(cell))),
 }
 
 
@@ -41,7 +47,8 @@ class TimeColumns(NamedTuple):
 
     Attributes:
         date: A column of whole dates, with or without times of day.
-        parts: Those of "year", "month", "day", "weekday" and "minute" that have their own column.
+        parts: Those of "year", "month", "day", "day of year", "weekday", "minute" and "half" (AM
+            or PM) that have their own column.
         time: A column of times of day.
     """
 
@@ -51,7 +58,11 @@ class TimeColumns(NamedTuple):
 
     @property
     def has_days(self) -> bool:
-        return self.date is not None or bool(self.parts.keys() - {"minute"})
+        return self.date is not None or bool(self.day_parts)
+
+    @property
+    def day_parts(self) -> dict[str, int]:
+        return {part: at for part, at in self.parts.items() if part not in _OF_THE_TIME}
 
     @property
     def stamps(self) -> set[int]:
@@ -60,8 +71,7 @@ class TimeColumns(NamedTuple):
 
     @property
     def all(self) -> tuple[int, ...]:
-        days = [at for part, at in self.parts.items() if part != "minute"]
-        found = (self.date, *days, self.time, self.parts.get("minute"))
+        found = (self.date, *self.day_parts.values(), self.time, *self.parts.values())
         return tuple(dict.fromkeys(at for at in found if at is not None))
 
 
@@ -76,6 +86,11 @@ def find_time_columns(
     names = {at: fold(title) for at, title in enumerate(file.header) if at not in ignored}
     cells = {at: _first_cells(file, at) for at in names}
     kinds = {at: _kind(names[at], cells[at]) for at in names}
+    # When a row was edited is not when it was counted, unless nothing else says that.
+    rest = {at: kinds[at] for at in names if not _BOOKKEEPING.search(header_words(file.header[at]))}
+    said = set(rest.values()) - {None}
+    if "stamp" in said or (said & {"date", "fixed stamp"} and (days_only or len(said) > 1)):
+        kinds = dict.fromkeys(kinds) | rest
 
     def of_kind(*wanted: str) -> list[int]:
         return [at for at, kind in kinds.items() if kind in wanted]
@@ -92,6 +107,11 @@ def find_time_columns(
         return (starts or found)[0]
 
     times = of_kind("time with colon") or of_kind("hour", "period") or of_kind("short hour")
+    plain = [at for at in times if _HOUR.fullmatch(names[at])]
+    if plain and all(
+        kinds[at] == "hour" and re.search(r"\bhr$", names[at]) for at in {*times} - {*plain}
+    ):
+        times = plain  # the others are amounts for the hour, such as "speed_hr"
     stamps, dates = of_kind("stamp", "fixed stamp"), of_kind("date")
     if days_only or (times and not dates and not of_kind("stamp") and len(stamps) == 1):
         stamps, dates = [], dates or stamps
@@ -105,11 +125,17 @@ def find_time_columns(
         day = only(dates or stamps, "dates", "--date-column")
 
     parts = _parts(names, cells, {day, clock} - {None})
-    if day is not None and _mostly(cells.get(day, []), day_in):
-        parts, day = parts | {"day": day}, None
-    if day is None and "day" not in parts and (times or days_only):
+    if day is not None:
+        by_month = _mostly(cells.get(day, []), day_in)
+        if by_month and not re.fullmatch(_DAY_OF_YEAR, names[day]):
+            parts, day = parts | {"day": day}, None
+        elif _mostly(cells.get(day, []), day_of_year_in):
+            parts, day = {"day of year": day} | {p: parts[p] for p in parts if "day" not in p}, None
+    if day is None and not parts.keys() & {"day", "day of year"} and (times or days_only):
         day = next((at for at in names if not kinds[at] and _compact_dates(file, at)), None)
     order = ["year", "month", "day"] if {"year", "month", "day"} <= parts.keys() else []
+    if not order and "day of year" in parts:
+        order = ["year", "day of year"]
     if day is None and not order:
         order = ["month", "day", "weekday"] if "day" in parts else ["weekday"]
     chosen = {part: parts[part] for part in (order if day is None else ()) if part in parts}
@@ -120,6 +146,8 @@ def find_time_columns(
         clock = only(times, "times", "--time-column")
     if clock is not None and "minute" in parts and not any(":" in c for c in cells.get(clock, [])):
         chosen["minute"] = parts["minute"]
+    if clock is not None and "half" in parts and not days_only:
+        chosen["half"] = parts["half"]
     return TimeColumns(day, chosen, None if days_only else clock)
 
 
@@ -131,8 +159,8 @@ def has_times_of_day(file: TableFile, ignored: Collection[int]) -> bool:
             _kind(name, cells) not in (None, "date", "fixed stamp", "period")
             and len(set(cells)) > 1
         ):
-            about_the_day = re.search(r"peak|spitze|max|updated|modified|created|edited", name)
-            if not about_the_day:
+            about_the_day = re.search(r"peak|spitze|max|busiest|^[ap]m (time|hour)", name)
+            if not (about_the_day or _BOOKKEEPING.search(header_words(file.header[at]))):
                 return True
     return False
 
@@ -163,6 +191,8 @@ def _kind(name: str, cells: list[str]) -> str | None:
         and not date.startswith(("1899", "1900", "1904-01"))  # a spreadsheet's time alone
         for cell, date in zip(cells, dates, strict=True)
     ]
+    if re.search(r"\b(date|datum|day|fecha)\b", name) and _mostly(cells, DAY_AND_MONTH.fullmatch):
+        return "date"
     if _mostly(dated, bool):
         if all(re.fullmatch(r"(0?0:00(:00)?|12:00(:00)? ?AM)?", clock) for clock in clocks):
             return "date"

@@ -85,12 +85,20 @@ def better_ordered(usual: Floats, other: Floats) -> Floats:
 
 
 def _numbered_interval(numbers: set[float]) -> int | None:
-    """The length of an interval, if the numbers count the day's intervals, as 1 to 96 do."""
+    """The length of an interval, if the numbers count the day's intervals, as 1 to 96 do.
+
+    Minutes or seconds since midnight count intervals too.
+    """
     for count in INTERVALS_A_DAY[1:]:
         whole_day = max(numbers, default=0) in (count - 1, count) and len(numbers) > 0.7 * count
         if whole_day and not any(number % 1 for number in numbers):
             return DAY // count
-    return None
+    largest = max(numbers, default=0)
+    unit, step = (60, 5) if largest <= DAY // 60 else (1, 300)
+    if not 300 < largest <= DAY or any(number % step for number in numbers):
+        return None
+    no_times = sum(np.isnan(_bare_time(one, largest, False)) for one in numbers)
+    return unit if no_times > len(numbers) / 5 else None
 
 
 def _bare_time(value: float, largest: float, dotted: bool) -> float:

@@ -25,7 +25,8 @@ PERIOD = re.compile(
 )
 
 _WHOLE = re.compile(
-    r"(grand )?totale?s?|totaal|sum|summe|gesamt|querschnitt|comb(ined)?|tous|toutes|ambos|ambas"
+    r"(grand )?total[et]?s?( (volume|traffic|count|flow))?|totaal|sum|summe|gesamt|querschnitt"
+    r"|comb(ined)?|tous|toutes|ambos|ambas"
     r"|(both|all|alle|beide|combined|total)( (directions?|dirs?|ways|lanes|classes|vehicles"
     r"|richtungen))?|(two|2|bi)[ -]?(way|directional)|(les )?deux sens"
 )
@@ -72,11 +73,21 @@ def holds_directions(title: str, labels: Sequence[str]) -> bool:
     return bool(DIRECTION.fullmatch(fold(title))) or 2 * bearings > len(labels)
 
 
+def _joins_the_others(label: str, labels: set[str]) -> bool:
+    """As "1+2" does beside "1" and "2"."""
+    joined = set(map(fold, re.split(r"[+&]|\b(?:and|und|et)\b", fold(label))))
+    return len(joined) > 1 and joined == set(map(fold, labels - {label}))
+
+
 def whole_labels(title: str, labels: Sequence[str]) -> set[str]:
     """Those of a column's labels that stand for all its others together, as "Both" does."""
     found = {label for label in labels if _WHOLE.fullmatch(fold(label))}
+    if len(labels) <= MOST_DIRECTIONS:
+        found |= {label for label in labels if _joins_the_others(label, set(labels) - found)}
     if not holds_directions(title, labels):
         return found
+    worded = {label for label in labels if re.search(r"\b(combined|both)\b", fold(label))}
+    found |= worded if len(worded) == 1 else set()
     directions = {label: direction_of(label) for label in labels}
     rest = {label for label in labels if label and not is_bearing(directions[label])} - found
     for label in rest:

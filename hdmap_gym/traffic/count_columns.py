@@ -10,7 +10,9 @@ import numpy as np
 from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.dates import ORDERS, day_number
 from hdmap_gym.tables.interval_columns import IntervalColumns, interval_columns
+from hdmap_gym.tables.partial_dates import weekday_named
 from hdmap_gym.tables.table_file import TableFile
 from hdmap_gym.tables.time_columns import has_times_of_day
 from hdmap_gym.traffic.rate_units import Unit, unit_in
@@ -88,6 +90,7 @@ def _parts(
         for name in ([text] if fold(text) in titles else text.split("+"))
     ]
     single = {part for part in parts if isinstance(part, int)}
+    _refuse_sum_of_days([file.header[at] for at in sorted(single)], flag)
     for family in families:
         if single == set(family.columns):
             return [family]
@@ -98,6 +101,21 @@ def _parts(
                 f"all with column={_pattern(file, family, families)}"
             )
     return parts
+
+
+def _refuse_sum_of_days(titles: list[str], flag: str) -> None:
+    def is_day(title: str) -> bool:
+        text = title.removesuffix(" 00:00:00")
+        if re.search(r"\d[-/. ]\w+[-/. ]\d", text) and ":" not in text:
+            return any(day_number(text, order) for order in ORDERS)
+        return len(text) > 2 and weekday_named(text) is not None
+
+    if len(days := list(filter(is_day, titles))) > 1:
+        raise InputError(
+            f"{flag}: {brief(days[0])} and {brief(days[1])} are different days, whose counts do "
+            "not add up; name one day's column or one of their mean, or save the table with a row "
+            "for each day"
+        )
 
 
 def _matching(file: TableFile, pattern: str, flag: str, options: ReadingOptions) -> IntervalColumns:
@@ -118,13 +136,15 @@ def _matching(file: TableFile, pattern: str, flag: str, options: ReadingOptions)
     if found:
         patterns = " or ".join(f'"{_pattern(file, family, found)}"' for family in found[:6])
         raise InputError(f"{flag}: several sets of columns stand for intervals; choose {patterns}")
+    _refuse_sum_of_days([file.header[at] for at in among], flag)
     numbered = [file.header[at] for at in among if re.search(r"\d", file.header[at])]
     seen = f", from {brief(numbered[0])} to {brief(numbered[-1])}" if len(numbered) > 1 else ""
-    fix = "; if they are numbered, give their length with --interval" if seen else ""
+    fix = "" if seen else "; to add up other columns, join their names with +"
+    if interval_columns(file.header, among, 60):
+        fix = "" if options.interval else "; give the intervals' length with --interval"
     raise InputError(
         f"{flag}: {brief(pattern)} stands for a column for each interval of the day, headed like "
-        f"V00, h08, 08:15 or 8-9AM, but the headers are not one such run{seen}"
-        f"{'' if options.interval else fix}"
+        f"V00, h08, 08:15 or 8-9AM, but the headers are not one such run{seen}{fix}"
     )
 
 

@@ -137,6 +137,12 @@ def left_out_note(states: Sequence[str] | None) -> str | None:
     return None
 
 
+def replay_note(states: Sequence[str] | None, traffic: ObservedTraffic) -> str | None:
+    """The same for a replay, which also leaves out the hours that its file never counted."""
+    counted = ~np.isnan(traffic.rates("hour")[0]).any(axis=1)
+    return left_out_note(states) or left_out_note(np.array(state_names("hour"))[counted].tolist())
+
+
 def fit_problem(
     fitted: StateRates, settings: FitSettings, beta: float, loss: LossSpec = SQUARE
 ) -> Problem:

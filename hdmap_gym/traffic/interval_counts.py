@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.tables.dates import NO_DATE, wall_text
@@ -11,6 +11,7 @@ from hdmap_gym.tables.intervals import interval_starts, usual_interval
 from hdmap_gym.tables.row_times import RowTimes
 from hdmap_gym.tables.wall_clock import UNCHANGING, real_times, skipped_times
 from hdmap_gym.traffic.count_columns import CountColumns
+from hdmap_gym.traffic.doubtful_counts import like_rates, like_running_total, outlier
 from hdmap_gym.traffic.false_zeros import false_zeros
 from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours
 from hdmap_gym.traffic.rate_units import period_of
@@ -18,6 +19,8 @@ from hdmap_gym.traffic.repeated_rows import drop_repeats
 from hdmap_gym.traffic.row_selection import SelectedRows
 from hdmap_gym.traffic.summed_series import series_codes, whole_sums
 from hdmap_gym.traffic.type_counts import TypeCounts
+
+_LONG_RUN = 20  # equal gaps in a row, which missing rows do not make by chance
 
 
 def counted_traffic(
@@ -65,7 +68,8 @@ def _traffic(
         raise InputError(counts.complaint(counts.faults[bad.argmax(), 0], rows.number(bad)))
     periods = [period_of(units, interval, options, rows.notes) for units in columns.units]
     if options.per is None and set(periods) == {interval}:
-        _note_if_like_rates(rows, counts.values[rows.keep, 0], interval)
+        unitless = [] if any(map(any, columns.units)) else [rows.header[at] for at in columns.all]
+        rows.notes += like_rates(unitless, counts.values[rows.keep, 0], interval)
     values = counts.values[:, 0] * (interval / np.array(periods))
 
     keys = [*rows.summed(), *([] if counts.class_column is None else [counts.class_column])]
@@ -87,6 +91,8 @@ def _traffic(
 
     moments, place = np.unique(real[rows.keep], return_inverse=True)
     _refuse_overlap(rows, times, clock.wall(moments), np.diff(moments), interval)
+    if not options.interval and options.per in (None, "row") and not any(map(any, columns.units)):
+        _refuse_longer_counts(rows, times, clock.wall(moments), interval)
     totals = np.empty((len(moments), len(counts.names)))
     for index, name in enumerate(counts.names):
         mine, numbers = counts.belongs[rows.keep, index], values[rows.keep, index]
@@ -94,11 +100,13 @@ def _traffic(
         where = clock.wall(moments)[place[known]], numbers[known], series[rows.keep][known]
         doubtful, remarks = false_zeros(name, times, *where, interval)
         rows.notes += [f"{remark}{_ZEROS[options.zeros]}" for remark in remarks]
+        rows.notes += outlier(name, counts.values[rows.keep, 0, index][known])
         if len(known) and not numbers[known].any():
             rows.notes.append(f"{name} is 0 in every row.")
         if options.zeros == "drop":
             numbers[known[doubtful]] = np.nan
         totals[:, index] = whole_sums(rows, keys, place, numbers, mine, name)
+        rows.notes += like_running_total(name, moments, totals[:, index])
         if lacking := int(np.isnan(totals[:, index]).sum()):
             rows.notes.append(f"{name} has no count in {lacking:,} of the intervals used.")
     firsts, lasts, owners = cut_at_hours(moments, moments + interval, clock)
@@ -115,8 +123,10 @@ _ZEROS = {
 
 def _interval(rows: SelectedRows, times: RowTimes) -> int:
     moments = np.unique(times.wall[rows.keep])
+    if (chosen := rows.in_period(moments)).sum() > 2:  # counts may be longer outside the period
+        moments = moments[chosen]
     timeless = not (moments % DAY).any()
-    if timeless and len(moments) < rows.keep.sum() / 12 and not rows.options.sum_over:
+    if timeless and len(chosen) < rows.keep.sum() / 12 and not rows.options.sum_over:
         rows.refuse_mixed_sites(directions_too=True)
         if not rows.options.time_column:
             raise InputError("found dates but no times; name their column with --time-column")
@@ -150,14 +160,13 @@ def _starts(
     return starts, stamp
 
 
-def _note_if_like_rates(rows: SelectedRows, values: Floats, interval: int) -> None:
-    distinct = np.unique(values[values > 0])
-    many = HOUR / interval
-    if many >= 2 and len(distinct) >= 20 and not (distinct % many).any():
-        rows.notes.append(
-            f"Every count is a multiple of {many:g}, as rates per hour would be in rows of "
-            f"{duration_text(interval)}. They are taken as counts; --per hour changes that."
-        )
+def _refuse_longer_counts(rows: SelectedRows, times: RowTimes, wall: Ints, interval: int) -> None:
+    """A stretch of hourly rows among quarters would otherwise pass for quarters with gaps."""
+    gaps = np.diff(wall)
+    runs = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
+    firsts = runs[:-1][np.diff(runs) >= _LONG_RUN]
+    for at in firsts[(gaps[firsts] >= 1.5 * interval) & (gaps[firsts] <= 3 * HOUR)]:
+        _refuse_mixed_lengths(rows, interval, f"from {times.text(wall[at])}", gaps[at])
 
 
 def _refuse_overlap(
@@ -172,9 +181,14 @@ def _refuse_overlap(
             f"--interval: counts of {duration_text(interval)} would overlap, as the rows at {at} "
             f"are {gap} apart"
         )
+    _refuse_mixed_lengths(rows, interval, f"at {at}", gaps.min())
+
+
+def _refuse_mixed_lengths(rows: SelectedRows, usual: int, where: str, gap: int) -> None:
     raise InputError(
-        f"most rows are {duration_text(interval)} apart, but those at {at} are {gap} apart; fit "
-        "each period with one length of count by itself"
+        f"most rows are {duration_text(usual)} apart, but those {where} are {duration_text(gap)} "
+        "apart; fit each period with one length of count by itself"
         + (" (--since and --until choose it)" * (not rows.options.since or not rows.options.until))
-        + f", or if every row counted for {gap} or less, say how long with --interval"
+        + f", or if every row counted for {duration_text(min(usual, gap))} or less, say how long "
+        "with --interval"
     )

@@ -1,6 +1,5 @@
 """Many sites at once, as the arrays that a plan works on."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +10,9 @@ import pandas as pd
 from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_PLAN_SITES
-from hdmap_gym.tables.cell_text import fold
 from hdmap_gym.tables.numbers import series_numbers
 from hdmap_gym.tables.table import find_column
-
-_AXIS = r"((wgs ?84|gps|site|nb|start|geo|point) )?({})( \(?(wgs ?84|deg|degrees|dd)\)?)?"
-_LONGITUDE = re.compile(_AXIS.format("longitude?|long?|lng|längengrad|longitudine"))
-_LATITUDE = re.compile(_AXIS.format("latitude?|lat|breitengrad|latitudine"))
+from hdmap_gym.traffic.coordinates import coordinates_in, unread_coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +59,17 @@ class Network:
 
     def coordinates(self) -> tuple[Floats, Floats] | None:
         """Longitudes and latitudes, NaN where a site has none; None if no site has."""
-        axes = []
-        for pattern, limit in ((_LONGITUDE, 180), (_LATITUDE, 90)):
-            titles = [title for title in self.columns if pattern.fullmatch(fold(str(title)))]
-            if not titles:
-                return None
-            # No coordinate reaches a thousand, so any mark in one is a decimal mark.
-            cells = self.columns[titles[0]]
-            if not pd.api.types.is_numeric_dtype(cells):
-                cells = cells.astype(str).str.replace(",", ".")
-            degrees = series_numbers(cells, ".")[0]
-            axes.append(np.where(abs(degrees) <= limit, degrees, np.nan))
-        lacking = np.isnan(axes[0] + axes[1]) | ((axes[0] == 0) & (axes[1] == 0))
-        if lacking.all():
+        return coordinates_in(self.columns)
+
+    def coordinates_note(self) -> str | None:
+        """What to tell the user if some sites' coordinates are given but cannot be read."""
+        unread, example = unread_coordinates(self.columns)
+        if not len(unread):
             return None
-        return np.where(lacking, np.nan, axes[0]), np.where(lacking, np.nan, axes[1])
+        return (
+            f"The coordinates of {len(unread):,} of the sites cannot be read as degrees, so they "
+            f"have no place on a map; the first is {brief(self.names[unread[0]])}, with {example}."
+        )
 
 
 def check_size(sites: int) -> None:

@@ -1,28 +1,33 @@
 """Whether a column holds each row's own count, or a rate such as vehicles per hour."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.tables.cell_text import header_words
 from hdmap_gym.traffic.user_options import ReadingOptions
 
 _SPEED = re.compile(r"(km|kilomet\w+|miles?|mi|\bm) ?(/|per|pro|par) ?\w+")
 _PERIODS = {
     60: "mins?|minut[eo]n?s?",
-    HOUR: "h|hrs?|hours?|std|stunden?|heures?|h?or[ae]s?|u|uur",
+    HOUR: "h|hrs?|hours?|std|stunden?|heures?|h?or[ae]s?|u|uur|tim(me)?|godz(in[aeę])?|hod",
     DAY: "d|days?|tag|j|jours?|d[ií]a|giorno|dag|etm(aal)?|d[øy]gn",
 }
 _VEHICLES = r"(veh|véh|vehicles?|kfz|fz|fzg|mvt|vtg|pcu|pce|uvp|veic|veicoli)"
-_BEFORE = rf"(?:(?<!\b[a-z])/|\bv/|\b(?:per|pro|par|por|je)\b|(?P<bare>\b{_VEHICLES}\.?(?= )))"
+_PER = r"\b(?:per|pro|par|por|je|an)\b|per(?=hour|hr|day)"
+_BEFORE = rf"(?:(?<!\b[a-z])/|\bv/|{_PER}|(?P<bare>\b{_VEHICLES}\.?(?= )))"
 _RATE = {
     seconds: re.compile(rf"{_BEFORE} ?(?P<many>\d{{1,4}})? ?({names})\b(?! ?\d)")
     for seconds, names in _PERIODS.items()
 }
 _WORDS = (  # the period, whether the word settles it, and the word
-    (HOUR, True, r"[vp]ph(pl)?|pcph(pl)?|hourly (flow )?rate|d[ée]bit horaire|kfzh"),
+    (
+        HOUR,
+        True,
+        r"(v|p|pc|veh|flow )ph(pl)?|hourly (flow )?rate|d[ée]bit horaire|kfzh",
+    ),
     (DAY, True, r"vpd|daily (flow )?rate"),
     (
         DAY,
@@ -43,8 +48,8 @@ class Unit(NamedTuple):
 
 def unit_in(text: str) -> Unit | None:
     """The unit that a header names: "flow (veh/h)", "Kfz pro Tag", "vph" or "AADT"."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", text))
-    words = _SPEED.sub("", " ".join(words.replace("_", " ").casefold().split()))
+    words = re.sub(r"[ ·.*]\b([hd])\^?[-\N{MINUS SIGN}]1\b", r"/\1", header_words(text))
+    words = _SPEED.sub("", words)
     for seconds, pattern in _RATE.items():
         if (found := pattern.search(words)) and int(found["many"] or 1):
             firm = seconds == HOUR or not found["bare"]  # "vehicles_day" may be those by daylight
@@ -53,6 +58,11 @@ def unit_in(text: str) -> Unit | None:
         if re.search(rf"\b({names})\b", words):
             return Unit(seconds, firm, text)
     return None
+
+
+def sounds_like_a_rate(title: str) -> bool:
+    """Whether a header has a word for a rate, which is often per hour, though it names no unit."""
+    return bool(re.search(r"\b(rate|intensi\w+|d[ée]bit|\w*stärke|imh|q)\b", header_words(title)))
 
 
 def stated_period(units: Sequence[Unit | None], options: ReadingOptions) -> float | None:

@@ -1,7 +1,7 @@
 """The rows of a traffic file that are to be used, each with its time."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import TOTALS, fold
-from hdmap_gym.tables.column import Column
+from hdmap_gym.tables.column import Column, combination_codes
 from hdmap_gym.tables.dates import iso_moment
 from hdmap_gym.tables.row_times import RowTimes, halves, read_row_times
 from hdmap_gym.tables.table import Table, find_column
@@ -96,10 +96,20 @@ class SelectedRows:
 
     def keep_period(self, starts: Ints) -> None:
         """Apply --since and --until to the wall times at which the rows start."""
+        for reason, outside in self._outside_period(starts):
+            self.drop(outside, reason)
+
+    def in_period(self, starts: Ints) -> Mask:
+        inside = np.ones(len(starts), bool)
+        for _, outside in self._outside_period(starts):
+            inside &= ~outside
+        return inside
+
+    def _outside_period(self, starts: Ints) -> Iterator[tuple[str, Mask]]:
         if self.options.since:
-            self.drop(starts < iso_moment("--since", self.options.since), "before --since")
+            yield "before --since", starts < iso_moment("--since", self.options.since)
         if self.options.until:
-            self.drop(starts >= iso_moment("--until", self.options.until), "from --until on")
+            yield "from --until on", starts >= iso_moment("--until", self.options.until)
 
     def refuse_overlong(self) -> None:
         if (overlong := self.table.overlong & self.keep).any():
@@ -115,8 +125,16 @@ class SelectedRows:
             values = {fold(value): value for value in column.used(self.keep) if value}
             if len(values) > 1 and direction and not directions_too:
                 self.notes.append(f"All values of {self.header[index]} count; --where picks one.")
-            elif len(values) > 1:
+            elif len(values) > 1 and not any(self._are_twins(index, key) for key in summed):
                 raise InputError(self.mixed(index, list(values.values())))
+
+    def _are_twins(self, one: int, other: int) -> bool:
+        """Whether two columns say the same, as a direction's code and its name do."""
+        names = [fold(self.header[at]) for at in (one, other)]
+        if not any(all(map(role.fullmatch, names)) for role in (SITE, DIRECTION)):
+            return False
+        codes = [self.table.column(at).codes[self.keep] for at in (one, other)]
+        return np.array_equal(combination_codes(codes[0]), combination_codes(codes[1]))
 
     def mixed(self, index: int, values: Sequence[str], dated: bool = True) -> str:
         """The complaint about a column with several values. It advises only sums that can hold."""

@@ -12,7 +12,7 @@ from hdmap_gym.tables.column import combination_codes
 from hdmap_gym.traffic.column_roles import PERIOD, YEAR, whole_labels
 from hdmap_gym.traffic.repeated_rows import REPEATS, drop_copies, later_rows, refuse_if_mixed
 from hdmap_gym.traffic.row_selection import SelectedRows, overlong_text
-from hdmap_gym.traffic.summed_series import series_codes
+from hdmap_gym.traffic.summed_series import series_codes, sum_of_the_others
 from hdmap_gym.traffic.type_counts import TypeCounts
 
 
@@ -60,17 +60,24 @@ def steady_flows(
     size = int(site.max()) + 1
     flows = np.empty((size, len(counts.names)))
     for index in range(len(counts.names)):
-        used = _without_parts_of_wholes(rows, keys, site, rows.keep & counts.belongs[:, index])
+        used = rows.keep & counts.belongs[:, index]
+        used = _without_parts_of_wholes(rows, keys, site, used, counts.values[:, 0, index])
         flows[:, index] = np.bincount(site[used], counts.values[used, 0, index], size)
         flows[np.bincount(site[used], minlength=size) == 0, index] = np.nan
     return flows, faults
 
 
-def _without_parts_of_wholes(rows: SelectedRows, keys: list[int], site: Ints, used: Mask) -> Mask:
+def _without_parts_of_wholes(
+    rows: SelectedRows, keys: list[int], site: Ints, used: Mask, flows: Floats
+) -> Mask:
     """Where a site has a row for both directions together, say, its other rows are in that."""
     for key in keys:
         column = rows.table.column(key)
         whole = used & column.map(whole_labels(rows.header[key], column.values).__contains__, bool)
+        if used.any() and not whole.any():
+            mine = column.take(np.flatnonzero(used))
+            found = sum_of_the_others(rows.header[key], mine, site[used], flows[used])
+            whole[used] = found[mine.codes]
         parts = used & ~whole & (np.bincount(site, whole)[site] > 0)
         if parts.any():
             rows.notes.append(

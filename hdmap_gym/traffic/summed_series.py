@@ -24,6 +24,7 @@ from hdmap_gym.traffic.column_roles import (
 )
 from hdmap_gym.traffic.row_selection import SelectedRows, listed
 
+_CODES_FOR_BOTH = ("0", "9")  # as well as for one direction, in other files
 _WHOLE = -1  # the split of a label that stands for all the others; it is tried first
 
 
@@ -83,6 +84,8 @@ def _splits(
     given = rows.table.column(key).values
     wholes = whole_labels(title, given)
     whole = np.array([label in wholes for label in spelled])
+    if not whole.any():
+        whole = sum_of_the_others(title, column, place, counts)
     split[whole] = _WHOLE
     if holds_directions(title, given) and (~whole).sum() > 1:
         parts = np.flatnonzero(~whole)
@@ -107,6 +110,29 @@ def _splits(
             "and only one is used at a time; --where picks one."
         )
     return series[column.codes], split[column.codes]
+
+
+def sum_of_the_others(title: str, column: Column, place: Ints, counts: Floats) -> Mask:
+    """The label, if any, that its counts show to be the whole, as direction 0 may be of 1 and 2.
+
+    A row's `place` is its interval, or its site.
+    """
+    labels, size = column.values, place.max() + 1
+    found = np.zeros(len(labels), bool)
+    if not 3 <= len(labels) <= MOST_DIRECTIONS:
+        return found
+    top = int(np.bincount(column.codes, np.nan_to_num(counts)).argmax())
+    own = column.codes == top
+    whole, rest = (np.bincount(place[rows], counts[rows], size) for rows in (own, ~own))
+    parts = ~own & (counts > 0)
+    busy = (whole > 0) & (np.bincount(place[parts], minlength=size) > 1)
+    if whole[busy].sum() < 100 or np.isclose(whole, rest, rtol=0.002)[busy].mean() < 0.95:
+        return found
+    # Parts that were given fixed shares of one count, such as 1:2:3, prove nothing by adding up.
+    shares = np.bincount(place[parts], counts[parts] ** 2, size)[busy] / rest[busy] ** 2
+    coded = holds_directions(title, labels) and labels[top] in _CODES_FOR_BOTH
+    found[top] = coded or (len(shares) > 5 and np.ptp(shares) > 0.005)
+    return found
 
 
 def _surveys(labels: list[str], counted: Mask, passed: Floats) -> tuple[Ints, Ints]:
