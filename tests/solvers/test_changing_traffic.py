@@ -200,3 +200,23 @@ def test_a_chain_that_splits_is_refused(transition):
 def test_the_papers_solvers_need_steady_traffic(method):
     with pytest.raises(ValueError, match="steady traffic"):
         hg.solve("rush-hour", method)
+
+
+@pytest.mark.parametrize(
+    ("loss", "beta", "cost", "switches"),
+    [
+        ("linear", 0.1, 0.749284236793, [(1, 0), (7, 1), (9, 2), (46, 3)]),
+        ("power:3", 0.01, 0.969789826207, [(1, 0), (4, 1), (5, 2), (8, 3)]),
+        ("deadline:8", 0.9, 0.061324618689, [(1, 0), (6, 2), (8, 3)]),
+        ("deadline:8", 0.1, 0.1, [(1, 0)]),
+        ("change:0.05", 0.9, 0.155714565492, [(1, 0), (3, 1), (4, 2), (21, 3)]),
+        ("change:0.05", 0.5, 0.253264909738, [(1, 0), (13, 1), (20, 2)]),
+        ("exponential:0.2", 0.5, 0.651037351788, [(1, 0), (4, 2), (10, 3)]),
+        ((0, 0, 1, 1, 5, 20), 0.5, 0.632676290438, [(1, 0), (3, 2), (5, 3)]),
+    ],
+)
+def test_known_optima_on_a_road_whose_states_are_alike(loss, beta, cost, switches):
+    problem = fleet(beta, (0.5, 0.6, 2), (0.95, 0.7, 2.5), traffic=ring(2, 0.3), loss=loss)
+    assert list(hg.solve(problem).policy.switches.values()) == [switches] * 2
+    score = hg.evaluate(problem, hg.Policy.from_switches(switches))
+    assert (score.average_cost, score.optimal_cost) == approx((cost, cost), rel=1e-9)
