@@ -26,6 +26,8 @@ class Settings:
 
 
 def q_learning(task: hg.Task) -> None:
+    if isinstance(task.beta, tuple):
+        raise hg.NotApplicable("this agent's table has one age, and a city has many")
     settings = Settings(**task.settings)
     rng = np.random.default_rng(task.seed)
     envs = task.make_vec(settings.envs, max_episode_steps=-1)  # already seeded; never resets

@@ -21,6 +21,18 @@ def test_the_tabular_agent_learns(cli, monkeypatch):
     assert (result["steps_taken"], len(result["curve"])) == (100_000, 20)
 
 
+@pytest.mark.parametrize(
+    "problem", [("lh",), ("drift", "--observation=hidden"), ("pair", "--action=flat")]
+)
+def test_the_binned_agent_takes_every_kind_of_problem(cli, monkeypatch, problem):
+    monkeypatch.syspath_prepend(AGENTS)
+    monkeypatch.setattr("hdmap_gym.scoring.kinds.hidden.FINAL_SLOTS", 2000)
+    flags = "--algo=binned_agent:learn", "--steps=5000", "--set=records=1", "--set=bins=16"
+    result = cli.json("train", *flags, "--problem", *problem)
+    assert (result["status"], result["steps_taken"]) == ("done", 5000)
+    assert not result.get("unranked")
+
+
 @pytest.mark.train
 def test_plain_sb3(cli, monkeypatch):
     run_script(monkeypatch, "plain_sb3.py", "--steps=2000", "--out=run")

@@ -29,6 +29,14 @@ class Model:
         return np.take(RULE, observations[:, -1].astype(int) - 1, mode="clip"), None
 
 
+class Recurrent:
+    """The same, from a count that it keeps in its state."""
+
+    def predict(self, observations, deterministic, state=0, episode_start=None):
+        ages = np.where(observations[:, 0] == 1, 1, state + 1)
+        return np.take(RULE, ages - 1, mode="clip"), ages
+
+
 def agrees(score, gap):
     return 0 < score.std_error < gap / 8 and abs(score.gap - gap) < 3.5 * score.std_error
 
@@ -48,7 +56,7 @@ class OwnLimit(gym.Wrapper):
         (act, lambda: OwnLimit(site())),
         (act, lambda: wrappers.Autoreset(wrappers.FrameStackObservation(site(), 3))),
         (act, lambda: gym.make_vec("HDMapRecruit-v0", 100, problem="lh", max_episode_steps=3)),
-        (Model(), site),
+        (Recurrent(), site),
         (Model(), lambda: gym.vector.SyncVectorEnv([site] * 3)),
         (hg.Policy.from_table(RULE), lambda: site(observation="discrete")),
     ],
