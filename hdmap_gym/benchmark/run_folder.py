@@ -60,8 +60,7 @@ def _execute_into(
         _set_aside(_files(folder / DRAFT), folder)
         shutil.rmtree(folder / DRAFT)
     if not (folder / RESULT).exists():  # what a killed run had saved
-        _set_aside([folder / name for name in _WORK if (folder / name).exists()], folder)
-        _remove([folder / BOARD])
+        _set_aside([folder / name for name in (*_WORK, BOARD) if (folder / name).exists()], folder)
     draft = folder / DRAFT if (folder / RESULT).exists() else folder
     draft.mkdir(exist_ok=True)
     before = set(_files(draft))

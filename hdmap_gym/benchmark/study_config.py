@@ -49,6 +49,11 @@ class StudyConfig(Value):
     guard: bool | None = None
     env: EnvSettings = EnvSettings()
 
+    @field_validator("label", mode="before")
+    @classmethod
+    def _empty_is_none(cls, value: Any) -> Any:
+        return () if value is None else value
+
     @field_validator("algos", "problems", "label", mode="before")
     @classmethod
     def _one_is_a_list(cls, value: Any) -> Any:

@@ -35,6 +35,7 @@ def test_train_takes_over_the_folder_of_a_killed_run(cli):
     Path("run/.running").touch()
     cli(*TRAIN, "--algo=zero-wait")
     assert Path("run/unfinished-1/model.zip").read_text() == "half trained"
+    assert Path("run/unfinished-1/tensorboard").is_dir()
     assert not Path("run/.running").exists()
 
 
