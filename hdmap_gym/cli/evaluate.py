@@ -9,7 +9,7 @@ import typer
 from hdmap_gym.base.durations import duration_text, parse_duration
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.benchmark.results import POLICY, RESULT, Run, RunResult
-from hdmap_gym.cli.console import JsonOption, print_json, say
+from hdmap_gym.cli.console import JsonOption, note, print_json, say
 from hdmap_gym.cli.evaluate_city import evaluate_city_command
 from hdmap_gym.cli.loss_option import LossOption
 from hdmap_gym.cli.overdue_option import OverdueOption, overdue_age
@@ -83,6 +83,11 @@ def evaluate(
         slots=slots,
         seed=seed,
     )
+    if seconds:
+        from hdmap_gym.traffic.fitting import left_out_note  # pandas is slow to load
+
+        if left_out := left_out_note(chosen.state_names):
+            note(left_out)
     if as_json:
         switches = given.to_dict().get("switches") if tabled else None
         print_json(_as_json(score, chosen, switches, seconds) | {"overdue_after": late})
@@ -93,12 +98,6 @@ def evaluate(
     if chosen.loss != SQUARE:
         say(f"loss           {loss_text(chosen.loss)}")
     _say_score(score, seconds, late)
-    if seconds:
-        from hdmap_gym.traffic.fitting import left_out_note  # pandas is slow to load
-
-        if left_out := left_out_note(chosen.state_names):
-            say()
-            say(left_out)
 
 
 def _run_at(path: Path) -> Run | None:

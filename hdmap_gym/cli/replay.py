@@ -17,7 +17,7 @@ from hdmap_gym.planning.replay import compare_on, slots_of
 from hdmap_gym.scoring.exact import as_policy
 from hdmap_gym.scoring.score import relative_gap
 from hdmap_gym.traffic.fit_record import load_fit, replay_settings
-from hdmap_gym.traffic.fitting import left_out_note
+from hdmap_gym.traffic.fitting import replay_note
 from hdmap_gym.traffic.reading import read_traffic
 from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource, parse_type
 
@@ -62,7 +62,7 @@ def replay(
     traffic = read_traffic(file, sources, reading)
     slots = slots_of(traffic, chosen, [source.share for source in sources], seconds)
     understood = traffic.understood
-    if left_out := left_out_note(chosen.state_names):
+    if left_out := replay_note(chosen.state_names, traffic):
         understood = understood | {"notes": [*understood["notes"], left_out]}
     outcomes = compare_on(slots, chosen, given, late)
     best = outcomes["hindsight"].average_cost

@@ -131,3 +131,14 @@ def test_a_problem_that_fit_did_not_make(cli):
     results = cli.json(*flags, low, high)["policies"]["zero-wait"]
     assert results["overdue"] is None
     assert f"{results['mean_payment'] * 2 * 60 * 24 * 30:,.2f}" in printed
+
+
+def test_hours_that_were_never_counted_are_pointed_out(cli):
+    table = synthetic.counts()
+    table.to_csv("whole.csv", index=False)
+    table[np.isin(np.arange(len(table)) % 24, range(7, 19))].to_csv("days.csv", index=False)
+    cli("fit", "whole.csv", *synthetic.flags("column="), "--out=whole.toml")
+    cli("fit", "days.csv", *synthetic.flags("column="), "--unobserved=skip", "--out=days.toml")
+    assert "the night" in cli("replay", "days.csv", "--problem=whole.toml").out
+    assert "the night" in cli("evaluate", "optimal", "--problem=days.toml", "--json").err
+    assert not cli("evaluate", "optimal", "--problem=whole.toml").err
