@@ -55,7 +55,8 @@ def unknown_code(layer: Any) -> set[str]:
     One of Gymnasium's, SB3's or ours is given by its name, and any other as "?".
     """
     found = set()
-    if inner_layers(layer) and any(name in vars(layer) for name in _METHODS if _has(layer, name)):
+    patches = [vars(layer)[name] for name in vars(layer).keys() & _METHODS if _has(layer, name)]
+    if not all(map(is_ours, patches)):
         found.add("?")
     for name in _METHODS:
         owner = next((kind for kind in type(layer).__mro__ if name in vars(kind)), None)
@@ -70,6 +71,11 @@ def unknown_code(layer: Any) -> set[str]:
         elif owner.__name__ not in _HANDING_ON:
             found.add(owner.__name__)
     return found
+
+
+def is_ours(method: Any) -> bool:
+    """Whether a method that is set on an instance is this package's, as one that counts steps."""
+    return str(getattr(getattr(method, "func", method), "__module__", "")).startswith("hdmap_gym.")
 
 
 def is_normaliser(layer: Any) -> bool:

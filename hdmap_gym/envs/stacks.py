@@ -17,6 +17,7 @@ from hdmap_gym.envs.layers import (
     inner_layers,
     is_layer,
     is_normaliser,
+    is_ours,
     is_remote,
     unknown_code,
 )
@@ -85,9 +86,10 @@ class StackCopier(Copier):
 
     def _base(self, env: Common) -> Any:
         # A training run counts steps by laying its own `step` and `reset` over the class's.
-        own: dict[str, Any] = {"watchers": [], "reset_watchers": [], "step": None, "reset": None}
-        twin = self.rebuilt(env, dynamics=env.dynamics, **own)
-        del twin.step, twin.reset
+        counting = {name: None for name in ("step", "reset") if is_ours(vars(env).get(name))}
+        twin = self.rebuilt(env, dynamics=env.dynamics, watchers=[], reset_watchers=[], **counting)
+        for name in counting:
+            delattr(twin, name)
         return twin
 
     def _wrapper(self, layer: Any) -> Any:

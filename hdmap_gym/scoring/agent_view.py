@@ -1,5 +1,6 @@
 """What lies between an agent and the env, as far as it is known without stepping anything."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +15,7 @@ from hdmap_gym.envs.layers import bases_of, inner_layers, layers_of, unknown_cod
 from hdmap_gym.envs.stacks import within_reach
 from hdmap_gym.scoring.refusals import NotExactError as NotExactError
 
-# Known code that turns a whole batch of observations into others, and does nothing else.
-_TRANSFORMS = {
-    frozenset({"VecNormalize"}): "normalize_obs",
-    frozenset({"AgeFeatures", "ObservationWrapper"}): "encode_observation",
-}
+Transform = Callable[[Any], Any]  # of a batch of observations
 
 
 class View:
@@ -38,18 +35,15 @@ class View:
         self.action_space: gym.Space[Any] = single_space(env, "action")
         if any(_layout(base) != _layout(bases[0]) for base in bases[1:]):
             raise InputError("env: its copies differ in their observations or actions; pass one")
-        unknown = [
-            layer
-            for layer in (*layers_of(env), *bases)
-            if unknown_code(layer) and frozenset(unknown_code(layer)) not in _TRANSFORMS
-        ]
+        layers = (*layers_of(env), *bases)
+        unknown = [one for one in layers if unknown_code(one) and not _transform(one, len(bases))]
         self.suspects = " or ".join(dict.fromkeys(type(layer).__name__ for layer in unknown))
         self.says_it_passes = all(getattr(type(one), "passes_through", False) for one in unknown)
         self.may_change_actions = not all(map(_only_observes, unknown))
-        self.transforms: list[Callable[[Any], Any]] = []
+        self.transforms: list[Transform] = []
         while inner := inner_layers(env):
-            if method := _TRANSFORMS.get(frozenset(unknown_code(env))):
-                self.transforms.insert(0, getattr(env, method))
+            if transform := _transform(env, len(bases)):
+                self.transforms.insert(0, transform)
             env = inner[0]
 
     def observe(self, positions: Ints) -> Any:
@@ -72,6 +66,20 @@ def single_space(env: Any, kind: str) -> Any:
     return getattr(env, f"{'single_' * vector}{kind}_space")
 
 
+def _transform(layer: Any, bases: int) -> Transform | None:
+    """What the layer does, if it is known to turn observations into others and no more."""
+    code, transform = unknown_code(layer), None
+    if code == {"VecNormalize"}:
+        transform = layer.normalize_obs
+    elif code == {"AgeFeatures", "ObservationWrapper"}:
+        transform = layer.encode_observation
+    elif code == {"NormalizeObservation", "ObservationWrapper"} and bases == 1:
+        frozen = copy.copy(layer)  # with more bases, each has statistics of its own
+        frozen.update_running_mean = False
+        transform = frozen.observation
+    return transform
+
+
 def _layout(base: Any) -> Any:
     dynamics = dynamics_of(base)
     return dynamics.observation_space(), dynamics.action_space(), dynamics.hidden, dynamics.max_age
@@ -80,9 +88,3 @@ def _layout(base: Any) -> Any:
 def _only_observes(layer: Any) -> bool:
     step = vars(layer).get("step", type(layer).step)
     return step in (gym.ObservationWrapper.step, gym.vector.VectorObservationWrapper.step)
-
-
-def view_through(env: Any) -> Any:
-    view: Any = View(env)
-    view.rules = view.dynamics
-    return view

@@ -66,7 +66,14 @@ def reads_the_env(env):
     return wrappers.TransformObservation(env, lambda _: np.float32([2 * env.unwrapped.age]), None)
 
 
+def patched(env):
+    step = env.unwrapped.step
+    env.unwrapped.step = lambda action: step(action & 1)
+    return env
+
+
 EXACT = {
+    "patches the env": patched,
     "clips in step": lambda env: Custom(env, show=clip),
     "says it passes, but clips": lambda env: Boastful(env, show=clip),
     "clips one age": lambda env: Custom(env, show=lambda _, seen, i: seen * (seen[0] != 9)),
