@@ -12,6 +12,7 @@ from hdmap_gym.envs.slots import largest
 
 LARGEST_LOSS = 1e300  # an overflowing loss stops here, so that rewards and their sums stay finite
 _LISTED = 2**15  # rewards, at the youngest ages, that are looked up and not worked out
+_MOST_CASES = 512  # past which too few ages would be listed
 
 
 class AgeCosts:
@@ -34,17 +35,20 @@ class AgeCosts:
         return pay + weight * float(self._losses(np.array([age]))[0])
 
     def rewards(self, cases: Ints, ages: Ints) -> Floats:
-        if largest(ages) >= len(self._young):
-            return self._rewards(cases, ages)
-        cells = ages * len(self.pays)
-        cells += cases
-        rewards: Floats = self._young.take(cells)
-        return rewards
+        if len(self.pays) <= _MOST_CASES:
+            cells = ages * len(self.pays)
+            cells += cases
+            try:
+                rewards: Floats = self._young.take(cells)
+                return rewards
+            except IndexError:  # an age is older than those listed
+                pass
+        return self._rewards(cases, ages)
 
     @cached_property
     def _young(self) -> Floats:
         """By age from 0, and case."""
-        ages = np.arange(max(_LISTED // len(self.pays), 1))[:, None]
+        ages = np.arange(_LISTED // len(self.pays))[:, None]
         return self._rewards(np.arange(len(self.pays)), ages)
 
     def _rewards(self, cases: Ints, ages: Ints) -> Floats:

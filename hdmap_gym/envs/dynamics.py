@@ -89,18 +89,22 @@ class Dynamics:
 
     def observe(self, ages: Ints, states: Ints, recruited: Ints, arrived: Ints) -> NDArray[Any]:
         """A batch of observations, from the parts of their positions."""
-        if largest(ages) > self.max_age:
-            ages = np.minimum(ages, self.max_age)
         if self.discrete:
-            return (ages - 1) * self.states + states
+            return np.asarray((np.minimum(ages, self.max_age) - 1) * self.states + states)
+        seen: NDArray[np.float32] = self._every_age.take(ages, axis=0, mode="clip")
         if not self.flags:
-            return ages.astype(np.float32)[:, None]
+            return seen
         if self.hidden:
             flags = self.bits.take(recruited, axis=0), self.bits.take(arrived, axis=0)
-            return np.concatenate([ages[:, None], *flags], axis=1, dtype=np.float32)
-        observations = self._one_hot.take(states, axis=0)
-        observations[:, 0] = ages
+            return np.concatenate([seen, *flags], axis=1)
+        observations: NDArray[np.float32] = self._one_hot.take(states, axis=0)
+        observations[:, 0] = seen[:, 0]
         return observations
+
+    @cached_property
+    def _every_age(self) -> NDArray[np.float32]:
+        """Looking an age up here stops it at `max_age` and converts it, in one call."""
+        return np.arange(self.max_age + 1, dtype=np.float32)[:, None]
 
     @cached_property
     def _one_hot(self) -> NDArray[np.float32]:

@@ -12,7 +12,7 @@ from gymnasium import wrappers
 from gymnasium.wrappers import vector
 
 import hdmap_gym as hg
-from hdmap_gym.scoring.refusals import NotExactError
+from hdmap_gym import NotExactError
 
 STEADY, TRAFFIC, CITY = (f"HDMapRecruit{kind}-v0" for kind in ("", "Traffic", "City"))
 
