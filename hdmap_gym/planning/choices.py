@@ -79,8 +79,10 @@ def weighted(weights: ArrayLike, losses: Floats) -> Floats:
 def blend(one: Ints, other: Ints, part: Floats) -> Ints:
     """Thresholds that part of the way from one to the other, for each site.
 
-    They move evenly in 1 / age, as spending roughly does, which puts "never" within reach.
+    They move evenly in 1 / age, as spending roughly does, which puts "never" within reach. Each
+    state rounds at another point, so that states with the same thresholds step one by one.
     """
     part = part[:, None, None]
-    ages = np.rint(1 / ((1 - part) / one + part / other))
+    rounding = (np.arange(one.shape[1])[:, None] + 0.5) / one.shape[1]
+    ages = np.floor(1 / ((1 - part) / one + part / other) + rounding)
     return np.where(ages > MAX_AGE, NEVER, np.minimum(ages, MAX_AGE).astype(np.int64))

@@ -51,6 +51,11 @@ def test_flat_traffic_is_steady_traffic():
         assert by_hour.sites[column][2] == approx(steady.sites[column][2])
 
 
+def test_hours_that_tie_are_stepped_one_by_one():
+    plan = hg.plan(hourly([(0.9,)], 3600, np.ones(24)), 0.55)
+    assert 0.54 < plan.spending <= 0.55
+
+
 def test_sure_updates_that_lock_into_a_rhythm():
     network = hourly([(1,)], 3600, np.arange(24) >= 6, qualities=(1,))
     plan = hg.plan(network, 2 / 24 + 1e-9)
