@@ -57,6 +57,7 @@ def interval_columns(
 ) -> list[IntervalColumns]:
     """Every such family. With an interval's `length`, numbered columns need not fill a day."""
     texts = {at: _plain(header[at]) for at in (range(len(header)) if among is None else among)}
+    texts |= _shares_of_a_day(texts)
     divided = {found[1] for text in texts.values() if (found := re.fullmatch(r"(.*h)\d\d", text))}
     texts = {at: text + "00" * (text in divided) for at, text in texts.items()}  # 8h beside 8h15
     families: dict[tuple[str, bool], dict[int, list[_Number]]] = defaultdict(dict)
@@ -69,6 +70,21 @@ def interval_columns(
         for (words, _), members in families.items()
         for family in _families(words, members, length)
     ]
+
+
+def _shares_of_a_day(texts: dict[int, str]) -> dict[int, str]:
+    """As times, plain numbers that step through a day in days, hours or minutes, as 0, 15, 30."""
+    numbers = {at: float(one) for at, one in texts.items() if re.fullmatch(r"\d{1,4}(\.\d+)?", one)}
+    if len(numbers) not in INTERVALS_A_DAY:
+        return {}
+    length, values = DAY // len(numbers), np.array(list(numbers.values()))
+    for unit in {DAY, HOUR, 60} - {length}:
+        for first in (0, 1):
+            times = (first + np.arange(len(values))) * length
+            if np.allclose(values * unit, times, rtol=0, atol=10):
+                pairs = zip(numbers, times.tolist(), strict=True)
+                return {at: f"{time // HOUR}:{time // 60 % 60:02}" for at, time in pairs}
+    return {}
 
 
 def _plain(title: str) -> str:

@@ -43,6 +43,7 @@ class RowTimes(NamedTuple):
         order: How the dates were read, in words.
         marks_end: Whether a header says that times are ends, or days have a 24:00 but no 00:00.
         spelling: A format for as much of a time as the file says.
+        length: Of a count, in seconds, if the first rows state it.
     """
 
     wall: Ints
@@ -50,6 +51,7 @@ class RowTimes(NamedTuple):
     order: str
     marks_end: bool
     spelling: str
+    length: int | None = None
 
     @property
     def dated(self) -> bool:
@@ -92,6 +94,8 @@ def read_row_times(
             dates = dates.rewritten(lambda text: f"{text.rstrip('.')}/{LEAP_YEAR}")
             spelling = f"%d %b {NO_DATE}"
         days, how = read_dates(dates, rows, order, None if whole_days else seconds)
+        if found.time is not None:
+            days = _filled_down(days, dates, seconds)
         if spelling != FULL_DATE:
             days, how = over_new_year(days, rows), f"no year; {how}"
     elif "day of year" in parts:
@@ -159,6 +163,17 @@ def _times_of_day(table: Table, found: TimeColumns, rows: Mask) -> Column | None
     if own is not None and len(clocks.used(rows)) == 1 < len(own.used(rows)):
         return own
     return clocks
+
+
+def _filled_down(days: Floats, dates: Column, seconds: Floats) -> Floats:
+    """Where only each day's first row has a date, it holds while the times go on rising."""
+    if "" not in dates.values:
+        return days
+    blank = dates.codes == dates.values.index("")
+    if blank.mean() < 0.5:
+        return days
+    goes_on = blank & (np.diff(seconds, prepend=np.nan) >= 0)
+    return days[np.maximum.accumulate(np.arange(len(days)) * ~goes_on)]
 
 
 def _with_halves(clocks: Column, halves: Column) -> Column:

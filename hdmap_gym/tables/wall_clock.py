@@ -83,7 +83,10 @@ def real_times(
         if lead and not _shows(_Change(first, step), wall, series):
             seen -= lead * _shows(_Change(first - lead, step), wall, series)
         if step > 0 and _inside(wall, seen, step).any():
-            raise InputError(f"--timezone: {zone} has no {wall_text(first)}, but the file has")
+            raise InputError(
+                f"--timezone: {zone} has no {wall_text(first)}, but the file has; if its times "
+                "are local and ignore daylight saving, leave the flag out"
+            )
         length = "hour" if abs(step) == HOUR else duration_text(abs(step))
         notes.append(
             f"The clock {'skips' if step > 0 else 'repeats'} the {length} from {wall_text(first)}."

@@ -20,7 +20,7 @@ from hdmap_gym.traffic.row_selection import SelectedRows
 from hdmap_gym.traffic.summed_series import series_codes, whole_sums
 from hdmap_gym.traffic.type_counts import TypeCounts
 
-_LONG_RUN = 20  # equal gaps in a row, which missing rows do not make by chance
+_LONG_RUN = 20  # equal gaps in a row, which missing rows do not make by chance; half for wide gaps
 
 
 def counted_traffic(
@@ -28,7 +28,8 @@ def counted_traffic(
 ) -> ObservedTraffic:
     """With `daily`, the file or the flags have said that each row is a whole day's."""
     if columns.intervals is None:
-        interval = int(rows.options.interval or (DAY if daily else _interval(rows, times)))
+        rates = _are_rates(rows, columns)
+        interval = int(rows.options.interval or (DAY if daily else _interval(rows, times, rates)))
         return _traffic(rows, times, counts, columns, interval)
     cells, cell_times, cell_counts, sources = _unfolded(rows, times, counts, columns.intervals)
     interval = int(rows.options.interval or columns.intervals.length)
@@ -38,6 +39,12 @@ def counted_traffic(
         rows.table.skipped[f"intervals that are {reason}"] += count
     rows.keep &= np.bincount(sources, cells.keep, len(rows.keep)) > 0
     return traffic
+
+
+def _are_rates(rows: SelectedRows, columns: CountColumns) -> bool:
+    """If they are, how long each count lasted changes only its weight."""
+    per = rows.options.per
+    return per != "row" and (per is not None or any(map(any, columns.units)))
 
 
 def _unfolded(
@@ -91,7 +98,7 @@ def _traffic(
 
     moments, place = np.unique(real[rows.keep], return_inverse=True)
     _refuse_overlap(rows, times, clock.wall(moments), np.diff(moments), interval)
-    if not options.interval and options.per in (None, "row") and not any(map(any, columns.units)):
+    if not options.interval and not _are_rates(rows, columns):
         _refuse_longer_counts(rows, times, clock.wall(moments), interval)
     totals = np.empty((len(moments), len(counts.names)))
     for index, name in enumerate(counts.names):
@@ -121,7 +128,7 @@ _ZEROS = {
 }
 
 
-def _interval(rows: SelectedRows, times: RowTimes) -> int:
+def _interval(rows: SelectedRows, times: RowTimes, are_rates: bool) -> int:
     moments = np.unique(times.wall[rows.keep])
     if (chosen := rows.in_period(moments)).sum() > 2:  # counts may be longer outside the period
         moments = moments[chosen]
@@ -131,6 +138,12 @@ def _interval(rows: SelectedRows, times: RowTimes) -> int:
         if not rows.options.time_column:
             raise InputError("found dates but no times; name their column with --time-column")
     if len(moments) > 1 and (usual := usual_interval(moments)):
+        if times.length and times.length < usual and not are_rates:
+            length = duration_text(times.length)
+            raise InputError(
+                f"the rows are {duration_text(usual)} apart, but say that they counted for "
+                f"{length}; if so, say --interval {length.replace(' ', '')}"
+            )
         return usual
     fault = "the rows are not evenly spaced" if len(moments) > 1 else "all rows have one time"
     fixes = ["give the length of a count with --interval"]
@@ -164,7 +177,8 @@ def _refuse_longer_counts(rows: SelectedRows, times: RowTimes, wall: Ints, inter
     """A stretch of hourly rows among quarters would otherwise pass for quarters with gaps."""
     gaps = np.diff(wall)
     runs = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
-    firsts = runs[:-1][np.diff(runs) >= _LONG_RUN]
+    fewest = np.where(gaps[runs[:-1]] >= 3 * interval, _LONG_RUN / 2, _LONG_RUN)
+    firsts = runs[:-1][np.diff(runs) >= fewest]
     for at in firsts[(gaps[firsts] >= 1.5 * interval) & (gaps[firsts] <= 3 * HOUR)]:
         _refuse_mixed_lengths(rows, interval, f"from {times.text(wall[at])}", gaps[at])
 

@@ -13,6 +13,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.tables.cell_text import TOTALS, fold
 from hdmap_gym.tables.column import Column, combination_codes, joined
 from hdmap_gym.tables.row_times import RowTimes
+from hdmap_gym.tables.stated_length import stated_length
 from hdmap_gym.tables.table_file import TableFile, about
 from hdmap_gym.tables.time_columns import TimeColumns, find_time_columns
 from hdmap_gym.tables.wall_clock import UNCHANGING
@@ -98,6 +99,8 @@ class TrafficFile:
         self.daily = True
         if found:
             self.times = rows.read_times(found, whole_days=columns.intervals is not None)
+            if not self.is_log and columns.intervals is None:
+                self.times = self.times._replace(length=stated_length(file, found))
             self.daily = shortest >= DAY and len(np.unique(self.times.wall[rows.keep] % DAY)) <= 2
         self._check_flags(file)
         self.counts = read_type_counts(rows, types, class_column, columns, file.delimiter)

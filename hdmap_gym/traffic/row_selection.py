@@ -143,7 +143,9 @@ class SelectedRows:
         fixes = [
             f'pick one with --where "{title}={values[0]}"' if not chosen else "choose just one"
         ]
-        if CLASS.search(name) or any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
+        if set(map(fold, values)) == {"am", "pm"}:
+            fixes = ["write the times on a clock of 24 hours"]
+        elif CLASS.search(name) or any(role.fullmatch(name) for role in (SITE, DIRECTION, LANE)):
             fixes.append(f'add them up with --sum-over "{title}"')
         elif not dated and not self.options.date_column:
             fixes.append("if they are dates, name the column with --date-column")

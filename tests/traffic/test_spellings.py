@@ -34,6 +34,7 @@ TIMES = {
     "interval end (local)": lambda at: at + HOUR,
     "date,Start - End": lambda at: f"{at:%F,%R}-{at + HOUR:%R}",
     "date,hour,updated_at": lambda at: f"{at:%F,%H},{at + 3 * HOUR}",
+    "day,time": lambda at: f"{at:%F,%R}" if at.hour == 0 else f",{at:%R}",
     "last_updated": str,
     "tag,stunde,v_kfz_hr": lambda at: f"{at:%F,%H},50",
 }
@@ -82,6 +83,26 @@ def test_hours_among_quarters_are_not_taken_for_quarters(read):
         read(text)
     assert hourly(read(text, since="2024-05-15")) == approx(PROFILE)
     assert hourly(read(text, until="2024-05-15")) == approx(PROFILE)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("start,end", lambda at: f"{at},{at + HOUR / 4}"),
+        ("date,time", lambda at: f"{at:%F,%R}-{at:%H}:14"),
+        ("time,duration (min)", lambda at: f"{at},15"),
+    ],
+)
+def test_a_quarter_counted_in_each_hour(read, header, cells):
+    with pytest.raises(InputError, match="--interval 15min"):
+        read(table(header, cells))
+    assert hourly(read(table(header, cells), interval=900)) / 4 == approx(PROFILE)
+
+
+@pytest.mark.parametrize(("step", "first"), [(60, 0), (60, 1), (1 / 24, 0)])
+def test_columns_headed_by_minutes_or_shares_of_the_day(read, step, first):
+    titles = ",".join(f"{(first + hour) * step:g}" for hour in range(24))
+    assert hourly(read(f"date,{titles}\n2024-05-13,{DAY}\n", "*")) == approx(PROFILE)
 
 
 def split(column, shares):
