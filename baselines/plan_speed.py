@@ -53,7 +53,7 @@ def whole_command(what: str, sites: Path, out: Path, most: float, repeats: int) 
     taken = min(hdmap_gym("plan", sites, *flags)[0] for _ in range(repeats))
     plan = json.loads((out / "plan.json").read_text())
     gap = plan["loss"] / plan["lower_bound"] - 1
-    what = f"`plan` with a budget and a promise, {plan['site_count']} {what}"
+    what = f"plan with a budget and a promise, {plan['site_count']} {what}"
     return Row(what, f"{taken:.1f} s, {gap:.3%} over its bound", f"{most:g} s", taken <= most)
 
 
@@ -88,7 +88,7 @@ def million_rows() -> list[Row]:
     measured = f"{ratio:.1f} times ({planning:.1f} s against {solving:.1f} s)"
     return [
         Row(
-            "`hg.plan` on a million sites, against one `solve_many`",
+            "hg.plan on a million sites, against one solve_many",
             measured,
             "6 times",
             ratio <= 6,

@@ -82,6 +82,8 @@ def plan(
     files = []
     if out:
         files = write_plan(found, seen, out, columns, overwrite, progress)
+        if caution := network.coordinates_note():
+            note(caution)
         if not network.slot_seconds:
             note("dispatch.csv gives ages in slots. For minutes, say how long one is with --slot.")
     if as_json:
