@@ -87,6 +87,10 @@ class SelectedRows:
     def read_times(self, found: TimeColumns, whole_days: bool) -> RowTimes:
         """Rows with no time are dropped, unless so many are garbled that the reading is wrong."""
         self.spoken_for |= set(found.all)
+        if found.time is not None:  # a sum of the hours would make them all look like HHMM
+            days = [self.table.column(at) for at in found.day_parts.values()]
+            for column in days if found.date is None else halves(self.table, found.date)[:1]:
+                self.drop(column.map(lambda text: bool(TOTALS.fullmatch(text)), bool), "totals")
         times, timeless = read_row_times(
             self.table, found, self.keep, self.options.date_order, whole_days
         )

@@ -54,6 +54,11 @@ def test_days_without_a_year_run_on_over_new_year(read, header, spelling):
     assert np.ptp(traffic.starts) == 47 * 3600
 
 
+def test_a_row_of_totals_that_adds_up_the_hours(read):
+    text = table("date,hour", lambda at: f"{at:%F},{at.hour}") + "Total,552,15552\n"
+    assert hourly(read(text)) == approx(PROFILE)
+
+
 def test_a_header_can_say_that_times_are_in_utc(read):
     text = table("time_utc", lambda at: at - 2 * HOUR)
     assert hourly(read(text, timezone="Europe/Berlin")) == approx(PROFILE)
