@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 from matplotlib.figure import Figure
 
 from hdmap_gym.base.escaping import slug
@@ -15,6 +14,7 @@ from hdmap_gym.benchmark.leagues import League
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, RESAMPLES
 from hdmap_gym.reporting import curve_plots, ranking_tables, summary_plots
 from hdmap_gym.reporting.figures import COLUMN_WIDTH, PAGE_WIDTH, new_figure, png_and_pdf
+from hdmap_gym.reporting.pages import render_page
 from hdmap_gym.reporting.panel_plots import draw_panel
 from hdmap_gym.reporting.scale import all_yardsticks, yardsticks_to_draw
 from hdmap_gym.reporting.standings import run_records, summary_records
@@ -40,15 +40,12 @@ def write_report(
         _Section(league, files, f"{number}-" if len(leagues) > 1 else "").describe()
         for number, league in enumerate(leagues, start=1)
     ]
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("hdmap_gym.reporting", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    files[PAGE] = templates.get_template("report.html.jinja").render(
-        sections=sections, warnings=warnings, min_seeds=MIN_SEEDS, resamples=RESAMPLES
+    files[PAGE] = render_page(
+        "report.html.jinja",
+        sections=sections,
+        warnings=warnings,
+        min_seeds=MIN_SEEDS,
+        resamples=RESAMPLES,
     )
     return write_files(folder, files, overwrite)
 

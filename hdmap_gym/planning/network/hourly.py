@@ -51,12 +51,6 @@ class HourlySites(Sites):
         self.in_chunks(len(rows), work)
         return found
 
-    def measure(self, rows: Ints, firsts: Ints) -> Choices:
-        return self._measured(rows, firsts)[0]
-
-    def time_shares(self, rows: Ints, firsts: Ints) -> Floats:
-        return self._measured(rows, firsts)[1]
-
     def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
         # With peak traffic all day, a site could copy any hour by passing vehicles over at random.
         peak = self._peak_day

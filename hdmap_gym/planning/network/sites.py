@@ -57,19 +57,23 @@ class Sites(ABC):
         """The best policies within the limit on ages. Policies that are `near` save time."""
 
     @abstractmethod
-    def measure(self, rows: Ints, firsts: Ints) -> Choices: ...
+    def _measured(self, rows: Ints, firsts: Ints) -> tuple[Choices, Floats]:
+        """What `measure` and `time_shares` give."""
 
     @abstractmethod
     def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
         """What no policy of any kind can undercut, certified."""
 
     @abstractmethod
-    def time_shares(self, rows: Ints, firsts: Ints) -> Floats:
-        """The share of time at each state and vertex. That of recruiting nobody may be left out."""
-
-    @abstractmethod
     def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
         """The overdue share if everybody were always paid, at these arrival chances."""
+
+    def measure(self, rows: Ints, firsts: Ints) -> Choices:
+        return self._measured(rows, firsts)[0]
+
+    def time_shares(self, rows: Ints, firsts: Ints) -> Floats:
+        """The share of time at each state and vertex. That of recruiting nobody may be left out."""
+        return self._measured(rows, firsts)[1]
 
     def everybody(self, rows: Ints) -> Choices:
         """Always the last vertex: the freshest that a map can be."""

@@ -33,12 +33,6 @@ class SteadySites(Sites):
         self.in_chunks(len(rows), work)
         return found
 
-    def measure(self, rows: Ints, firsts: Ints) -> Choices:
-        return self._measured(rows, firsts)[0]
-
-    def time_shares(self, rows: Ints, firsts: Ints) -> Floats:
-        return self._measured(rows, firsts)[1]
-
     def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
         floors, types = np.empty(len(rows)), self.fleets.costs.shape[1]
 

@@ -3,15 +3,13 @@
 import base64
 from pathlib import Path
 
-import jinja2
-
-from hdmap_gym.base.escaping import printable
 from hdmap_gym.base.files import refuse_to_replace, write_files
 from hdmap_gym.planning.network import exports
 from hdmap_gym.planning.network.allocation import Progress
 from hdmap_gym.planning.network.outlook import Outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.planning.network.plan_file import plan_json
+from hdmap_gym.reporting.pages import render_page
 from hdmap_gym.reporting.plan import tables, words
 from hdmap_gym.reporting.plan.curve import curve_png
 from hdmap_gym.reporting.plan.site_map import WIDTH, site_map
@@ -37,15 +35,8 @@ def write_plan(
 
 
 def plan_page(plan: Plan, seen: Outlook, group_by: list[str]) -> str:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("hdmap_gym.reporting.plan", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    return templates.get_template("page.html.jinja").render(
+    return render_page(
+        "plan/page.html.jinja",
         plan=plan,
         seen=seen,
         units=words.Units.of(plan),

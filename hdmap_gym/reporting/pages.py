@@ -1,0 +1,20 @@
+"""HTML from a template, in which users' text stays text."""
+
+from typing import Any
+
+import jinja2
+
+from hdmap_gym.base.escaping import printable
+
+
+def render_page(template: str, /, **values: Any) -> str:
+    """`template` is a path from this folder."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("hdmap_gym.reporting", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return templates.get_template(template).render(**values)
