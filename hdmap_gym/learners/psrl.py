@@ -3,48 +3,24 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.checks import Name, Number, Value, whole_number
+from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.documents import document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json, write_file
-from hdmap_gym.base.formats import Format, Revision
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES
 from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
+from hdmap_gym.learners.psrl_file import SAMPLER_FORMAT, SavedSampler
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
 from hdmap_gym.solvers.solve import solve
 
-SAMPLER_FORMAT = Format(Revision(needed_by=lambda fields: "loss" in fields))
 _SOLO_SLOTS = 10  # each type is first recruited alone, which tells the types' costs apart
-_Counts = list[list[Annotated[Number, Field(ge=0)]]]
-
-
-class _Saved(Value):
-    """A sampler's file. The tables are those of `PosteriorSampler.__init__`."""
-
-    beta: Number
-    types: list[Name]
-    states: list[Name] | None
-    steps: Annotated[int, Field(ge=0)]
-    next_plan: int
-    pending: tuple[int, int] | None
-    last_state: int | None
-    plan: dict[str, Any]
-    generator: dict[str, Annotated[int, Field(ge=0, lt=2**128)]]
-    recruited: _Counts
-    arrived: _Counts
-    qualified: _Counts
-    moves: _Counts
-    together: _Counts
-    paid: _Counts
-    loss: Any = SQUARE
 
 
 class PosteriorSampler:
@@ -170,7 +146,7 @@ class PosteriorSampler:
     @classmethod
     def load(cls, path: PathLike) -> "PosteriorSampler":
         with document(path, SAMPLER_FORMAT, "json") as data:
-            saved = _Saved.model_validate(data)
+            saved = SavedSampler.model_validate(data)
             sampler = cls(saved.beta, saved.types, states=saved.states, loss=saved.loss)
             for name, blank in sampler._tables.items():
                 rows = getattr(saved, name)
