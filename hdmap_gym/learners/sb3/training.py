@@ -8,6 +8,7 @@ from gymnasium.spaces import Discrete
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from torch.nn.utils import parameters_to_vector
 
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.learners.sb3.arguments import arguments_for, settings_class
@@ -87,7 +88,7 @@ def _build(algorithm: type, settings: OwnSettings, task: Task, env: Any) -> Any:
         model.idle_epsilon = idle / typical_wait(task.beta, task.loss)
     if saved:
         take_over(model, env, saved)
-        task.unrank(f"it went on from a model that had taken {saved.num_timesteps:,} steps")
+        task.unrank(f"went on from a model that had taken {saved.num_timesteps:,} steps")
     return model
 
 
@@ -98,6 +99,8 @@ class _Checkpoints(BaseCallback):
         super().__init__()
         self._task, self._env, self._budget = task, env, budget
         self._due = checkpoints(budget)[:-1]
+        self._slow_to_score = task.observation == "hidden" or task.sites > 1
+        self._scored_weights = torch.empty(0)
 
     def _on_step(self) -> bool:
         taken = self.n_calls * self.training_env.num_envs
@@ -105,7 +108,10 @@ class _Checkpoints(BaseCallback):
             self._due = [steps for steps in self._due if steps > taken]
             # DQN writes them only as episodes end, and among many envs none may.
             self.logger.dump(self.num_timesteps)
-            self._task.record(self.model, self._env)
+            weights = parameters_to_vector(self.model.policy.parameters()).detach().cpu()
+            if not (self._slow_to_score and weights.equal(self._scored_weights)):
+                self._task.record(self.model, self._env)
+                self._scored_weights = weights
         if taken < self._budget:
             return True
         # SB3 would finish its rollout past the budget. One that ends right here may be used.
