@@ -16,11 +16,11 @@ from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.scoring.agent_answers import Asker
-from hdmap_gym.scoring.agent_view import View
+from hdmap_gym.scoring.agent_view import View, copies_with_own_statistics
 from hdmap_gym.scoring.positions import Positions, SitePositions, positions_of
 from hdmap_gym.scoring.probe import CannotRunError
 from hdmap_gym.scoring.probed_table import ProbedTable
-from hdmap_gym.scoring.refusals import not_exact
+from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _BATCH = 4096
 _MOST_DOUBTED = 20_000  # positions, past which `passes_through` is tried on a sample of them
@@ -30,6 +30,8 @@ def policy_of(agent: Any, env: Any, deterministic: bool = True) -> Any:
     """`Policy.from_agent`: a `Policy` for a site, and a `CityPolicy` for a city."""
     with unwatched(), random_states_kept():
         view = View(env)
+        if copies := copies_with_own_statistics(view.env):
+            return _policy_in_all(agent, copies, deterministic)
         ask, positions = Asker(agent, view, deterministic), positions_of(view.dynamics)
         problem = view.dynamics.problem
         if isinstance(problem, City) and not problem.is_small:
@@ -42,6 +44,16 @@ def policy_of(agent: Any, env: Any, deterministic: bool = True) -> Any:
     if isinstance(positions, SitePositions):
         return _site_policy(table, view.dynamics, positions)
     return _city_policy(table, view.dynamics)
+
+
+def _policy_in_all(agent: Any, copies: list[Any], deterministic: bool) -> Any:
+    first = policy_of(agent, copies[0], deterministic)
+    if any(policy_of(agent, one, deterministic) != first for one in copies[1:]):
+        raise NotExactError(
+            "env: each of its copies has a normaliser of its own, under which the agent acts "
+            "otherwise; pass one copy, such as env.envs[0], or use hg.estimate(agent, env)"
+        )
+    return first
 
 
 def _table(view: View, ask: Asker, positions: Positions) -> NDArray[Any]:

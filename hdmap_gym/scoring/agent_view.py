@@ -60,6 +60,16 @@ def problem_of(env: Any) -> Problem | City:
     return problem
 
 
+def copies_with_own_statistics(env: Any) -> list[Any]:
+    """A vector env's copies, if they normalise apart and nothing outside them changes a thing."""
+    while (inner := inner_layers(env)) and not unknown_code(env):
+        if len(inner) > 1:
+            apart = any("NormalizeObservation" in unknown_code(one) for one in layers_of(env))
+            return inner if apart else []
+        env = inner[0]
+    return []
+
+
 def single_space(env: Any, kind: str) -> Any:
     """The "action" or "observation" space of the env, or of one of its copies."""
     vector = isinstance(env, gym.vector.VectorEnv)

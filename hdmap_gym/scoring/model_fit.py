@@ -26,7 +26,11 @@ def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
     normaliser = getattr(model, "_vec_normalize_env", None)
     had_one = normaliser is not None or getattr(model, "_last_original_obs", None) is not None
     _check_spaces(model, env, with_bounds=not had_one)
-    if not had_one or any(map(_normalises, layers_of(env))):
+    if not had_one:
+        return _unchanged
+    if in_env := list(filter(_normalises, layers_of(env))):
+        if model.num_timesteps and any(map(_is_blank, in_env)):
+            warnings.warn(f"the env's VecNormalize has no statistics yet; {_REMEDY}", stacklevel=1)
         return _unchanged
     view = View(env)
     if normaliser is None:
@@ -55,6 +59,12 @@ def _unchanged(observations: Any) -> Any:
 
 def _normalises(layer: Any) -> bool:
     return is_normaliser(layer) and bool(layer.norm_obs)
+
+
+def _is_blank(normaliser: Any) -> bool:
+    statistics = normaliser.obs_rms
+    parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+    return all(part.count < 1 for part in parts)
 
 
 def _shown(view: View, sample_of: View | None = None) -> Any:
@@ -103,11 +113,36 @@ def _check_loaded_model(model: Any, view: View) -> None:
 def _check_spaces(model: Any, env: Any, with_bounds: bool) -> None:
     for kind in ("action", "observation"):
         ours, theirs = single_space(env, kind), getattr(model, f"{kind}_space", None)
-        if isinstance(theirs, spaces.Space) and not _fits(theirs, ours, with_bounds):
-            raise InputError(
-                f"agent: its {kind} space is {_one_line(theirs)}, but the env's is "
-                f"{_one_line(ours)}; pass an env that is made and wrapped as in training"
-            )
+        if not isinstance(theirs, spaces.Space) or _fits(theirs, ours, with_bounds):
+            continue
+        if kind == "observation" and _has_room_for(theirs, ours):
+            continue
+        message = (
+            f"agent: its {kind} space is {_one_line(theirs)}, but the env's is "
+            f"{_one_line(ours)}; pass an env that is made and wrapped as in training"
+        )
+        if not (_fits(theirs, ours, with_bounds=False) and _may_be_meant(model, env)):
+            raise InputError(message)
+        warnings.warn(f"{message}, unless this is meant", stacklevel=1)
+
+
+def _has_room_for(models: Any, envs: Any) -> bool:
+    """Whether it knows all the env's discrete observations, as after a larger `max_age`."""
+    discrete = isinstance(models, spaces.Discrete) and isinstance(envs, spaces.Discrete)
+    return discrete and bool(models.start == envs.start and models.n >= envs.n)
+
+
+def _may_be_meant(model: Any, env: Any) -> bool:
+    """Whether other lower bounds can have a cause besides a wrapper that was forgotten or added.
+
+    The user's own wrappers declare what bounds they like, and so does a simulator of theirs.
+    """
+    view, last = View(env), getattr(model, "_last_obs", None)
+    if view.suspects:
+        return True
+    if view.transforms or not isinstance(last, np.ndarray):
+        return False
+    return bool((last >= single_space(env, "observation").low).all() and not (last % 1).any())
 
 
 def _fits(models: Any, envs: Any, with_bounds: bool) -> bool:
