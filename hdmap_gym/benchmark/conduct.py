@@ -26,14 +26,19 @@ def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
     if steps - spec.steps > _last_rollout(spec.steps, tally, agent):
         return f"took {steps:,} steps, over its budget of {spec.steps:,}"
     if tally.total(CHOSEN_AGES):
-        return "reset its env to an age of its choice"
+        return "set or reset its env to an age of its choice"
     asked = spec.env.max_episode_steps
     shortest = min(_SHORT_EPISODE, asked / 2) if asked > 0 else _SHORT_EPISODE
     if resets > _FEW_RESETS + tally.total(COPIES) and steps / resets < shortest:
         return f"reset its env {resets:,.0f} times in {steps:,} steps, each a free update"
-    if getattr(agent, "_n_updates", None) == 0:  # as Stable-Baselines3 counts them
+    if is_untrained(agent):
         return f"made no update in its {steps:,} steps, so its network is untrained"
     return None
+
+
+def is_untrained(agent: Any) -> bool:
+    """Whether it is a Stable-Baselines3 model that has made no update."""
+    return getattr(agent, "_n_updates", None) == 0
 
 
 def episode_length(spec: RunSpec, tally: Tally) -> int:

@@ -73,7 +73,8 @@ class League:
         """The chance that a run of `algo` ends better, over the problems that both ran."""
         shared = [by_algo for by_algo in self.runs.values() if algo in by_algo and other in by_algo]
         pair = (algo, other)
-        if not shared or any(shared[0][name][0].result.unranked for name in pair):
+        runs = [run for by_algo in shared for name in pair for run in by_algo[name]]
+        if not shared or any(run.result.unranked for run in runs):
             return None
         ours, theirs = ([_order(by_algo[name]) for by_algo in shared] for name in pair)
         return chance_to_beat(ours, theirs)
@@ -105,7 +106,7 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
 
     def budget(result: RunResult) -> int:
         # A recorded run that broke off may not know its budget, yet must stay in its league.
-        unknown = result.status != "done" and result.steps == result.steps_taken
+        unknown = not result.finished and result.steps == result.steps_taken
         return longest[arm_key(result), result.env] if unknown else result.steps
 
     def order(run: Run) -> tuple[Any, ...]:
@@ -152,7 +153,8 @@ def _fill(
     league.runs = {
         name: {} for name in sorted(names, key=lambda name: (places.get(name, len(places)), name))
     }
-    earned = {arms[arm_key(run.result)].name for run in runs if not run.result.unranked}
+    results = [run.result for run in runs]
+    earned = {arms[arm_key(one)].name for one in results if one.finished and not one.unranked}
     for run in sorted(runs, key=lambda run: run.result.seed):
         result = run.result
         name, arm = problems[result.problem], arms[arm_key(result)]
@@ -191,5 +193,5 @@ def _naturally(name: str) -> list[Any]:
 def _order(runs: Sequence[Run]) -> Floats:
     """Gaps as sortable numbers: an infinite one after all finite ones, and a failure after that."""
     top = np.finfo(float).max
-    done = [run.result.status == "done" for run in runs]
+    done = [run.result.finished for run in runs]
     return np.where(done, np.minimum([run.result.final_gap for run in runs], top / 2), top)

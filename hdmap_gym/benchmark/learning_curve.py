@@ -10,7 +10,7 @@ from importlib import metadata
 from typing import Any
 
 import hdmap_gym
-from hdmap_gym.benchmark.results import Point, Run, RunResult, RunSpec, Status
+from hdmap_gym.benchmark.results import FINISHED, Point, Run, RunResult, RunSpec, Status
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.board import Board
 from hdmap_gym.learners.task import Recorded
@@ -75,9 +75,9 @@ class LearningCurve:
 
     def result(self, status: Status, versions: dict[str, str], **fields: Any) -> Run:
         began, policy, curve = time.perf_counter(), None, list(self._curve)
-        if self._last and status in ("done", "interrupted"):
+        if self._last and status in (*FINISHED, "interrupted"):
             with unwatched():
-                policy, scored = self._final(self._last, status == "done")
+                policy, scored = self._final(self._last, status in FINISHED)
             fields |= scored
             if not scored["exact"]:  # the last estimate is the finer one
                 finer = {name: scored[name] for name in ("gap", "std_error")}

@@ -38,7 +38,7 @@ _ADDED: Fields = {
 def _uses_version_2(fields: Fields) -> bool:
     return (
         any(fields.get(name, value) != value for name, value in _ADDED.items())
-        or fields["status"] == "not applicable"
+        or fields["status"] in ("not applicable", "untrained")
         or any(len(point) > 3 or point["gap"] < 0 for point in fields["curve"])
         or not is_released(fields["problem"], fields["env"])
     )
@@ -52,7 +52,8 @@ def is_released(problem: Fields, env: Fields) -> bool:
 
 RESULT_FORMAT = Format(Revision(needed_by=_uses_version_2))
 
-Status = Literal["done", "interrupted", "failed", "not applicable"]
+Status = Literal["done", "untrained", "interrupted", "failed", "not applicable"]
+FINISHED = ("done", "untrained")
 _Gap = Annotated[float, Field(gt=-math.inf)]  # an estimate may fall below 0
 _Amount = Annotated[float, Field(ge=0)]  # "inf" passes, and NaN does not
 
@@ -108,6 +109,7 @@ class RunResult(RunSpec):
     A run that failed, or stopped before its first record, has no score.
 
     Attributes:
+        status: How it ended. An "untrained" run came to its end without updating its network.
         error: Why it failed, or is not applicable.
         unranked: Why it has earned no rank, if so. It reads on from "the run ...".
         episode_steps: The length of its episodes, or -1, where the learner did not keep to `env`'s.
@@ -152,9 +154,14 @@ class RunResult(RunSpec):
     details: dict[str, Any] = Field(default_factory=dict)
 
     @property
+    def finished(self) -> bool:
+        """Whether the learner came to its end, so that the run has a final score."""
+        return self.status in FINISHED
+
+    @property
     def final_gap(self) -> float:
         """The gap that ranks it: a run that did not finish counts as the worst."""
-        return self.gap if self.status == "done" and self.gap is not None else math.inf
+        return self.gap if self.finished and self.gap is not None else math.inf
 
     @property
     def guard_from(self) -> int | None:
@@ -202,7 +209,7 @@ class Run(NamedTuple):
     @property
     def learned(self) -> Learned:
         result = self.result
-        policy = self.policy if result.status == "done" else None
+        policy = self.policy if result.finished else None
         return Learned(policy, result.final_gap, result.guard_from, result.details)
 
     def save(self, folder: PathLike) -> None:
@@ -218,7 +225,7 @@ class Run(NamedTuple):
         with document(Path(folder, RESULT), RESULT_FORMAT, "json") as data:
             result = RunResult.model_validate(data)
             kind = result.kind
-            if result.gap is None and result.status == "done":
+            if result.gap is None and result.finished:
                 raise InputError("gap: is missing from a finished run")
         path = Path(folder, POLICY)
         if result.gap is None or not (result.exact or path.exists()):

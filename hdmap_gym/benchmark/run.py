@@ -11,7 +11,7 @@ from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.benchmark.agent_code import code_digest
 from hdmap_gym.benchmark.algorithms import learner_for
 from hdmap_gym.benchmark.arms import plan_runs as plan_runs
-from hdmap_gym.benchmark.conduct import episode_length, unranked_because
+from hdmap_gym.benchmark.conduct import episode_length, is_untrained, unranked_because
 from hdmap_gym.benchmark.learning_curve import LearningCurve
 from hdmap_gym.benchmark.results import AGENT_CODE, Run, RunSpec
 from hdmap_gym.benchmark.seeding import seed_globals, seeded
@@ -64,6 +64,8 @@ def execute(
             ending = _ending(learner.run, task, curve)
         if ending["status"] == "done" and spec.algo not in comparison_names():
             ending["unranked"] = task.unranked or unranked_because(spec, tally, curve.last_agent)
+            if is_untrained(curve.last_agent):
+                ending["status"] = "untrained"
         result, policy = curve.result(
             **ending,
             versions={AGENT_CODE: digest} if digest else {},

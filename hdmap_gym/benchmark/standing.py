@@ -56,10 +56,10 @@ class Standing(NamedTuple):
 def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | None) -> Standing:
     """From the arm's runs on each problem. It has no rank yet."""
     results = [result for group in groups for result in group]
-    done = [result for result in results if result.status == "done"]
+    done = [result for result in results if result.finished]
 
     def figures(figure: Callable[[RunResult], float], group: Sequence[RunResult]) -> list[float]:
-        return [figure(one) if one.status == "done" else math.inf for one in group]
+        return [figure(one) if one.finished else math.inf for one in group]
 
     def middle(figure: Callable[[RunResult], float], interval: bool = False) -> Estimate:
         if not results:

@@ -144,7 +144,7 @@ def _stored(folder: Path) -> Run | None:
 
 
 def _is_over(run: Run) -> bool:
-    return run.result.status in ("done", "not applicable")
+    return run.result.finished or run.result.status == "not applicable"
 
 
 def _is_bare(folder: Path, run: Run) -> bool:

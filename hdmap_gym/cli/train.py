@@ -98,7 +98,7 @@ def train(
         with progress_bar(spec.label or spec.algo, steps) as show, redirect_stdout(sys.stderr):
             run, kept_in = execute_into(spec, folder, show)
             last = run.result
-            show(steps if last.status == "done" else last.steps_taken)
+            show(steps if last.finished else last.steps_taken)
         if last.gap is not None:
             save_run_plot(run, folder / PLOT)
             runs[folder] = run
@@ -108,7 +108,7 @@ def train(
             note(f"warning: no report will rank this run, as {last.algo} {last.unranked}.")
         if last.status == "not applicable":
             refusals.append(f"{last.algo} is not applicable to {name}: {last.error}")
-        elif last.status != "done":
+        elif not last.finished:
             break
 
     if len(refusals) == len(specs):

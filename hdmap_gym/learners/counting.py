@@ -22,12 +22,22 @@ class Counter:
         self._vector = isinstance(env, VectorEnv)
         self._started = self._in_episode = False
         self.belongs: bool | None = None  # whether it is the run's env; found out at its first step
+        self._left_at: int | bytes | None = None  # the ages after the last step or reset
         env.step, env.reset = self.step, self.reset
 
     def step(self, action: Any) -> Any:
-        env, kind = self._env, self._kind
+        env = self._env
         if looking.get():
+            self._left_at = None
             return type(env).step(env, action)
+        if self._left_at not in (None, _ages(env)):
+            self._tally.row()[CHOSEN_AGES] += 1
+        result = self._counted_step(action)
+        self._left_at = _ages(env)
+        return result
+
+    def _counted_step(self, action: Any) -> Any:
+        env, kind = self._env, self._kind
         if not self._started:
             self._start()
         if not self.belongs:
@@ -54,6 +64,7 @@ class Counter:
         env = self._env
         cut = ~env.ended if self._vector else True
         result = type(env).reset(env, seed=seed, options=options)
+        self._left_at = _ages(env)
         if not looking.get():
             row = self._tally.row()
             chosen = (options or {}).get("reset_mask", True)
@@ -67,6 +78,12 @@ class Counter:
         self._tally.row()[COPIES] += getattr(self._env, "num_envs", 1)
         if self.belongs is None:
             self.belongs = _made_with(self._env, self._kind.env_arguments(self._settings))
+
+
+def _ages(env: Any) -> int | bytes:
+    """The env's age or ages, in a form that is quick to compare and cannot change."""
+    ages = getattr(env, "ages", None)
+    return int(env.age) if ages is None else np.asarray(ages).tobytes()
 
 
 def _oldest(info: dict[str, Any]) -> int:
