@@ -36,7 +36,7 @@ def draw_gaps(
     """`algos` fixes each one's colour. A run that did not finish counts as the worst throughout."""
 
     def gaps(result: RunResult) -> Points:
-        return [(point.steps, point.gap) for point in result.curve if result.status == "done"]
+        return [(point.steps, point.gap) for point in result.curve if result.finished]
 
     axes = figure.subplots()
     curves = {algo: _curve([gaps(run.result) for run in group]) for algo, group in runs.items()}
@@ -86,7 +86,7 @@ def draw_series(
     """Any figure of the finished runs that have it."""
     axes, lines = figure.subplots(), {}
     for algo, group in runs.items():
-        series = [points_of(run.result) for run in group if run.result.status == "done"]
+        series = [points_of(run.result) for run in group if run.result.finished]
         if series := [points for points in series if points]:
             first = max(points[0][0] for points in series)
             curve = _curve(series, first)

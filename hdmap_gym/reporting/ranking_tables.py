@@ -122,7 +122,7 @@ def cautions(league: League) -> list[str]:
         for algo, runs in by_algo.items():
             for result in (run.result for run in runs):
                 which = f"{algo} on {problem}, seed {result.seed}"
-                if result.status != "done":
+                if not result.finished:
                     why = f": {result.error}" if result.error else ""
                     notes.append(f"{which}, {result.status}{why}")
                 elif result.unranked:
