@@ -57,6 +57,7 @@ class LearningCurve:
         with unwatched():
             last = _Checkpoint(recorded, oldest_age, kind.policy_of(agent, env))
             if last.policy is None:
+                kind.check_env(env)
                 # The env may be closed by the end, so the likeliest last record is taken in full.
                 last.rough = self._spent or not 0 < self.spec.steps <= steps
                 last.estimate = kind.estimate(agent, env, seed, final=not last.rough)

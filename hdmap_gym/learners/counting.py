@@ -30,16 +30,16 @@ class Counter:
         if looking.get():
             self._left_at = None
             return type(env).step(env, action)
-        if self._left_at not in (None, _ages(env)):
+        if not self._started:
+            self._start()
+        if self._left_at not in (None, self._ages()):
             self._tally.row()[CHOSEN_AGES] += 1
         result = self._counted_step(action)
-        self._left_at = _ages(env)
+        self._left_at = self._ages()
         return result
 
     def _counted_step(self, action: Any) -> Any:
         env, kind = self._env, self._kind
-        if not self._started:
-            self._start()
         if not self.belongs:
             result = type(env).step(env, action)
             steps = getattr(env, "num_envs", 1)
@@ -64,7 +64,7 @@ class Counter:
         env = self._env
         cut = ~env.ended if self._vector else True
         result = type(env).reset(env, seed=seed, options=options)
-        self._left_at = _ages(env)
+        self._left_at = self._ages()
         if not looking.get():
             row = self._tally.row()
             chosen = (options or {}).get("reset_mask", True)
@@ -73,17 +73,14 @@ class Counter:
             self._in_episode = self._in_episode and not np.all(chosen)
         return result
 
+    def _ages(self) -> int | bytes | None:
+        return self._kind.ages(self._env) if self.belongs else None
+
     def _start(self) -> None:
         self._started = True
         self._tally.row()[COPIES] += getattr(self._env, "num_envs", 1)
         if self.belongs is None:
             self.belongs = _made_with(self._env, self._kind.env_arguments(self._settings))
-
-
-def _ages(env: Any) -> int | bytes:
-    """The env's age or ages, in a form that is quick to compare and cannot change."""
-    ages = getattr(env, "ages", None)
-    return int(env.age) if ages is None else np.asarray(ages).tobytes()
 
 
 def _oldest(info: dict[str, Any]) -> int:

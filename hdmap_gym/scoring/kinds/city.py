@@ -79,6 +79,9 @@ class CityKind(Kind[City]):
     def position(self, env: Any) -> Any:
         return env.ages, env.dynamics
 
+    def ages(self, env: Any) -> bytes:
+        return np.asarray(env.ages).tobytes()
+
     def regret(self, position: Any, action: Any, info: Mapping[str, Any]) -> Any:
         ages, dynamics = position
         # A copy that was reset in the same step has its slot under `final_info`.

@@ -9,7 +9,10 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 import gymnasium as gym
 
 from hdmap_gym.base.checks import Value
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
+from hdmap_gym.envs.dynamics import dynamics_of
+from hdmap_gym.envs.stacks import bases_of, within_reach
 from hdmap_gym.scoring.estimate import estimate
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
@@ -116,6 +119,10 @@ class Kind(ABC, Generic[P]):
     def position(self, env: Any) -> Any:
         """What `regret` must know of an unwrapped env or vector env, taken just before a step."""
 
+    def ages(self, env: Any) -> int | bytes | None:
+        """Such an env's ages, in a form that is quick to compare; None if it has none."""
+        return None
+
     @abstractmethod
     def regret(self, position: Any, action: Any, info: Mapping[str, Any]) -> Any:
         """The advantage of the step that gave `info`: a number, or one for each copy."""
@@ -156,6 +163,16 @@ class Kind(ABC, Generic[P]):
         """The gap alone, for a learning curve, where that comes cheaper."""
         score = self.score(policy, seed)
         return Gap(score.gap, score.std_error)
+
+    def check_env(self, env: Any) -> None:
+        """A policy is scored on this problem, but an estimate on that of the env it is given."""
+        if env is None:
+            raise InputError("env: record needs the env that the agent acts in")
+        for dynamics in map(dynamics_of, bases_of(within_reach(env))):
+            if dynamics.problem != self.problem:
+                raise InputError("env: its problem is not the run's")
+            if dynamics.hidden != ("hidden" in self.observations):
+                raise InputError("env: its observation is not the run's; only one hides traffic")
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         """The score of an agent that has no policy: rough for a learning curve, unless `final`."""

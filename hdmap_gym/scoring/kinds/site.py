@@ -88,6 +88,9 @@ class SiteKind(Kind[Problem]):
         except AttributeError:
             return env.ages.copy(), env.traffic_states.copy()
 
+    def ages(self, env: Any) -> int | bytes:
+        return int(env.age) if hasattr(env, "age") else np.asarray(env.ages).tobytes()
+
     def regret(self, position: Any, action: Any, info: Mapping[str, Any]) -> Any:
         ages, states = position
         oldest = ages if type(ages) is int else int(ages.max())
