@@ -10,7 +10,7 @@ import gymnasium as gym
 # The methods by which a layer can change what the agent sees or does.
 _METHODS = (
     *("step", "step_async", "step_wait", "reset", "observation", "observations"),
-    *("action", "actions", "normalize_obs", "_normalize_obs"),
+    *("action", "actions", "normalize_obs", "_normalize_obs", "_observation", "_observations"),
 )
 # Classes of Gymnasium and SB3 whose own code hands observations and actions on as they are.
 DISPLAYS = frozenset({"HumanRendering", "RecordVideo", "RenderCollection", "VecVideoRecorder"})

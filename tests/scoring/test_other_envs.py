@@ -67,3 +67,13 @@ def test_a_normaliser_without_statistics_brings_a_warning():
     hg.Policy.from_agent(model, trained_in)
     with pytest.warns(UserWarning, match="no statistics"):
         hg.Policy.from_agent(model, vec_env.VecNormalize(vec_env.DummyVecEnv([site])))
+
+
+def test_a_subclass_that_makes_its_own_observations_is_asked():
+    class Clipped(type(site().unwrapped)):
+        def _observation(self):
+            return super()._observation().clip(1, 4)
+
+    assert hg.Policy.from_agent(lambda seen: 3 * (seen[0] > 5), Clipped(max_age=8)).switches == [
+        (1, 0)
+    ]
