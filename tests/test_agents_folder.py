@@ -33,6 +33,12 @@ def test_the_binned_agent_takes_every_kind_of_problem(cli, monkeypatch, problem)
     assert not result.get("unranked")
 
 
+def test_the_city_agent_beats_the_myopic_policy(cli, monkeypatch):
+    monkeypatch.syspath_prepend(AGENTS)
+    flags = "--algo=city_agent:learn", "--problem=pair", "--action=flat", "--set=records=1"
+    assert cli.json("train", *flags, "--steps=5000")["gap"] < hg.evaluate("pair", "myopic").gap
+
+
 @pytest.mark.train
 def test_plain_sb3(cli, monkeypatch):
     run_script(monkeypatch, "plain_sb3.py", "--steps=2000", "--out=run")

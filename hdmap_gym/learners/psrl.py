@@ -16,6 +16,7 @@ from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES
 from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
+from hdmap_gym.learners.psrl_city import psrl_in_city
 from hdmap_gym.learners.psrl_file import SAMPLER_FORMAT, SavedSampler
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
 from hdmap_gym.solvers.solve import solve
@@ -216,8 +217,11 @@ def _named(names: tuple[str, ...] | None) -> bool:
 
 
 def psrl(task: Task) -> None:
+    if isinstance(task.beta, tuple):
+        psrl_in_city(task)
+        return
     if task.type_names is None or task.observation == "hidden":
-        raise NotApplicable("psrl needs one site in plain sight")
+        raise NotApplicable("psrl needs the traffic in plain sight")
     env = task.make_env(max_episode_steps=-1)
     states = task.state_names if task.states > 1 else None
     sampler = PosteriorSampler(
