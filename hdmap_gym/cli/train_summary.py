@@ -42,7 +42,8 @@ def print_runs(runs: dict[Path, Run]) -> None:
     for name, score, policy, guard_from in entries:
         gap = percent(score.gap)
         if not score.exact:
-            gap += f" +- {percent(score.std_error)} (estimated)"
+            error = f" +- {percent(score.std_error)}" if score.gap < float("inf") else ""
+            gap += f"{error} (estimated)"
         cells = [name, f"{score.average_cost:.6g}", gap, percent(score.agreement)]
         table += rows(cells, policy, guard_from)
     say()

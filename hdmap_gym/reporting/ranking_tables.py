@@ -37,7 +37,7 @@ def how_scored(league: League) -> list[str]:
         )
     if best := best_overall(league):
         lines.append(
-            f"For scale, the best comparison policy is {best.name}, at {_gap_text(best.gap)}."
+            f"For scale, the best comparison policy ({best.name}) is at {_gap_text(best.gap)}."
         )
     return lines
 

@@ -41,7 +41,7 @@ def best_overall(league: League) -> Yardstick | None:
         choices = {name: [gaps[name] for gaps in by_problem] for name in by_problem[0]}
     else:
         best = [min(gaps.values(), key=lambda gap: gap.value) for gaps in by_problem]
-        choices = {"another for each problem": best}
+        choices = {"chosen for each problem": best}
     seeds = max(row.runs // max(row.problems, 1) for row in league.ranking) or 1
 
     def pooled(name: str) -> Yardstick:
