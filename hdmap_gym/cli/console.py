@@ -14,8 +14,6 @@ from rich.text import Text
 
 from hdmap_gym.base.escaping import printable
 from hdmap_gym.base.files import to_json
-from hdmap_gym.core.labels import rule_lines
-from hdmap_gym.core.policy import Policy
 
 USER_MISTAKE, INTERRUPTED = 2, 130  # exit codes
 
@@ -29,14 +27,6 @@ OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace exis
 def say(line: object = "") -> None:
     """One line of a result, on standard output."""
     print(printable(line))
-
-
-def say_rule(policy: Policy, whole: bool = False) -> None:
-    """A policy that carries its types' names, in words."""
-    if not policy.is_deterministic:
-        say("A random policy. Its likeliest actions:")
-    for line in rule_lines(policy.most_likely().switches, policy.types or (), whole):
-        say(line)
 
 
 def note(line: object) -> None:
