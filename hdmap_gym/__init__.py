@@ -9,7 +9,7 @@ import lazy_loader as _lazy_loader
 from hdmap_gym.envs.registry import register_envs as _register_envs
 from hdmap_gym.released_names import keep_released_names as _keep_released_names
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)
 # `sb3` needs an extra, so neither `import *` nor `help` may load it.

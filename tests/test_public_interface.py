@@ -1,10 +1,14 @@
 """Every name, argument and flag that a release offered is still there."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import interface
 import pytest
+import yaml
+
+import hdmap_gym as hg
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("*/interface.json"))
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -56,3 +60,11 @@ def test_commands_and_flags(path):
 def test_the_comparison_sees_each_kind_of_break(today, fault):
     released = interface.arguments(lambda a, b=1: None)
     assert next(broken_calls(released, interface.arguments(today)), None) == fault
+
+
+def test_the_version_is_the_same_wherever_it_is_stated():
+    root = Path(__file__).parents[1]
+    assert (
+        tomllib.loads((root / "pyproject.toml").read_text())["project"]["version"] == hg.__version__
+    )
+    assert yaml.safe_load((root / "CITATION.cff").read_text())["version"] == hg.__version__

@@ -177,8 +177,11 @@ class RunResult(RunSpec):
     @property
     def self_reported(self) -> bool:
         """Whether a `Recorder` wrote it, so that nobody counted its steps."""
+        if self.versions.get("hdmap_gym") != "1.0.0":
+            return RECORDER in self.versions
+        # The recorder of that version leaves no mark, but its runs have names of their own.
         known = ":" in self.algo or self.algo in (*_RELEASED_LEARNERS, *comparison_names())
-        return RECORDER in self.versions or not known  # the first release left no mark
+        return RECORDER in self.versions or not known
 
     @property
     def episode_length(self) -> int:

@@ -146,6 +146,12 @@ def test_a_ranking_lists_the_others_apart(train, tmp_path):
     assert league.beats("a:honest", "b:greedy") is None
 
 
+def test_only_in_version_1_0_does_a_name_make_a_run_self_reported(train):
+    result = train(lambda task: walk(task.make_env(), 300), "added-learner").result
+    assert not result.self_reported
+    assert result.model_copy(update={"versions": {"hdmap_gym": "1.0.0"}}).self_reported
+
+
 def test_the_guard_is_shown_and_can_be_left_out(cli):
     flags = "train", "--algo=my_agents:idle", "--steps=30"
     assert "both from age 7 on is the guard's choice" in cli(*flags, "--out=a").out
