@@ -43,6 +43,11 @@ def one_of(field: str, value: Any, choices: Iterable[str]) -> str:
     raise InputError(f"{field}: unknown value {brief(value)}; {suggest(str(value), choices)}")
 
 
+def name_in(source: object) -> str:
+    """Text as it is looked up among built-in names. A path or any other object names nothing."""
+    return source.strip().casefold() if isinstance(source, str) else ""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown word: its nearest choice, or all of them."""
     choices = list(choices)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hdmap_gym.base.checks import suggest
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_FILE_BYTES
 
@@ -53,6 +54,16 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError:
         raise InputError("the file is not text in UTF-8, UTF-16 or Windows-1252") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def existing_file(field: str, source: PathLike, noun: str, names: Iterable[str]) -> Path:
+    """The path, for a source that is none of the `names`. `noun` says what those are names of."""
+    text, path = os.fspath(source), Path(source).expanduser()
+    if path.exists():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"{field}: there is no file {text!r}")
+    raise InputError(f"{field}: {text!r} is neither {noun} nor a file; {suggest(text, names)}")
 
 
 def refuse_to_replace(paths: Iterable[PathLike], overwrite: bool) -> None:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import field_validator, model_validator
 
 from hdmap_gym.base.arrays import Floats, Ints
@@ -50,10 +49,6 @@ class SiteArrays:
     costs: Floats
     losses: Floats
     loss_rows: Ints
-
-    def loss_at(self, ages: ArrayLike) -> Floats:
-        """Each site's loss at its age, for ages up to `max_age` of shape (..., sites)."""
-        return np.asarray(self.losses[self.loss_rows, np.asarray(ages) - 1])
 
     @cached_property
     def effects(self) -> Effects:

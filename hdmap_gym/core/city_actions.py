@@ -57,6 +57,18 @@ def actions_within_cap(sites: int, cap: int, actions: int) -> Ints:
     return table
 
 
+def flat_numbers(actions: Ints, cap: int, types: int) -> Ints:
+    """The flat action that each row is, for joint actions within the cap of shape (rows, sites)."""
+    numbers = _numbers_by_row(actions.shape[1], cap, 1 << types)
+    return np.array([numbers[tuple(row)] for row in actions.tolist()])
+
+
+@lru_cache(maxsize=8)
+def _numbers_by_row(sites: int, cap: int, actions: int) -> dict[tuple[int, ...], int]:
+    rows = actions_within_cap(sites, cap, actions).tolist()
+    return {tuple(row): number for number, row in enumerate(rows)}
+
+
 def check_small(city: City, purpose: str) -> None:
     """Refuse a city whose joint states are too many to list."""
     if not city.is_small:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Ints, drawn
 from hdmap_gym.base.documents import document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json, write_file
@@ -110,8 +110,8 @@ class CityPolicy:
         if self.form == "uniform":
             asked = rng.integers(1 << layout.types, size=ages.shape)
             return serve(asked, layout.cap, rng.random(ages.shape))
-        drawn = _draw(tables["chances"][state_of(ages, layout.max_age)], rng)
-        return drawn if self.form == "site-chances" else tables["options"][drawn].astype(np.int64)
+        taken = drawn(np.asarray(tables["chances"][state_of(ages, layout.max_age)], float), rng)
+        return taken if self.form == "site-chances" else tables["options"][taken].astype(np.int64)
 
     def most_likely(self) -> "CityPolicy":
         """The deterministic policy that takes the likeliest action everywhere."""
@@ -193,11 +193,3 @@ class CityPolicy:
         if table.shape == (city.max_age,) * len(city.sites) + row:
             table = table.reshape(-1, *row)
         return cls._checked(Layout.of(city), form, **{name: table}, **more)
-
-
-def _draw(chances: Floats, rng: np.random.Generator) -> Ints:
-    """One index along the last axis, by its chances."""
-    totals = chances.cumsum(axis=-1, dtype=float)
-    return np.asarray(
-        (totals <= rng.random((*totals.shape[:-1], 1)) * totals[..., -1:]).sum(axis=-1)
-    )

@@ -1,16 +1,15 @@
-"""The named cities, which are the test set, and random ones to tune on."""
+"""The named cities, random ones to tune on, and from a name or a file to a city or a site."""
 
 import os
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.checks import suggest, whole_number
+from hdmap_gym.base.checks import name_in, whole_number
 from hdmap_gym.base.documents import document
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.files import PathLike
+from hdmap_gym.base.files import PathLike, existing_file
 from hdmap_gym.base.formats import Fields, Format
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_CITY_SITES
 from hdmap_gym.core.city import CITY_FORMAT, City, describes_city, load_city
@@ -27,18 +26,17 @@ from hdmap_gym.core.scenarios import scenarios, timed_problem
 
 CityLike = City | PathLike
 
+# A random site's arrival, quality and cost of L, then of H.
+_LOWEST = (0.2, 0.4, 0.5, 0.3, 0.7, 1.5)
+_HIGHEST = (0.9, 0.8, 1.5, 0.95, 0.95, 4.0)
+_SMALL_MAX_AGES = {2: 60, 3: 48, 4: 30}  # by the number of sites, as in the named cities
+
 
 class _AnyVersion(Format):
     """Leaves a file's version alone, since its fields must first say which format it has."""
 
     def migrated(self, stored: Fields) -> Fields:
         return stored
-
-
-# The arrival, quality and cost of L, then of H.
-_LOWEST = (0.2, 0.4, 0.5, 0.3, 0.7, 1.5)
-_HIGHEST = (0.9, 0.8, 1.5, 0.95, 0.95, 4.0)
-_SMALL_MAX_AGES = {2: 60, 3: 48, 4: 30}  # by the number of sites, as in the named cities
 
 
 def cities() -> dict[str, str]:
@@ -64,7 +62,7 @@ def as_city(source: CityLike) -> City:
     """A city from itself, its name or a file's path."""
     if isinstance(source, City):
         return source
-    if isinstance(source, Problem) or _key(source) in scenarios():
+    if isinstance(source, Problem) or name_in(source) in scenarios():
         what = "a Problem" if isinstance(source, Problem) else brief(source)
         raise InputError(
             f"city: {what} is a single site; give a City, a city's file or one of "
@@ -72,9 +70,9 @@ def as_city(source: CityLike) -> City:
         )
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"city: must be a City, a name or a path, not {brief(source)}")
-    if _key(source) in NAMED_CITIES:
-        return _named(_key(source))
-    return load_city(_existing("city", "a named city", source, list(NAMED_CITIES)))
+    if name_in(source) in NAMED_CITIES:
+        return _named(name_in(source))
+    return load_city(existing_file("city", source, "a named city", NAMED_CITIES))
 
 
 def as_problem_or_city(source: Problem | CityLike) -> Problem | City:
@@ -88,11 +86,11 @@ def timed_problem_or_city(
     """`timed_problem`, which also takes a city. The length of a city's slot is never known."""
     if isinstance(source, City):
         return source.with_loss(loss), None
-    if _key(source) in NAMED_CITIES:
-        return _named(_key(source)).with_loss(loss), None
-    if _key(source) in scenarios() or not isinstance(source, str | os.PathLike):
+    if name_in(source) in NAMED_CITIES:
+        return _named(name_in(source)).with_loss(loss), None
+    if name_in(source) in scenarios() or not isinstance(source, str | os.PathLike):
         return timed_problem(source, loss)
-    path = _existing("problem", "a scenario", source, [*scenarios(), *NAMED_CITIES])
+    path = existing_file("problem", source, "a scenario", [*scenarios(), *NAMED_CITIES])
     with document(path, _AnyVersion()) as fields:
         found: Problem | City
         if describes_city(fields):
@@ -108,19 +106,6 @@ def city_in_file(path: PathLike) -> City | None:
     """The city in a file, or None if the file holds something else."""
     with document(path, _AnyVersion()) as fields:
         return City.model_validate(CITY_FORMAT.migrated(fields)) if describes_city(fields) else None
-
-
-def _key(source: object) -> str:
-    return source.strip().casefold() if isinstance(source, str) else ""
-
-
-def _existing(field: str, kind: str, source: PathLike, names: list[str]) -> Path:
-    text, path = os.fspath(source), Path(source).expanduser()
-    if path.exists():
-        return path
-    if path.suffix or len(path.parts) > 1:
-        raise InputError(f"{field}: there is no file {text!r}")
-    raise InputError(f"{field}: {text!r} is neither {kind} nor a file; {suggest(text, names)}")
 
 
 @cache

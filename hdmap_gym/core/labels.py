@@ -1,4 +1,4 @@
-"""How actions and rules are named and coloured, everywhere in the product."""
+"""How actions and policies are named and coloured, everywhere in the product."""
 
 import colorsys
 import json
@@ -52,7 +52,7 @@ def action_label(action: int, names: Sequence[str]) -> str:
     return " + ".join(map(quoted_if_misleading, chosen)) or "nobody"
 
 
-def rule_text(
+def policy_text(
     switches: Switches,
     names: Sequence[str],
     most: int | None = None,
@@ -77,7 +77,7 @@ def rule_text(
     return "age " + "; ".join(steps)
 
 
-def rule_lines(
+def policy_lines(
     switches: Switches | Mapping[Any, Switches],
     names: Sequence[str],
     whole: bool = False,
@@ -86,10 +86,10 @@ def rule_lines(
     """Switches in words, with a line for each traffic state. Cut short unless `whole`."""
     steps, states = (None, None) if whole else (_MOST_STEPS, _MOST_STATES)
     if not isinstance(switches, Mapping):
-        return [rule_text(switches, names, steps, slot_seconds)]
+        return [policy_text(switches, names, steps, slot_seconds)]
     lines = [
-        f"{quoted_if_misleading(str(state))}: {rule_text(rule, names, steps, slot_seconds)}"
-        for state, rule in switches.items()
+        f"{quoted_if_misleading(str(state))}: {policy_text(pairs, names, steps, slot_seconds)}"
+        for state, pairs in switches.items()
     ]
     if states and len(lines) > states:
         lines[states:] = [f"and {len(lines) - states} more traffic states"]
@@ -119,3 +119,6 @@ def percent(share: float | None) -> str:
         return f"{value:.2e}%"
     decimals = 3 - sum(abs(value) >= bound for bound in (1, 10, 100))
     return f"{value:.{decimals if value else 0}f}%"
+
+
+rule_text, rule_lines = policy_text, policy_lines

@@ -17,11 +17,11 @@ from hdmap_gym.base.formats import Format
 from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, check_table_size
 from hdmap_gym.core.labels import Switches, recruited_names
 from hdmap_gym.core.policy_checks import (
-    Rule,
+    SwitchesLike,
     check_actions_fit,
     checked_chances,
     checked_masks,
-    checked_rule,
+    checked_switches,
 )
 from hdmap_gym.core.policy_record import PolicyRecord
 from hdmap_gym.core.problem import Problem
@@ -60,7 +60,11 @@ class Policy:
 
     @classmethod
     def from_switches(
-        cls, switches: Rule | Mapping[Any, Rule], *, types: Names = None, states: Names = None
+        cls,
+        switches: SwitchesLike | Mapping[Any, SwitchesLike],
+        *,
+        types: Names = None,
+        states: Names = None,
     ) -> "Policy":
         """From pairs of (first age, action), or from a dict of such lists by traffic state."""
         if isinstance(switches, Mapping):
@@ -69,13 +73,13 @@ class Policy:
             keys = range(len(switches)) if 0 in switches or states is None else states
             if not switches or set(keys) != set(switches):
                 raise InputError("switches: must have one list for each traffic state")
-            rules = [checked_rule(switches[key]) for key in keys]
+            by_state = [checked_switches(switches[key]) for key in keys]
         else:
-            rules = [checked_rule(switches)]
-        starts = sorted({age for ages, _ in rules for age in ages})
+            by_state = [checked_switches(switches)]
+        starts = sorted({age for ages, _ in by_state for age in ages})
         columns = [
             checked_masks("switches", actions)[rows_in_force(ages, starts)]
-            for ages, actions in rules
+            for ages, actions in by_state
         ]
         return _build(starts, np.stack(columns, axis=1), types, states)
 
@@ -191,9 +195,11 @@ class Policy:
             return cast(Policy, CityPolicy.from_dict(data))
         record = PolicyRecord.model_validate(data)
         if record.probabilities is None:
-            return cls.from_switches(record.rules(), types=record.types, states=record.states)
+            return cls.from_switches(
+                record.switches_as_masks(), types=record.types, states=record.states
+            )
         chances = checked_chances(record.probabilities)
-        starts, _ = checked_rule((age, 0) for age in record.row_starts())
+        starts, _ = checked_switches((age, 0) for age in record.row_starts())
         return _build(starts, chances, record.types, record.states)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

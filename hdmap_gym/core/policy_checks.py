@@ -1,4 +1,4 @@
-"""Checks on what a policy is built from: actions, rules and rows of chances."""
+"""Checks on what a policy is built from: actions, switches and rows of chances."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, MAX_TYPES
 
-Rule = Iterable[Sequence[int]]  # pairs of (first age, action)
+SwitchesLike = Iterable[Sequence[int]]  # pairs of (first age, action)
 
 
 def check_actions_fit(rows: NDArray[Any], types: int) -> None:
@@ -34,9 +34,9 @@ def checked_masks(field: str, values: Any) -> NDArray[Any]:
     return np.array(masks, dtype=np.int64 if bits < 63 else object).reshape(given.shape)
 
 
-def checked_rule(rule: Rule) -> tuple[list[int], list[int]]:
+def checked_switches(switches: SwitchesLike) -> tuple[list[int], list[int]]:
     try:
-        pairs = [(age, action) for age, action in rule]
+        pairs = [(age, action) for age, action in switches]
     except (TypeError, ValueError):
         raise InputError("switches: must be pairs of (first age, action)") from None
     ages = [whole_number("switches: an age", age, 1, MAX_AGE + 1) for age, _ in pairs]

@@ -29,23 +29,23 @@ class PolicyRecord(Value):
             raise InputError(f"first_ages: {len(self.first_ages)} ages for {rows} rows")
         return self.first_ages or tuple(range(1, rows + 1))
 
-    def rules(self) -> Any:
-        """The switches with every action as a mask."""
+    def switches_as_masks(self) -> Any:
+        """A file may give an action as the names of its types, and a number as text."""
         if not isinstance(self.switches, dict):
-            return self._rule(self.switches)
-        rules = {state: self._rule(rule) for state, rule in self.switches.items()}
-        numbered = [str(index) for index in range(len(rules))]
-        if self.states is None and set(rules) == set(numbered):
-            return {int(state): rules[state] for state in numbered}
-        return rules
+            return self._as_masks(self.switches)
+        by_state = {state: self._as_masks(pairs) for state, pairs in self.switches.items()}
+        numbered = [str(index) for index in range(len(by_state))]
+        if self.states is None and set(by_state) == set(numbered):
+            return {int(state): by_state[state] for state in numbered}
+        return by_state
 
-    def _rule(self, rule: Any) -> list[tuple[Any, Any]]:
-        if not isinstance(rule, list) or any(
-            not isinstance(pair, list | tuple) or len(pair) != 2 for pair in rule
+    def _as_masks(self, pairs: Any) -> list[tuple[Any, Any]]:
+        if not isinstance(pairs, list) or any(
+            not isinstance(pair, list | tuple) or len(pair) != 2 for pair in pairs
         ):
             raise InputError("switches: must be pairs of [first age, action]")
         bits = {name: 1 << index for index, name in enumerate(self.types or ())}
-        return [(_number(age), _mask(action, bits)) for age, action in rule]
+        return [(_number(age), _mask(action, bits)) for age, action in pairs]
 
 
 def _number(value: Any) -> Any:

@@ -42,7 +42,7 @@ class VehicleType(Value):
     """One kind of vehicle.
 
     Attributes:
-        name: What rules and plots call it.
+        name: What policies and plots call it.
         arrival: The chance that one passes in a slot; with changing traffic, one per state.
         quality: The chance that its data is good enough to update the map.
         cost: What it is paid when it passes and is recruited, whatever its data is like.

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hdmap_gym.base.checks import one_of, suggest, whole_number
+from hdmap_gym.base.checks import name_in, one_of, whole_number
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.files import PathLike
+from hdmap_gym.base.files import PathLike, existing_file
 from hdmap_gym.base.limits import MAX_TYPES
 from hdmap_gym.core.city_figures import NAMED_CITIES
 from hdmap_gym.core.loss import LossLike
@@ -121,20 +121,12 @@ def _found(source: ProblemLike) -> tuple[Problem, float | None]:
         raise InputError(f"problem: {NOT_ONE_SITE}")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"problem: must be a Problem, a name or a path, not {brief(source)}")
-    name = source.strip().casefold() if isinstance(source, str) else None
+    name = name_in(source)
     if name in _SCENARIOS:
         return scenario(name), None
-    path = Path(source).expanduser()
-    if path.exists() and not (name in NAMED_CITIES and path.is_dir()):
-        return load_timed_problem(path)
-    if name in NAMED_CITIES:
+    if name in NAMED_CITIES and not Path(source).is_file():
         raise InputError(f"problem: {name!r} {NOT_ONE_SITE}")
-    if path.suffix or len(path.parts) > 1:
-        raise InputError(f"problem: there is no file {os.fspath(source)!r}")
-    raise InputError(
-        f"problem: {os.fspath(source)!r} is neither a scenario nor a file; "
-        f"{suggest(os.fspath(source), _SCENARIOS)}"
-    )
+    return load_timed_problem(existing_file("problem", source, "a scenario", _SCENARIOS))
 
 
 def random_problem(seed: int, types: int = 2) -> Problem:

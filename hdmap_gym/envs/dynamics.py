@@ -17,7 +17,6 @@ from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.envs.age_costs import AgeCosts
 from hdmap_gym.envs.registry import TRAFFIC_ID
-from hdmap_gym.envs.slots import Played as Played
 from hdmap_gym.envs.slots import draw_limits, largest
 from hdmap_gym.envs.traffic_chain import TrafficChain
 

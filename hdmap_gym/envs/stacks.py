@@ -19,10 +19,10 @@ from hdmap_gym.envs.layers import (
     is_normaliser,
     is_ours,
     is_remote,
+    layers_of,
     unknown_code,
 )
 from hdmap_gym.envs.layers import bases_of as bases_of
-from hdmap_gym.envs.layers import layers_of as layers_of
 from hdmap_gym.envs.remote_stacks import fetch_stacks
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

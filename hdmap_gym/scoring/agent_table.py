@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import Ints
+from hdmap_gym.base.arrays import Ints, drawn
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_JOINT_STATES, check_table_size
 from hdmap_gym.base.random_states import random_states_kept
@@ -15,11 +15,11 @@ from hdmap_gym.core.city import City
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.envs.watching import unwatched
-from hdmap_gym.scoring.agent_answers import Asker
-from hdmap_gym.scoring.agent_view import View, copies_with_own_statistics
-from hdmap_gym.scoring.positions import Positions, SitePositions, positions_of
-from hdmap_gym.scoring.probe import CannotRunError
-from hdmap_gym.scoring.probed_table import ProbedTable
+from hdmap_gym.scoring.agents.answers import Asker
+from hdmap_gym.scoring.agents.positions import Positions, SitePositions, positions_of
+from hdmap_gym.scoring.agents.probe import CannotRunError
+from hdmap_gym.scoring.agents.probed_table import ProbedTable
+from hdmap_gym.scoring.agents.view import View, copies_with_own_statistics
 from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _BATCH = 4096
@@ -125,8 +125,7 @@ def _asking_policy(view: View, ask: Asker, positions: Positions) -> CityPolicy:
     def choose(ages: Ints, rng: np.random.Generator) -> Ints:
         answers = ask(view.observe(ages))
         if ask.are_chances(answers):
-            edges = answers.cumsum(axis=-1)
-            answers = (edges <= rng.random((*edges.shape[:-1], 1)) * edges[..., -1:]).sum(axis=-1)
+            answers = drawn(answers, rng)
         return _masks(answers, view.dynamics)
 
     return CityPolicy.from_function(view.dynamics.problem, choose)

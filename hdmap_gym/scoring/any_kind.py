@@ -3,19 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from hdmap_gym.base.checks import one_of, whole_number
+from hdmap_gym.base.checks import name_in, one_of, whole_number
 from hdmap_gym.base.durations import age_in_slots
-from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.core.city import City
 from hdmap_gym.core.city_scenarios import as_problem_or_city, timed_problem_or_city
-from hdmap_gym.core.policy import Policy
-from hdmap_gym.scoring.city.evaluate import evaluate_city
-from hdmap_gym.scoring.estimate import estimate
-from hdmap_gym.scoring.exact import as_policy, overdue_share
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.kind import FINAL_SLOTS, Kind
-from hdmap_gym.scoring.kinds.registry import KINDS, comparison_names, kind_of
+from hdmap_gym.scoring.kinds.kind import Kind
+from hdmap_gym.scoring.kinds.registry import KINDS, kind_of
+from hdmap_gym.scoring.policy_sources import as_policy
 from hdmap_gym.scoring.score import Score
 
 
@@ -59,37 +53,27 @@ def evaluate(
         seed: Its seed.
     """
     chosen, slot_seconds = timed_problem_or_city(problem)
-    if isinstance(chosen, City):
-        if overdue_after is not None:
-            raise InputError("overdue_after: is for a single site, not for a city")
-        kind_of(chosen, observation or "age")  # refuses any other
-        return evaluate_city(chosen, policy, slots=slots, seed=seed)
     if isinstance(overdue_after, str):
         overdue_after = age_in_slots("overdue_after", overdue_after, slot_seconds)
     if overdue_after is not None:
         overdue_after = whole_number("overdue_after", overdue_after, 1, MAX_AGE)
 
     kind, given = kind_and_policy(chosen, policy, observation)
-    if isinstance(given, Policy):
-        score = kind.score(kind.policy_of(given, None), seed)
-        if overdue_after is None:
-            return score
-        return replace(score, overdue=overdue_share(chosen, given, overdue_after))
-    if overdue_after is not None:
-        raise InputError("overdue_after: needs a policy without memory, which is scored exactly")
-    env = kind.make_env(EnvSettings.model_validate({"observation": kind.observations[0]}))
-    return estimate(given, env, FINAL_SLOTS if slots is None else slots, seed)
+    overdue = None if overdue_after is None else kind.overdue(given, overdue_after)
+    score = kind.evaluate(given, slots, seed)
+    return score if overdue is None else replace(score, overdue=overdue)
 
 
 def kind_and_policy(problem: Any, source: Any, observation: str | None) -> tuple[Kind[Any], Any]:
-    """How one site is seen, and the policy or agent. A comparison policy's name may settle both."""
+    """The problem's kind, and the policy or agent that `source` stands for.
+
+    With no observation given, a comparison policy for hidden traffic chooses that kind.
+    """
     kind, offered = kind_of(problem, observation or "age"), _comparisons(problem)
-    name = source.strip().casefold() if isinstance(source, str) else None
+    name = name_in(source)
     if name in offered:
         return kind if observation else offered[name], offered[name].comparison(name)
-    if name in comparison_names():
-        raise InputError(f"policy: {name!r} is for a city; this site has {', '.join(offered)}")
-    return kind, as_policy(source, problem, list(offered))
+    return kind, as_policy(source, problem)
 
 
 def _comparisons(problem: Any) -> dict[str, Kind[Any]]:

@@ -16,9 +16,9 @@ from hdmap_gym.core.city import City
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.model import slot_cost, weigh_money
 from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.agents.simulation import Simulation, Slots
 from hdmap_gym.scoring.batch_means import BATCHES, mean_and_error
-from hdmap_gym.scoring.estimate_run import Simulation, Slots
-from hdmap_gym.scoring.score import Score, relative_gap
+from hdmap_gym.scoring.score import Score, relative_error, relative_gap
 from hdmap_gym.solvers.city.reference import reference_of
 from hdmap_gym.solvers.optimum import optimum_of
 
@@ -128,7 +128,7 @@ def _score(
         mean_payment=mean_payment,
         explanation=explanation,
         exact=False,
-        std_error=error / best if best and error < math.inf else math.inf if error else 0.0,
+        std_error=relative_error(error, best),
         against="bound" if bound else "optimum",
         lower_bound=best if bound else None,
     )

@@ -15,7 +15,7 @@ from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.model import effects, slot_cost, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
-from hdmap_gym.scoring.exact import PolicyLike, as_policy
+from hdmap_gym.scoring.policy_sources import PolicyLike, as_policy
 from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.road import product
 from hdmap_gym.solvers.chains.schedule import schedule_of

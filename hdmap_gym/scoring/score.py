@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+MASS_THAT_MATTERS = 1e-4  # of the optimal policy's time, at an age where thresholds are compared
+
 
 @dataclass(frozen=True)
 class Score:
@@ -54,3 +56,10 @@ def relative_gap(cost: float, best: float) -> float:
         return 0.0 if cost == 0 else math.inf
     gap = cost / best - 1
     return 0.0 if -1e-11 < gap < 1e-14 else gap
+
+
+def relative_error(error: float, best: float) -> float:
+    """The standard error of a gap, from that of the cost."""
+    if best and error < math.inf:
+        return error / best
+    return math.inf if error else 0.0

@@ -1,7 +1,7 @@
 """Andrew's monotone chain: a lower convex hull from points that come in the order of success.
 
 The hull of all sets of types grows one type at a time, as the hull of the old vertices with and
-without the new type. A vertex is a row with the columns below.
+without the new type. `vertices` has the columns of a row.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.solvers.jit import add_type, compiled, in_place, inlined, weigh_money
-
-MONEY, SUCCESS, FAIL, PAY, SLOPE = range(5)
-SAME = 4e-15  # relative difference within which two points, or two slopes, are one
+from hdmap_gym.solvers.vertices import FAIL as FAIL
+from hdmap_gym.solvers.vertices import MONEY as MONEY
+from hdmap_gym.solvers.vertices import PAY as PAY
+from hdmap_gym.solvers.vertices import SAME as SAME
+from hdmap_gym.solvers.vertices import SLOPE as SLOPE
+from hdmap_gym.solvers.vertices import SUCCESS as SUCCESS
 
 Point = tuple[float, float, float]  # money, success, fail
 Words = NDArray[np.uint64]  # a row for each vertex: its mask, 64 bits at a time

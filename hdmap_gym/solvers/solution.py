@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES
-from hdmap_gym.core.labels import rule_lines
+from hdmap_gym.core.labels import policy_lines
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -78,7 +78,7 @@ class Solution:
         return {
             **{name: getattr(self, name) for name in names},
             "threshold_bounds": self.threshold_bounds if listable else None,
-            "rule": " | ".join(rule_lines(self.policy.switches, self.problem.names, whole=True)),
+            "rule": " | ".join(policy_lines(self.policy.switches, self.problem.names, whole=True)),
             **self.policy.to_dict(),
             "problem": self.problem.to_dict(),
         }

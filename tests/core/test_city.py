@@ -29,7 +29,7 @@ def test_a_city_comes_back_from_its_file(tmp_path, ending):
 
 
 def test_arrays_are_no_part_of_a_city_s_value():
-    assert MIXED.arrays.loss_at([4, 3, 2]).tolist() == [4, 9, 4]
+    assert MIXED.arrays.losses[MIXED.arrays.loss_rows, [3, 2, 1]].tolist() == [4, 9, 4]
     for index, one in enumerate(MIXED.sites):
         assert np.allclose(np.array(MIXED.arrays.effects)[:, index], np.array(effects(one))[:, 0])
     copy = pickle.loads(pickle.dumps(MIXED))

@@ -1,7 +1,7 @@
 import pytest
 
 import hdmap_gym as hg
-from hdmap_gym.core.labels import action_label, rule_lines
+from hdmap_gym.core.labels import action_label, policy_lines
 from hdmap_gym.core.units import age_text, money_text
 
 
@@ -21,12 +21,12 @@ def test_no_two_actions_have_one_label(names):
 
 
 def test_a_name_cannot_pass_for_a_step():
-    lines = rule_lines({"08:00": [(1, 0), (3, 1)], "a: b": [(1, 2)]}, ["van; 9: bus", "4+4"])
+    lines = policy_lines({"08:00": [(1, 0), (3, 1)], "a: b": [(1, 2)]}, ["van; 9: bus", "4+4"])
     assert lines == ['08:00: age 1-2: nobody; 3 and up: "van; 9: bus"', '"a: b": age 1 and up: 4+4']
 
 
 def test_times_and_months_stand_beside_slots():
-    (line,) = rule_lines([(1, 0), (45, 1), (600, 3)], "LH", slot_seconds=60)
+    (line,) = policy_lines([(1, 0), (45, 1), (600, 3)], "LH", slot_seconds=60)
     assert line == "age 1-44: nobody; 45-599 (from 45 min): L; 600 and up (from 10 h): both"
     assert (age_text(343.6, 60), age_text(2.5)) == ("343.6 slots (5.73 h)", "2.5 slots")
     assert money_text(1.15, 60) == "1.15 a slot (49,680 a month)"

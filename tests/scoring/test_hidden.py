@@ -7,7 +7,7 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.scoring.estimate import estimate
-from hdmap_gym.scoring.hidden_comparison import hidden_baseline
+from hdmap_gym.scoring.hidden.comparison import hidden_baseline
 
 
 def hidden(problem="drift", **arguments):

@@ -18,7 +18,7 @@ from oracle import (
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.scoring.exact import exact_gap
+from hdmap_gym.scoring.site.exact import exact_gap
 
 FLIP = hg.Traffic(states=["a", "b"], transition=[[0, 1], [1, 0]])
 NEVER_PAYS = hg.scenario("default").with_loss("deadline:8")

@@ -1,1 +1,1 @@
-"""Scores and comparison policies for cities."""
+"""Scores, comparison policies and pictures for cities."""

@@ -12,12 +12,12 @@ from hdmap_gym.core.city_actions import joint_ages
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.scoring.city.score import SHOWN_AGES, CityScore, SiteMeans, city_score
 from hdmap_gym.scoring.city.service import Service, service_of
+from hdmap_gym.scoring.score import MASS_THAT_MATTERS
 from hdmap_gym.solvers.city.long_run import long_run_masses
 from hdmap_gym.solvers.city.menus import weighted_losses
 from hdmap_gym.solvers.city.reference import reference_of
 from hdmap_gym.solvers.city.transitions import OutOfReachError, transitions, update_chances
 
-_MASS_THAT_MATTERS = 1e-4
 _MOST_COMPARISONS = 100_000_000  # of an action in a state with the optimum's
 
 
@@ -110,7 +110,7 @@ def _agreement(
         missed[part] = np.bincount(taken.row, taken.data * wrong, taken.shape[0])
     masses = optimal_masses[states]
     agreement = float(np.clip(1 - masses @ missed / masses.sum(), 0, 1))
-    return agreement, not missed[masses > _MASS_THAT_MATTERS].any()
+    return agreement, not missed[masses > MASS_THAT_MATTERS].any()
 
 
 def _explain_neglect(city: City, means: SiteMeans) -> str | None:

@@ -16,6 +16,7 @@ from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.scoring.batch_means import BATCHES, mean_and_error
 from hdmap_gym.scoring.city.exact import optimal_long_run
 from hdmap_gym.scoring.city.score import SHOWN_AGES, CityScore, SiteMeans, city_score
+from hdmap_gym.scoring.score import relative_error
 from hdmap_gym.solvers.city.reference import reference_of
 
 _SITES_AT_ONCE = 20_000  # over all copies
@@ -77,7 +78,7 @@ def estimated_score(
         agreement=None,
         thresholds_found=None,
         exact=False,
-        std_error=error / reference.cost if reference.cost else math.inf if error else 0.0,
+        std_error=relative_error(error, reference.cost),
         explanation=explanation,
     )
 

@@ -1,4 +1,4 @@
-"""A city's answer to the harness."""
+"""A city: many sites, of which only so many may recruit in one slot."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,18 +14,17 @@ from hdmap_gym.core.city import City, describes_city
 from hdmap_gym.core.city_actions import flat_actions, has_flat_actions
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.city_scenarios import as_city, cities, city_in_file
-from hdmap_gym.core.policy import Policy
 from hdmap_gym.envs.registry import CITY_ID
-from hdmap_gym.scoring.agent_view import NotExactError
 from hdmap_gym.scoring.city import pictures
 from hdmap_gym.scoring.city.comparison import CITY_BASELINES, city_baseline
-from hdmap_gym.scoring.city.evaluate import as_city_policy, evaluate_city
+from hdmap_gym.scoring.city.evaluate import evaluate_city
 from hdmap_gym.scoring.city.exact import exact_cost
 from hdmap_gym.scoring.city.score import CityScore, gap_to
 from hdmap_gym.scoring.city.simulation import rough_score
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference
+from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference, policy_or_none
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
+from hdmap_gym.scoring.policy_sources import as_policy
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.solvers.city.reference import CityReference, reference_of
 from hdmap_gym.solvers.city.solve import discounted_policy, solve_city
@@ -33,7 +32,7 @@ from hdmap_gym.solvers.city.transitions import OutOfReachError
 
 
 class CityKind(Kind[City]):
-    """Sites under a cap. Ages stop at the city's own `max_age`, so it needs no guard."""
+    """Ages stop at the city's own `max_age`, so it needs no guard."""
 
     problem_type = City
     comparisons = tuple(CITY_BASELINES)
@@ -86,9 +85,8 @@ class CityKind(Kind[City]):
         ages, dynamics = position
         # A copy that was reset in the same step has its slot under `final_info`.
         served = info["served"] | info.get("final_info", info)["served"]
-        return self._reference.advantage(ages, dynamics.masks_of(np.asarray(action, int)) * served)[
-            ()
-        ]
+        masks = dynamics.masks_of(np.asarray(action, int)) * served
+        return self._reference.advantage(ages, masks)[()]  # a single env's is a plain number
 
     def best(self) -> Best:
         return Best(self._reference.cost, self._reference.against, solve_city(self.problem).policy)
@@ -110,12 +108,15 @@ class CityKind(Kind[City]):
         return discounted_policy(self.problem, gamma)
 
     def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> CityPolicy | None:
-        """None too for a policy that keeps asking its agent, which may go on learning."""
-        policy = self._asking(agent, env, deterministic)
+        """A large city's policy would keep asking an agent that still learns, so it is None too."""
+        policy = self._any_policy(agent, env, deterministic)
         return None if policy is None or policy.form == "function" else policy
 
     def score(self, policy: CityPolicy, seed: int) -> Score:
         return evaluate_city(self.problem, policy, seed=seed)
+
+    def evaluate(self, policy: CityPolicy, slots: int | None, seed: int) -> Score:
+        return evaluate_city(self.problem, policy, slots=slots, seed=seed)
 
     def gap(self, policy: CityPolicy, seed: int) -> Gap:
         if self.problem.is_small:
@@ -125,7 +126,7 @@ class CityKind(Kind[City]):
         return Gap(score.gap, score.std_error)
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
-        policy = self._asking(agent, env)
+        policy = self._any_policy(agent, env)
         if policy is None:
             return super().estimate(agent, env, seed, final)
         return self.score(policy, seed) if final else rough_score(self.problem, policy, seed)
@@ -134,7 +135,7 @@ class CityKind(Kind[City]):
         return pictures.details_of(self.problem, score) if isinstance(score, CityScore) else {}
 
     def save_policy(self, policy: CityPolicy, path: Path) -> None:
-        """A table of chances may fit no file, and the run is then kept without it."""
+        """A table of chances may be too large for a file. The run is then kept without it."""
         try:
             policy.save(path, overwrite=True)
         except InputError:
@@ -158,13 +159,7 @@ class CityKind(Kind[City]):
     def _reference(self) -> CityReference:
         return reference_of(self.problem)
 
-    def _asking(self, agent: Any, env: Any, deterministic: bool = True) -> CityPolicy | None:
+    def _any_policy(self, agent: Any, env: Any, deterministic: bool = True) -> CityPolicy | None:
         """The agent as a policy of any form, or None if it has memory."""
-        if not isinstance(agent, CityPolicy | Policy):
-            if env is None:
-                raise InputError("env: record needs the env that the agent acts in")
-            try:
-                agent = Policy.from_agent(agent, env, deterministic=deterministic)
-            except NotExactError:
-                return None
-        return as_city_policy(agent, self.problem)
+        policy = policy_or_none(agent, env, deterministic)
+        return None if policy is None else as_policy(policy, self.problem)

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.envs.registry import TRAFFIC_ID
-from hdmap_gym.scoring.estimate import simulate
-from hdmap_gym.scoring.hidden_comparison import HIDDEN_BASELINES, hidden_baseline
-from hdmap_gym.scoring.hidden_pictures import hidden_panels, simulated_details
+from hdmap_gym.scoring.estimate import estimate, simulate
+from hdmap_gym.scoring.hidden.comparison import HIDDEN_BASELINES, hidden_baseline
+from hdmap_gym.scoring.hidden.pictures import hidden_panels, simulated_details
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.kind import FINAL_SLOTS, ROUGH_SLOTS, Best, Reference
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
@@ -24,7 +24,7 @@ class _SimulatedScore(Score):
 
 
 class HiddenKind(SiteKind):
-    """Most agents here have memory. An estimate cannot be guarded, so no score is."""
+    """It has no guard: most agents here have memory, and only a table can be guarded."""
 
     observations: ClassVar[tuple[str, ...]] = ("hidden",)
     comparisons: ClassVar[tuple[str, ...]] = (*HIDDEN_BASELINES, *_BLIND_BASELINES)
@@ -66,6 +66,12 @@ class HiddenKind(SiteKind):
             ("optimal_cost", "agreement", "thresholds_found", "episode_gap")
         )
         return replace(exact, against="bound", lower_bound=exact.optimal_cost, **of_the_optimum)
+
+    def evaluate(self, policy: Any, slots: int | None, seed: int) -> Score:
+        if isinstance(policy, Policy):
+            return super().evaluate(policy, slots, seed)
+        env = self.make_env(EnvSettings(observation="hidden"))
+        return estimate(policy, env, FINAL_SLOTS if slots is None else slots, seed)
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         score, slots = simulate(agent, env, FINAL_SLOTS if final else ROUGH_SLOTS, seed)

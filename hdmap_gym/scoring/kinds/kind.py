@@ -1,4 +1,4 @@
-"""`Kind`: the questions that the harness asks of a problem, whatever it is."""
+"""`Kind`: all that runs, rankings and reports ask of a problem, whatever kind it is."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -11,11 +11,15 @@ import gymnasium as gym
 from hdmap_gym.base.checks import Value
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
+from hdmap_gym.core.city_policy import CityPolicy
+from hdmap_gym.core.policy import Policy
 from hdmap_gym.envs.dynamics import dynamics_of
-from hdmap_gym.envs.stacks import bases_of, within_reach
+from hdmap_gym.envs.layers import bases_of
+from hdmap_gym.envs.stacks import within_reach
 from hdmap_gym.scoring.estimate import estimate
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
+from hdmap_gym.scoring.refusals import NotExactError
 from hdmap_gym.scoring.score import Score
 
 P = TypeVar("P")
@@ -111,6 +115,9 @@ class Kind(ABC, Generic[P]):
     def env_arguments(self, settings: EnvSettings) -> dict[str, Any]:
         """The arguments of `gym.make` and `gym.make_vec`, with `id` among them."""
 
+    def make_env(self, settings: EnvSettings) -> gym.Env[Any, Any]:
+        return gym.make(**self.env_arguments(settings))
+
     def offers_flat_actions(self) -> bool:
         """Whether `action="flat"` changes the env, and is within the limit."""
         return False
@@ -120,7 +127,7 @@ class Kind(ABC, Generic[P]):
         """What `regret` must know of an unwrapped env or vector env, taken just before a step."""
 
     def ages(self, env: Any) -> int | bytes | None:
-        """Such an env's ages, in a form that is quick to compare; None if it has none."""
+        """An unwrapped env's ages, in a form that is quick to compare; None if it has none."""
         return None
 
     @abstractmethod
@@ -159,16 +166,22 @@ class Kind(ABC, Generic[P]):
     def score(self, policy: Any, seed: int) -> Score:
         """A run's final score. `seed` is for kinds that have to simulate."""
 
+    def evaluate(self, policy: Any, slots: int | None, seed: int) -> Score:
+        """What `hg.evaluate` returns. `slots` is the length of any simulation, if it was given."""
+        return self.score(self.policy_of(policy, None), seed)
+
+    def overdue(self, policy: Any, age: int) -> float:
+        """The exact share of time for which the map is older than that age."""
+        raise InputError("overdue_after: is for a single site")
+
     def gap(self, policy: Any, seed: int) -> Gap:
         """The gap alone, for a learning curve, where that comes cheaper."""
         score = self.score(policy, seed)
         return Gap(score.gap, score.std_error)
 
     def check_env(self, env: Any) -> None:
-        """A policy is scored on this problem, but an estimate on that of the env it is given."""
-        if env is None:
-            raise InputError("env: record needs the env that the agent acts in")
-        for dynamics in map(dynamics_of, bases_of(within_reach(env))):
+        """Refuse an env of another problem, since an estimate made in it would be of that one."""
+        for dynamics in map(dynamics_of, bases_of(within_reach(_required(env)))):
             if dynamics.problem != self.problem:
                 raise InputError("env: its problem is not the run's")
             if dynamics.hidden != ("hidden" in self.observations):
@@ -209,5 +222,18 @@ class Kind(ABC, Generic[P]):
     def __deepcopy__(self, memo: Any) -> "Kind[P]":
         return self
 
-    def make_env(self, settings: EnvSettings) -> gym.Env[Any, Any]:
-        return gym.make(**self.env_arguments(settings))
+
+def policy_or_none(agent: Any, env: Any, deterministic: bool) -> Any:
+    """A policy as it is, and an agent as a policy; None if it has memory or noise."""
+    if isinstance(agent, Policy | CityPolicy):
+        return agent
+    try:
+        return Policy.from_agent(agent, _required(env), deterministic=deterministic)
+    except NotExactError:
+        return None
+
+
+def _required(env: Any) -> Any:
+    if env is None:
+        raise InputError("env: record needs the env that the agent acts in")
+    return env

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Mapping
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
-from hdmap_gym.base.checks import suggest
+from hdmap_gym.base.checks import name_in, suggest
 from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.files import existing_file
 from hdmap_gym.scoring.kinds.city import CityKind
 from hdmap_gym.scoring.kinds.hidden import HiddenKind
 from hdmap_gym.scoring.kinds.kind import Kind
@@ -64,11 +64,7 @@ def _found(source: Any, named: Mapping[str, Any]) -> tuple[str, Any]:
         return "custom", source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"problem: must be a problem, a name or a path, not {brief(source)}")
-    text, path = os.fspath(source), Path(source).expanduser()
-    if isinstance(source, str) and (name := text.strip().casefold()) in named:
+    if (name := name_in(source)) in named:
         return name, named[name]
-    if path.exists():
-        return path.stem, next(one for kind in KINDS if (one := kind.read(path)) is not None)
-    if path.suffix or len(path.parts) > 1:
-        raise InputError(f"problem: there is no file {text!r}")
-    raise InputError(f"problem: {text!r} is neither a scenario nor a file; {suggest(text, named)}")
+    path = existing_file("problem", source, "a scenario", named)
+    return path.stem, next(one for kind in KINDS if (one := kind.read(path)) is not None)

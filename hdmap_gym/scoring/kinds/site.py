@@ -10,20 +10,19 @@ import numpy as np
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import MAX_AGE, check_listable
-from hdmap_gym.core.labels import action_label, rule_lines
+from hdmap_gym.core.labels import action_label, policy_lines
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem, load_problem
 from hdmap_gym.core.scenarios import scenario, scenarios
 from hdmap_gym.envs.registry import env_id_for
 from hdmap_gym.envs.regret import RegretTable
-from hdmap_gym.scoring.comparison import BASELINES, baseline
-from hdmap_gym.scoring.exact import evaluate, exact_gap, guarded
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference
+from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference, policy_or_none
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
-from hdmap_gym.scoring.kinds.site_panels import gap_by_age_lines, policy_strips
-from hdmap_gym.scoring.refusals import NotExactError
 from hdmap_gym.scoring.score import Score
+from hdmap_gym.scoring.site.comparison import BASELINES, baseline
+from hdmap_gym.scoring.site.exact import evaluate, exact_gap, guarded, overdue_share
+from hdmap_gym.scoring.site.pictures import gap_by_age_lines, policy_strips
 from hdmap_gym.solvers.optimum import optimum_of
 from hdmap_gym.solvers.rvi import NotConvergedError
 from hdmap_gym.solvers.solve import solve
@@ -51,7 +50,7 @@ class SiteKind(Kind[Problem]):
         return Problem.model_validate(fields)
 
     def with_loss(self, loss: Any) -> Problem:
-        return self.problem.model_copy(update={"loss": loss})
+        return self.problem.with_loss(loss)
 
     def facts(self) -> Facts:
         problem = self.problem
@@ -111,7 +110,7 @@ class SiteKind(Kind[Problem]):
 
     @cached_property
     def _reference(self) -> Reference:
-        """BRVI, checked against the renewal solver; that alone where BRVI cannot."""
+        """BRVI, checked against the renewal solver. Where BRVI fails, the renewal solver alone."""
         renewal = best = optimum_of(self.problem).solution
         try:
             best = solve(self.problem, "brvi", work_limit=_BRVI_WORK)
@@ -142,21 +141,21 @@ class SiteKind(Kind[Problem]):
         return solve(self.problem, discount=gamma).policy
 
     def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
-        if isinstance(agent, Policy):
-            return agent.named_for(self.problem)
-        if env is None:
-            raise InputError("env: record needs the env that the agent acts in")
-        try:
-            policy = Policy.from_agent(agent, env, deterministic=deterministic)
-        except NotExactError:
-            return None
-        return policy.named_for(self.problem)
+        policy = policy_or_none(agent, env, deterministic)
+        return None if policy is None else policy.named_for(self.problem)
 
     def guarded(self, policy: Any, oldest_age: int) -> Any:
         return guarded(self.problem, policy, oldest_age)
 
     def score(self, policy: Any, seed: int) -> Score:
         return evaluate(self.problem, policy)
+
+    def overdue(self, policy: Any, age: int) -> float:
+        if not isinstance(policy, Policy):
+            raise InputError(
+                "overdue_after: needs a policy without memory, which is scored exactly"
+            )
+        return overdue_share(self.problem, policy, age)
 
     def gap(self, policy: Any, seed: int) -> Gap:
         return Gap(exact_gap(self.problem, policy))
@@ -174,7 +173,7 @@ class SiteKind(Kind[Problem]):
         if not policy.is_deterministic:
             return ["random"]
         names = self.problem.names
-        lines = rule_lines(policy.switches, names)
+        lines = policy_lines(policy.switches, names)
         if guard_from is not None:
             everybody = action_label(self.problem.action_count - 1, names)
             lines.append(f"({everybody} from age {guard_from} on is the guard's choice)")

@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from hdmap_gym.base.arrays import Ints, rows_in_force
+from hdmap_gym.base.arrays import Ints, drawn, rows_in_force
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.core.city import City
-from hdmap_gym.core.city_actions import serve
-from hdmap_gym.core.city_flat_numbers import flat_numbers
+from hdmap_gym.core.city_actions import flat_numbers, serve
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.policy import Policy
+from hdmap_gym.scoring.agents.as_trained import as_trained
+from hdmap_gym.scoring.agents.observations import batched
+from hdmap_gym.scoring.agents.view import single_space
 from hdmap_gym.scoring.batch_means import BATCHES
-from hdmap_gym.scoring.city.evaluate import as_city_policy
-from hdmap_gym.scoring.exact import as_policy
-from hdmap_gym.scoring.model_fit import as_trained
-from hdmap_gym.scoring.observations import batched
+from hdmap_gym.scoring.policy_sources import as_policy
 
 Position = Callable[[], tuple[Ints, Ints]]
 
@@ -44,7 +43,7 @@ def actor_for(agent: Any, env: Any, dynamics: Any, width: int, rng: np.random.Ge
         raise InputError(
             f"agent: must be an SB3-style model, a function or a policy, not {brief(agent)}"
         )
-    return _function(agent, getattr(env, "single_action_space", env.action_space), width, rng)
+    return _function(agent, single_space(env, "action"), width, rng)
 
 
 def _model(model: Any, env: Any) -> Actor:
@@ -92,7 +91,7 @@ def _function(agent: Any, space: gym.Space[Any], width: int, rng: np.random.Gene
             if plain.ndim == 0 and plain % 1 == 0:
                 return int(plain)
             if plain.shape == (count,) and plain.min() >= 0 and abs(plain.sum() - 1) < 1e-5:
-                return int(_drawn(plain, rng))
+                return int(drawn(plain, rng))
         raise InputError(f"agent: must return an action or its chances, not {brief(answer)}")
 
     return Actor(len(agents), lambda seen, starts, _: list(map(ask, agents, seen, starts)))
@@ -133,14 +132,14 @@ def _site_policy(source: Any, dynamics: Any, rng: np.random.Generator) -> Actor:
     def act(_: list[Any], __: list[bool], position: Position) -> Any:
         ages, states = position()
         rows = policy.rows[rows_in_force(policy.starts, ages), states % policy.rows.shape[1]]
-        return (rows if policy.is_deterministic else _drawn(rows, rng)).tolist()
+        return (rows if policy.is_deterministic else drawn(rows, rng)).tolist()
 
     return Actor(BATCHES, act)
 
 
 def _city_policy(source: Any, dynamics: Any, rng: np.random.Generator) -> Actor:
     city = dynamics.problem
-    policy = as_city_policy(source, city)
+    policy = as_policy(source, city)
 
     def act(_: list[Any], __: list[bool], position: Position) -> Any:
         actions = policy.choose(position()[0], rng)
@@ -150,9 +149,3 @@ def _city_policy(source: Any, dynamics: Any, rng: np.random.Generator) -> Actor:
         return flat_numbers(served, city.cap, city.types)
 
     return Actor(BATCHES, act)
-
-
-def _drawn(chances: Any, rng: np.random.Generator) -> Any:
-    """An action for each row of chances."""
-    edges = np.cumsum(chances, axis=-1)
-    return (edges <= rng.random((*edges.shape[:-1], 1)) * edges[..., -1:]).sum(axis=-1)

@@ -9,10 +9,10 @@ from gymnasium import spaces
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.envs.layers import bases_of, is_normaliser, layers_of, unknown_code
-from hdmap_gym.scoring.agent_view import View, single_space
-from hdmap_gym.scoring.observations import alike, batched
-from hdmap_gym.scoring.positions import positions_of
-from hdmap_gym.scoring.probe import Probe
+from hdmap_gym.scoring.agents.observations import alike, batched
+from hdmap_gym.scoring.agents.positions import positions_of
+from hdmap_gym.scoring.agents.probe import Probe
+from hdmap_gym.scoring.agents.view import View, single_space
 
 _SAMPLE, _ROUNDING = 16, 1e-4
 _REMEDY = "wrap the env as in training, with VecNormalize.load(path, env)"

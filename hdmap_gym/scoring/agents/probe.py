@@ -16,8 +16,9 @@ from hdmap_gym.envs.isolated_copy import Sink
 from hdmap_gym.envs.layers import bases_of, layers_of, unknown_code
 from hdmap_gym.envs.slots import Played
 from hdmap_gym.envs.stacks import copy_stack
-from hdmap_gym.scoring.loaded_dice import LoadedDice
-from hdmap_gym.scoring.observations import own_copy, unbatch
+from hdmap_gym.scoring.agents.loaded_dice import LoadedDice
+from hdmap_gym.scoring.agents.observations import own_copy, unbatch
+from hdmap_gym.scoring.agents.view import single_space
 from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _LONG_AFTER = 10**9  # added to a wrapper's counters, to see what it will do in the end
@@ -56,7 +57,7 @@ class Probe:
             base.reset_watchers.append(partial(self._move, index))
         self._holders = _holders_in(stack)
         self._first_counts = [dict(_numbers_in(holder)) for holder in self._holders]
-        space = getattr(stack, "single_action_space", stack.action_space)
+        space = single_space(stack, "action")
         self.usual_action = np.zeros(space.shape or (), space.dtype) + getattr(space, "start", 0)
         self._reset(None)
 

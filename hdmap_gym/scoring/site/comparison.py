@@ -15,7 +15,8 @@ from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.solvers.chains.road import Road
 from hdmap_gym.solvers.chains.single_threshold import best_threshold
 from hdmap_gym.solvers.hull import hull_among
-from hdmap_gym.solvers.solve import OUT_OF_RANGE, solve, solve_on
+from hdmap_gym.solvers.solution import OUT_OF_RANGE
+from hdmap_gym.solvers.solve import solve, solve_on
 
 
 def baseline(name: str, problem: ProblemLike) -> Policy:

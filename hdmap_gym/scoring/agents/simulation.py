@@ -16,11 +16,12 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.city import City
 from hdmap_gym.core.model import effects
 from hdmap_gym.envs.dynamics import dynamics_of
+from hdmap_gym.envs.layers import bases_of
 from hdmap_gym.envs.regret import regret_meter
 from hdmap_gym.envs.slots import Played
-from hdmap_gym.envs.stacks import bases_of, copy_stack
-from hdmap_gym.scoring.estimate_agents import actor_for, reseed
-from hdmap_gym.scoring.observations import batched, unbatch
+from hdmap_gym.envs.stacks import copy_stack
+from hdmap_gym.scoring.agents.actors import actor_for, reseed
+from hdmap_gym.scoring.agents.observations import batched, unbatch
 
 _STRIDE = 50  # steps between looks at the ages
 

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.scoring.agent_answers import Asker
-from hdmap_gym.scoring.agent_view import View
-from hdmap_gym.scoring.observations import alike
-from hdmap_gym.scoring.positions import Positions
-from hdmap_gym.scoring.probe import CannotRunError, Probe, Visits
+from hdmap_gym.scoring.agents.answers import Asker
+from hdmap_gym.scoring.agents.observations import alike
+from hdmap_gym.scoring.agents.positions import Positions
+from hdmap_gym.scoring.agents.probe import CannotRunError, Probe, Visits
+from hdmap_gym.scoring.agents.view import View
 from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _FIRST, _BATCH = 32, 4096  # positions; a small first batch refuses a frame stack quickly

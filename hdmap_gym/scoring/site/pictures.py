@@ -6,9 +6,9 @@ import numpy as np
 
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.scoring.exact import MASS_THAT_MATTERS
 from hdmap_gym.scoring.ground_truth import gap_by_age, stationary_distribution
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Lines, Strip, Strips
+from hdmap_gym.scoring.score import MASS_THAT_MATTERS
 from hdmap_gym.solvers.optimum import optimum_of
 
 _MOST_STATES = 4

@@ -3,8 +3,8 @@
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.scoring.hidden_age_only import best_on_age_alone
-from hdmap_gym.scoring.hidden_filter import BayesFilter
+from hdmap_gym.scoring.hidden.age_only import best_on_age_alone
+from hdmap_gym.scoring.hidden.bayes_filter import BayesFilter
 
 HIDDEN_BASELINES = ("bayes-filter", "age-only")
 

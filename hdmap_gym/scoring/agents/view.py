@@ -8,12 +8,9 @@ import gymnasium as gym
 
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.core.city import City
-from hdmap_gym.core.problem import Problem
 from hdmap_gym.envs.dynamics import dynamics_of
 from hdmap_gym.envs.layers import bases_of, inner_layers, layers_of, unknown_code
 from hdmap_gym.envs.stacks import within_reach
-from hdmap_gym.scoring.refusals import NotExactError as NotExactError
 
 Transform = Callable[[Any], Any]  # of a batch of observations
 
@@ -52,12 +49,6 @@ class View:
         for transform in self.transforms:
             observations = transform(observations)
         return observations
-
-
-def problem_of(env: Any) -> Problem | City:
-    """The problem or the city under any wrappers."""
-    problem: Problem | City = View(env).dynamics.problem
-    return problem
 
 
 def copies_with_own_statistics(env: Any) -> list[Any]:

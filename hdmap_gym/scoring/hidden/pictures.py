@@ -10,10 +10,10 @@ from hdmap_gym.base.arrays import Floats
 from hdmap_gym.core.model import members
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
-from hdmap_gym.scoring.estimate_run import Slots
+from hdmap_gym.scoring.agents.simulation import Slots
 from hdmap_gym.scoring.ground_truth import gap_by_age
 from hdmap_gym.scoring.kinds.panels import Bars, HeatMaps, LearnedByAlgo, Panel
-from hdmap_gym.scoring.kinds.site_panels import ages_that_matter
+from hdmap_gym.scoring.site.pictures import ages_that_matter
 from hdmap_gym.solvers.optimum import optimum_of
 
 _MOST_AGES = 2_000  # these are kept in each run's result

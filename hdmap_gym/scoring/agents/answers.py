@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.scoring.agent_view import View
-from hdmap_gym.scoring.loaded_dice import LoadedDice
-from hdmap_gym.scoring.model_fit import as_trained
-from hdmap_gym.scoring.observations import alike, batched, own_copy
+from hdmap_gym.scoring.agents.as_trained import as_trained
+from hdmap_gym.scoring.agents.loaded_dice import LoadedDice
+from hdmap_gym.scoring.agents.observations import alike, batched, own_copy
+from hdmap_gym.scoring.agents.view import View
 from hdmap_gym.scoring.refusals import not_exact
 
 _ASKED_TWICE = 2048  # observations, to find an agent that has memory or samples

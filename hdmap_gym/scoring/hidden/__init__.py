@@ -1,0 +1,1 @@
+"""Comparison policies and pictures for one site whose traffic is hidden."""

@@ -1,0 +1,1 @@
+"""Scores, comparison policies and pictures for one site in plain sight."""
