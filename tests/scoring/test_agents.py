@@ -31,8 +31,8 @@ def test_a_model_knows_its_normaliser(tmp_path):
     model = ppo(trained_in).learn(32)
     truth = hg.Policy.from_agent(model, trained_in, deterministic=False)
     by_hand = gym.wrappers.TransformObservation(bare, trained_in.normalize_obs, None)
-    for env in (bare, by_hand):
-        assert hg.Policy.from_agent(model, env, deterministic=False).table(50) == approx(
+    for agent, env in ((model, bare), (model, by_hand), (model.policy, bare)):
+        assert hg.Policy.from_agent(agent, env, deterministic=False).table(50) == approx(
             truth.table(50)
         )
     with pytest.raises(hg.InputError, match="get_env"):

@@ -5,6 +5,8 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.benchmark.results import Run, RunResult
+from hdmap_gym.core.city_scenarios import as_problem_or_city
+from hdmap_gym.scoring.policy_sources import as_policy
 
 FAIL = 0.7 * 0.335  # of everybody, in `default`
 
@@ -89,3 +91,24 @@ def test_a_run_without_a_policy_shows_the_score_that_it_recorded(cli):
     assert figures.items() <= cli.json("evaluate", "run").items()
     assert "that the run recorded" in cli("evaluate", "run").out
     assert "hg.estimate" in cli.refusal("evaluate", "run", "--loss=linear")
+
+
+@pytest.mark.parametrize(("problem", "name"), [("lh", "zero-wait"), ("pair", "oldest-first")])
+def test_a_name_a_file_and_a_folder_give_one_policy(problem, name, tmp_path):
+    policy = hg.baseline(name, problem)
+    policy.save(tmp_path / "policy.json")
+    for source in (policy, f" {name.upper()} ", tmp_path / "policy.json", str(tmp_path)):
+        assert as_policy(source, as_problem_or_city(problem)) == policy
+
+
+@pytest.mark.parametrize(
+    ("problem", "name", "words"),
+    [
+        ("pair", "zero-wait", "for a single site; choose from optimal, gain-index"),
+        ("lh", "whittle", "for a city; choose from optimal, zero-wait"),
+        ("drift", "bayes-filter", "agent with memory"),
+    ],
+)
+def test_a_name_that_does_not_fit_is_told_from_a_typo(problem, name, words):
+    with pytest.raises(hg.InputError, match=words):
+        as_policy(name, as_problem_or_city(problem))

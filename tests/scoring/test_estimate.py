@@ -192,3 +192,17 @@ def test_a_model_under_a_normaliser_and_a_frame_stack():
 def test_refusals(arguments, message):
     with pytest.raises(hg.InputError, match=message):
         estimate(*arguments)
+
+
+@pytest.mark.parametrize(
+    "other", [{"problem": "hl"}, {"problem": hg.scenario("lh").with_loss("linear")}]
+)
+def test_copies_of_different_problems_are_refused(other):
+    envs = gym.vector.SyncVectorEnv(
+        [
+            lambda: gym.make("HDMapRecruit-v0", problem="lh"),
+            lambda: gym.make("HDMapRecruit-v0", **other),
+        ]
+    )
+    with pytest.raises(hg.InputError, match="copies have different problems"):
+        hg.estimate(lambda seen: 3, envs, slots=400)

@@ -4,6 +4,7 @@ import csv
 import pickle
 import random
 import threading
+from collections import deque
 
 import gymnasium as gym
 import numpy as np
@@ -45,6 +46,18 @@ class Boastful(Custom):
     passes_through = True
 
 
+class Keeps(Custom):
+    """Logs each action, and stops recruiting once `tired(log)`."""
+
+    def __init__(self, env, log, tired):
+        super().__init__(env, lambda self, action: action * (not tired(self.log)))
+        self.log = log
+
+    def step(self, action):
+        self.log.append(action)
+        return super().step(action)
+
+
 class EndsWhenOld(gym.Wrapper):
     def step(self, action):
         seen, reward, _, truncated, info = self.env.step(action)
@@ -83,6 +96,7 @@ EXACT = {
     "draws for nothing": lambda env: Custom(env, lambda w, a: a + 0 * int(np.random.rand())),
     "closes over the env": reads_the_env,
     "resets itself": lambda env: Custom(wrappers.Autoreset(env), show=clip),
+    "keeps a log": lambda env: Keeps(env, [], lambda log: False),
     "ends episodes": EndsWhenOld,
     "repeats once": lambda env: wrappers.RepeatAction(env, 1),
 }
@@ -120,6 +134,8 @@ REFUSED = {
     "faint noise": lambda env: Custom(env, show=lambda w, seen, _: seen + w.rng.normal(0, 1e-7)),
     "last action": lambda env: Boastful(env, lambda w, a: w.last),
     "much later": lambda env: Custom(env, lambda w, a: a * (w.steps < 10**6)),
+    "a long list": lambda env: Keeps(env, [], lambda log: len(log) > 10**6),
+    "a full buffer": lambda env: Keeps(env, deque(maxlen=50_000), lambda log: len(log) == 50_000),
     "past max_age": lambda env: Custom(env, lambda w, a: a * (w.unwrapped.age < 500)),
     "free updates": lambda env: Custom(env, lambda w, a: setattr(w.unwrapped, "age", 1) or a),
 }

@@ -1,5 +1,7 @@
 """Whether an env shows an SB3 model what it was trained on, or needs the model's normaliser."""
 
+import gc
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -23,8 +25,8 @@ def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
 
     That is the model's own `VecNormalize` if the env lacks it, and else nothing.
     """
-    normaliser = getattr(model, "_vec_normalize_env", None)
-    had_one = normaliser is not None or getattr(model, "_last_original_obs", None) is not None
+    model = _normalising_owner(model) or model
+    normaliser, had_one = getattr(model, "_vec_normalize_env", None), _had_normaliser(model)
     _check_spaces(model, env, with_bounds=not had_one)
     if not had_one:
         return _unchanged
@@ -51,6 +53,24 @@ def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
     raise InputError(
         "env: does not show what the model was trained on under VecNormalize; pass model.get_env()"
     )
+
+
+def _had_normaliser(model: Any) -> bool:
+    traces = ("_vec_normalize_env", "_last_original_obs")
+    return any(getattr(model, name, None) is not None for name in traces)
+
+
+def _normalising_owner(network: Any) -> Any:
+    """For `model.policy` given alone: its model, if that still exists and had a `VecNormalize`.
+
+    SB3's policies hold no link to their models, so the live objects are searched.
+    """
+    sb3 = sys.modules.get("stable_baselines3.common.base_class")
+    if sb3 is None or not isinstance(network, sb3.BasePolicy):
+        return None
+    models = (one for one in gc.get_objects() if sb3.BaseAlgorithm in type(one).__mro__)
+    owners = (model for model in models if getattr(model, "policy", None) is network)
+    return next(filter(_had_normaliser, owners), None)
 
 
 def _unchanged(observations: Any) -> Any:

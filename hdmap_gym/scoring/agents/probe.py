@@ -1,6 +1,7 @@
 """Leads a copy of a wrapped env through chosen positions, by the wrappers' own `step`."""
 
 import copy
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from functools import partial
@@ -22,6 +23,7 @@ from hdmap_gym.scoring.agents.view import single_space
 from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _LONG_AFTER = 10**9  # added to a wrapper's counters, to see what it will do in the end
+_LONG_LIST = 2**20  # entries: more than one for each step of a suite's run
 
 
 class CannotRunError(NotExactError):
@@ -60,6 +62,9 @@ class Probe:
         space = single_space(stack, "action")
         self.usual_action = np.zeros(space.shape or (), space.dtype) + getattr(space, "start", 0)
         self._reset(None)
+        self._first_lengths = [
+            {key: len(entries) for key, entries in _lists_in(holder)} for holder in self._holders
+        ]
 
     def start(self) -> tuple[Ints, list[Any]]:
         """Each lane's position and observation after a reset."""
@@ -98,12 +103,19 @@ class Probe:
         taken = self._taken(played, np.array(route))
         return Visits(np.concatenate(route), shown, np.concatenate(taken))
 
-    def wind_forward(self) -> None:
-        """Move each of the wrappers' numbers that has changed, as a count does, far on its way."""
+    def wind_counters_forward(self) -> None:
+        """Move each of the wrappers' numbers that has changed much further in that direction."""
         for holder, first in zip(self._holders, self._first_counts, strict=True):
             for key, now in list(_numbers_in(holder)):
                 if now != first.get(key, now):
                     holder[key] = holder[key] + (_LONG_AFTER if now > first[key] else -_LONG_AFTER)
+
+    def lengthen_lists(self) -> None:
+        """Repeat the entries of each of the wrappers' lists that has grown, until it is long."""
+        for holder, first in zip(self._holders, self._first_lengths, strict=True):
+            for key, entries in _lists_in(holder):
+                if len(entries) > first.get(key, 0):
+                    entries *= 1 + _LONG_LIST // len(entries)
 
     def _travel(self, actions: Any, targets: Ints | None) -> tuple[list[Any], list[Played]]:
         """One slot, after which the lanes are at the targets even if an episode has ended."""
@@ -197,3 +209,7 @@ def _numbers_in(holder: dict[Any, Any]) -> Iterator[tuple[Any, float]]:
         numeric = isinstance(value, int | float | np.number | np.ndarray)
         if numeric and np.asarray(value).dtype in (np.int32, np.int64, np.float32, np.float64):
             yield key, float(np.sum(value))
+
+
+def _lists_in(holder: dict[Any, Any]) -> list[tuple[Any, Any]]:
+    return [(key, value) for key, value in holder.items() if type(value) in (list, deque)]

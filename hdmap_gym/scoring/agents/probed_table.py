@@ -1,8 +1,8 @@
 """What an agent does under wrappers of unknown code, found by stepping through them.
 
 Each position is visited in order, to learn what the agent is shown and so what it chooses. It is
-visited again with that choice, out of order, to learn which action reaches the env. Wrappers that
-tell two stories have memory or noise. Last, the table must hold in a run of the env as it is.
+visited again with that choice, out of order, to learn which action reaches the env. If the two
+visits differ, the wrappers have memory or noise. Last, the table must hold in an ordinary run.
 """
 
 from collections.abc import Iterator
@@ -65,10 +65,12 @@ class ProbedTable:
             if not alike(self._ask(shown), answers[positions.number_of(starts)], _ROUNDING):
                 raise not_exact(f"env: {self._view.suspects} shows an age otherwise after a reset")
         hold(self._probe.run(choose, _RUN_SLOTS))
-        self._probe.wind_forward()
-        with suppress(CannotRunError):  # the number was an index, perhaps
-            sample = positions.sample(2 * _FIRST)
-            hold(self._probe.visit(sample, choose(sample)))
+        # Memory may show only late in a long run.
+        sample = positions.sample(2 * _FIRST)
+        with suppress(CannotRunError):  # what was changed may have served as an index
+            for skip_ahead in (self._probe.wind_counters_forward, self._probe.lengthen_lists):
+                skip_ahead()
+                hold(self._probe.visit(sample, choose(sample)))
         return table
 
     def at(self, rows: Ints) -> NDArray[Any]:

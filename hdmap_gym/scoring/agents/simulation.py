@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.city import City
 from hdmap_gym.core.model import effects
 from hdmap_gym.envs.dynamics import dynamics_of
@@ -56,7 +57,9 @@ class Simulation:
 
         fresh_stack = partial(copy_stack, env, generator_for=generator_for)
         first = fresh_stack()
-        dynamics = dynamics_of(bases_of(first)[0])
+        dynamics, *others = map(dynamics_of, bases_of(first))
+        if any((one.problem, one.hidden) != (dynamics.problem, dynamics.hidden) for one in others):
+            raise InputError("env: its copies have different problems; pass one copy")
         self.problem, self.hidden = dynamics.problem, dynamics.hidden
         width = 1 if isinstance(first, gym.Env) else first.num_envs
         self._actor = actor_for(agent, first, dynamics, width, rng)
