@@ -1,8 +1,8 @@
-"""How long a plan takes: for a city's roads, steady and by the hour, and for a million sites.
+"""How long a plan takes: for 369 sites, steady and by the hour, and for a million.
 
     python baselines/plan_speed.py [SITES.json [HOURLY.json]]
 
-The roads are synthetic, with flows spread like those of a large English city. Files from
+The sites are synthetic, with flows spread like those of a large English city. Files from
 `fit --each` may be given in their place.
 """
 
@@ -17,7 +17,7 @@ from timing import Row, fastest, hdmap_gym, python_process, show
 
 import hdmap_gym as hg
 
-ROADS, MILLION, BUDGET_A_ROAD = 369, 1_000_000, 50_000 / 369  # a month
+SITES, MILLION, BUDGET_A_SITE = 369, 1_000_000, 50_000 / 369  # a month
 SHARES, QUALITIES, COSTS = np.array([0.02, 0.1]), np.array([0.5, 0.9]), np.array([1.0, 3.0])
 TYPES = [
     f"--type={name}:column={name}s,share={share},quality={quality},cost={cost}"
@@ -38,9 +38,9 @@ def daily_flows(count: int) -> pd.DataFrame:
     )
 
 
-def fit_roads(folder: Path) -> list[Path]:
+def fit_sites(folder: Path) -> list[Path]:
     flows, profile = folder / "flows.csv", folder / "profile.toml"
-    daily_flows(ROADS).to_csv(flows, index=False)
+    daily_flows(SITES).to_csv(flows, index=False)
     hdmap_gym("fit", COUNTS, "--slot=60s", "--beta=0.001", *TYPES, "--out", profile)
     fit = ("fit", flows, "--each=site", "--per=day", "--slot=60s", *TYPES, "--out")
     hdmap_gym(*fit, folder / "steady.json")
@@ -70,7 +70,7 @@ def million_sites() -> pd.DataFrame:
 
 
 def plan_million(sites: pd.DataFrame) -> hg.Plan:
-    return hg.plan(sites, budget=BUDGET_A_ROAD * MILLION / 43_200)
+    return hg.plan(sites, budget=BUDGET_A_SITE * MILLION / 43_200)
 
 
 def million_rows() -> list[Row]:
@@ -100,10 +100,10 @@ def million_rows() -> list[Row]:
 def main(given: list[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        files = [*map(Path, given), *fit_roads(folder)[len(given) :]]
+        files = [*map(Path, given), *fit_sites(folder)[len(given) :]]
         rows = [
-            whole_command("steady roads", files[0], folder / "steady", 15, repeats=2),
-            whole_command("roads by the hour", files[1], folder / "hourly", 120, repeats=1),
+            whole_command("steady sites", files[0], folder / "steady", 15, repeats=2),
+            whole_command("sites by the hour", files[1], folder / "hourly", 120, repeats=1),
         ]
     show(rows + million_rows())
 

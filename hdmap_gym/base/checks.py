@@ -94,7 +94,7 @@ class Value(BaseModel):
             except ValidationError as error:
                 raise FieldError.of(error) from None
 
-        # Or pydantic would send every nested record through it too.
+        # Without this mark, pydantic would call this `__init__` for every nested record too.
         __init__.__pydantic_base_init__ = True
 
     @classmethod

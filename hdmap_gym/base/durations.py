@@ -48,7 +48,7 @@ def slots_in(field: str, text: str, slot_seconds: float | None) -> float:
 
 
 def age_in_slots(field: str, text: str, slot_seconds: float | None) -> int:
-    """A whole age. A duration is rounded down: a map is older than both from the same slot on."""
+    """A whole age. A duration is rounded down: being older than 2.5 slots is being older than 2."""
     slots = slots_in(field, text, slot_seconds)
     return whole_number(
         field, int(slots) if text.strip()[-1].isalpha() and 0 < slots < 1e18 else slots, 1, MAX_AGE

@@ -1,4 +1,4 @@
-"""Reading and writing files: any usual encoding in; atomic, versioned, strict JSON out."""
+"""Reads text in any usual encoding, writes files whole or not at all, and writes strict JSON."""
 
 import codecs
 import errno

@@ -179,7 +179,7 @@ class City(Value):
 
 
 def describes_city(fields: Mapping[str, Any]) -> bool:
-    """Whether a file's fields are a city's. A plan's has `sites` too, but states its `kind`."""
+    """Whether a file holds a city. A plan's file has `sites` too, but it also has a `kind`."""
     keys = {key.strip().casefold() for key in fields}
     return bool(keys & {"sites", "cap"}) and "kind" not in keys
 

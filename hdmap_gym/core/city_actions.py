@@ -38,7 +38,7 @@ def flat_actions(city: City) -> Ints:
 
 @lru_cache(maxsize=8)
 def actions_within_cap(sites: int, cap: int, actions: int) -> Ints:
-    """`flat_actions` with no limit, for sites that each have so many actions."""
+    """`flat_actions` with no limit on their number. `actions` is how many each site has."""
 
     def rows(first: int, places: int) -> list[dict[int, int]]:
         """In order: the later the first site served, the earlier the row."""

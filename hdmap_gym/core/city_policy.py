@@ -96,7 +96,7 @@ class CityPolicy:
         return self.choose(rows, rng).reshape(checked.shape)
 
     def choose(self, ages: Ints, rng: np.random.Generator | None = None) -> Ints:
-        """The same without checks, for ages up to `max_age` of shape (rows, sites)."""
+        """Like a call but without its checks, for ages up to `max_age` of shape (rows, sites)."""
         layout, tables = self.layout, self.tables
         if self.form == "index":
             at = np.arange(layout.sites), np.minimum(ages, tables["actions"].shape[1]) - 1
@@ -130,7 +130,7 @@ class CityPolicy:
         return self
 
     def named_for(self, problem: Problem) -> NoReturn:
-        """Whatever takes a single site's policy asks this first, and so refuses a city's."""
+        """Always an `InputError`: code for one site calls this on any policy that it is given."""
         raise InputError(
             f"policy: it is for a city of {self.layout}, but the problem is a single site"
         )

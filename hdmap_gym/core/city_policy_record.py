@@ -162,7 +162,7 @@ def _shaped(field: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any
 
 
 def _chances(given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    """Float32 stays as it is, to halve the memory; whoever uses a row scales it to sum to 1."""
+    """Float32 is kept, to halve the memory. Rows sum only roughly to 1, so callers scale them."""
     chances = _shaped("chances", given, shape)
     chances = chances.astype(np.float32 if chances.dtype == np.float32 else float)
     if not (chances.min() >= 0 and abs(chances.sum(axis=-1) - 1).max() <= 1e-4):

@@ -99,7 +99,7 @@ def checked_loss(given: Any, slot_seconds: float | None = None) -> LossSpec:
 
 
 def spelled_loss(given: Any, slot_seconds: float | None = None) -> LossSpec:
-    """`checked_loss`, for callers that are no record: its errors name the field."""
+    """`checked_loss` with "loss: " before its errors, which pydantic adds for a record's field."""
     try:
         return checked_loss(given, slot_seconds)
     except InputError as error:

@@ -31,7 +31,7 @@ from hdmap_gym.core.markov import closed_classes, dies_out
 PROBLEM_FORMAT = Format(Revision(needed_by=lambda fields: "loss" in fields))
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
 NOT_ONE_SITE = "is a city, but this needs a single site, such as `city.sites[0]`"
-SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's
+SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's letters for the fields
 
 _ONE_ARRIVAL: TypeAdapter[float] = TypeAdapter(Probability)
 _ARRIVAL_BY_STATE = TypeAdapter(tuple[Probability, ...])
@@ -164,7 +164,7 @@ class Problem(Value):
             raise InputError(f"loss: {OUTGROWS_UPDATES}; lower the rate")
 
     def with_loss(self, loss: LossLike | None, slot_seconds: float | None = None) -> Self:
-        """This problem under another loss, if one is given. With a slot's length, "deadline:1d"."""
+        """This problem under another loss, if one is given. "deadline:1d" needs `slot_seconds`."""
         if loss is None:
             return self
         return self.model_copy(update={"loss": spelled_loss(loss, slot_seconds)})

@@ -11,15 +11,15 @@ from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
 from hdmap_gym.envs.slots import largest
 
 LARGEST_LOSS = 1e300  # an overflowing loss stops here, so that rewards and their sums stay finite
-_LISTED = 2**15  # rewards, at the youngest ages, that are looked up and not worked out
-_MOST_CASES = 512  # past which too few ages would be listed
+_LISTED = 2**15  # entries in the table of rewards, which covers the youngest ages
+_MOST_CASES = 512  # with more, that table would cover too few ages to help
 
 
 class AgeCosts:
     """pay + weight * loss(age), where the weight is beta times the chance of no update.
 
-    `pays` and `weights` have an entry for each case that a slot can be. The square is multiplied
-    out from the left, since seeded rewards must keep their last bit.
+    `pays` and `weights` have an entry for each case of a slot, as `Dynamics` numbers them. The
+    square is (weight * age) * age: another order would change the last bit of seeded rewards.
     """
 
     def __init__(self, loss: LossSpec, pays: Floats, weights: Floats) -> None:
@@ -47,7 +47,7 @@ class AgeCosts:
 
     @cached_property
     def _young(self) -> Floats:
-        """By age from 0, and case."""
+        """The rewards, shape (ages from 0, cases)."""
         ages = np.arange(_LISTED // len(self.pays))[:, None]
         return self._rewards(np.arange(len(self.pays)), ages)
 

@@ -13,8 +13,8 @@ from gymnasium.vector.utils import batch_space
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.envs.checks import METADATA
 from hdmap_gym.envs.common import Common
-from hdmap_gym.envs.dynamics import METADATA
 from hdmap_gym.envs.rendering import HISTORY
 from hdmap_gym.envs.slots import Played
 

@@ -13,10 +13,10 @@ from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.core.city_scenarios import CityLike
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv
+from hdmap_gym.envs.checks import METADATA, bad_action
 from hdmap_gym.envs.city_dynamics import CityDynamics
 from hdmap_gym.envs.city_rendering import CitySlot, render_city
 from hdmap_gym.envs.common import Common
-from hdmap_gym.envs.dynamics import METADATA, bad_action
 from hdmap_gym.envs.lots import Lots
 from hdmap_gym.envs.rendering import HISTORY
 from hdmap_gym.envs.slots import Played

@@ -14,7 +14,7 @@ from hdmap_gym.core.city import City
 from hdmap_gym.core.city_actions import flat_actions
 from hdmap_gym.core.city_scenarios import CityLike, as_city
 from hdmap_gym.core.model import members, weigh_money
-from hdmap_gym.envs.dynamics import checked_actions, checked_render_mode, is_sampled
+from hdmap_gym.envs.checks import checked_actions, checked_render_mode, is_sampled
 from hdmap_gym.envs.lots import Lots
 from hdmap_gym.envs.slots import Played, draw_limits, largest, passing, recruit
 

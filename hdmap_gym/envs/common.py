@@ -8,7 +8,7 @@ from hdmap_gym.envs.spec import HeldAsJsonSpec
 
 
 class Common:
-    """The base of every env, before Gymnasium's own.
+    """A base class of every env. It is listed before Gymnasium's, whose `spec` it replaces.
 
     Attributes:
         dynamics: The fixed part of the env.
@@ -33,7 +33,7 @@ class Common:
             setattr(self, name, value)
 
     def packed_stack(self) -> bytes | str:
-        """For a parent process that calls it in a worker: a copy of this env with its wrappers."""
+        """A pickled copy of this env with its wrappers. `remote_stacks` calls it in a worker."""
         from hdmap_gym.envs.remote_stacks import pack_stack_around
 
         return pack_stack_around(self)

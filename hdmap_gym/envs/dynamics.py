@@ -10,19 +10,18 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of, whole_number
-from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE, check_listable
 from hdmap_gym.core.model import effects, members, weigh_money
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
 from hdmap_gym.envs.age_costs import AgeCosts
+from hdmap_gym.envs.checks import checked_render_mode, is_sampled
 from hdmap_gym.envs.registry import TRAFFIC_ID
-from hdmap_gym.envs.slots import draw_limits, largest
+from hdmap_gym.envs.slots import draw_limits
 from hdmap_gym.envs.traffic_chain import TrafficChain
 
 OBSERVATIONS = ("age", "discrete", "hidden")
-REWARDS = ("expected", "sampled")
-METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 
 class Dynamics:
@@ -66,7 +65,7 @@ class Dynamics:
         self.payment: Floats = recruited @ problem.costs
         if self.sampled:  # a slot's case is whether it updated the map, and who came
             money, fail = np.meshgrid(self.payment, [1.0, 0.0])
-        else:  # or its traffic state and action
+        else:  # a slot's case is its traffic state and its action
             money, _, fail = effects(problem)
         self.costs = AgeCosts(problem.loss, weigh_money(problem.beta, money), problem.beta * fail)
         self.chain = TrafficChain(problem.transition)
@@ -120,34 +119,6 @@ class Dynamics:
     def limits_in(self, states: Ints) -> Floats:
         """`slots.draw_limits`, for slots in those traffic states."""
         return self._limits.take(states, axis=2, mode="wrap")  # the quickest mode
-
-
-def is_sampled(reward: str) -> bool:
-    return one_of("reward", reward, REWARDS) == "sampled"
-
-
-def checked_render_mode(mode: str | None) -> str | None:
-    return mode and one_of("render_mode", mode, METADATA["render_modes"])
-
-
-def bad_action(action: Any, count: int) -> InputError:
-    return InputError(f"action: must be an integer from 0 to {count - 1}, not {brief(action)}")
-
-
-def checked_actions(actions: Any, shape: tuple[int, ...], count: int) -> Ints:
-    """An array of that shape, of integers from 0 to below `count`."""
-    try:
-        given = np.asarray(actions)
-    except ValueError:
-        given = np.array(None)
-    if given.shape != shape or given.dtype.kind not in "iu":
-        size = " by ".join(map(str, shape))
-        raise InputError(f"actions: must be {size} integers, not {brief(actions)}")
-    checked: Ints = given.astype(np.int64, copy=False)
-    unsigned = checked.view(np.uint64)  # in which a negative action is a huge one
-    if largest(unsigned) >= count:
-        raise bad_action(given.flat[unsigned.argmax()], count)
-    return checked
 
 
 def dynamics_of(env: Any) -> Any:

@@ -95,7 +95,7 @@ class Copier:
             return partial(self(value.func), *self(value.args), **self(value.keywords))
         if _leads_outside(value):
             return Sink()
-        if hasattr(kind, "__del__"):  # a copy's end would close what both hold
+        if hasattr(kind, "__del__"):  # deleting a copy would close what the original holds too
             return self._in_place_of(value)
         return self.rebuilt(value) if _is_plain(kind) else self._deep_copy(value)
 
@@ -107,7 +107,7 @@ class Copier:
         return twin
 
     def isolate_class(self, twin: Any) -> None:
-        """Give the copy its own of whatever a user's class holds, or reaches from its methods."""
+        """Copy a user's class attributes and methods onto the twin, so that it shares no state."""
         hidden = set(vars(twin))
         for owner in type(twin).__mro__:
             for name, part in () if _is_library(owner.__module__) else vars(owner).items():
@@ -120,6 +120,7 @@ class Copier:
             hidden.update(vars(owner))
 
     def _function(self, function: Any) -> Any:
+        """The same code with copies of what it closes over and, if a user's, of its globals."""
         scope, cells = function.__globals__, function.__closure__ or ()
         library = _is_library(function.__module__)
         if library and not cells:
@@ -152,6 +153,7 @@ class Copier:
             return self._in_place_of(value)
 
     def _in_place_of(self, value: Any) -> Any:
+        """For what cannot be copied: a sink if it may be written to, and else the original."""
         writes = any(hasattr(value, name) for name in _WRITING)
         return Sink() if writes or self._portable else value
 

@@ -1,4 +1,4 @@
-"""The layers of a stack of wrappers, single or vector, and what is known of them unasked.
+"""The layers of a stack of wrappers, single or vector, and which are known to change nothing.
 
 Stable-Baselines3 is recognised by its attributes, so that nothing here imports torch.
 """
@@ -50,9 +50,9 @@ def bases_of(env: Any) -> list[Any]:
 
 
 def unknown_code(layer: Any) -> set[str]:
-    """The classes that step this layer and are not known to hand everything on.
+    """The classes whose methods this layer uses, and which may change observations or actions.
 
-    One of Gymnasium's, SB3's or ours is given by its name, and any other as "?".
+    A class of Gymnasium's, SB3's or ours is given by its name. A user's code is given as "?".
     """
     found = set()
     patches = [vars(layer)[name] for name in vars(layer).keys() & _METHODS if _has(layer, name)]
@@ -74,7 +74,7 @@ def unknown_code(layer: Any) -> set[str]:
 
 
 def is_ours(method: Any) -> bool:
-    """Whether a method that is set on an instance is this package's, as one that counts steps."""
+    """Whether a method that was set on an instance comes from this package, as step counters do."""
     return str(getattr(getattr(method, "func", method), "__module__", "")).startswith("hdmap_gym.")
 
 

@@ -14,7 +14,7 @@ _FEW_SITES = 6  # up to here every outcome is listed, since NumPy is slow on man
 
 
 class Lots:
-    """The lots have a stream apart from the traffic's, which the actions must not change."""
+    """Draws lots from a generator of its own, so that the actions never change the traffic."""
 
     def __init__(self) -> None:
         self._traffic: np.random.Generator | None = None
@@ -39,7 +39,10 @@ def _highest(lots: NDArray[Any], asking: Mask, cap: int) -> Mask:
 
 @lru_cache(maxsize=16)
 def _every_outcome(sites: int, cap: int) -> tuple[Mask, int, NDArray[np.float32]]:
-    """Who is served, by who asks and by the sites' order; the orders; and each asker's offset."""
+    """A table of who is served, with a row for each set that asks and each order of the sites.
+
+    Also the number of orders, and how far down the table each site moves the row by asking.
+    """
     orders = np.array(list(permutations(range(1, sites + 1))))
     outcomes = _highest(orders, members(range(1 << sites), sites)[:, None], cap)
     offsets = (len(orders) << np.arange(sites)).astype(np.float32)

@@ -30,7 +30,7 @@ def fetch_stacks(holder: Any) -> list[Any]:
 
 
 def pack_stack_around(base: Any) -> bytes | str:
-    """In a worker: the pickled copy, or why there is none."""
+    """In a worker: the pickled copy of the env and its wrappers, or an error's message."""
     from hdmap_gym.envs.stacks import StackCopier
 
     try:

@@ -10,8 +10,9 @@ import numpy as np
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE
 from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.envs.checks import METADATA, bad_action
 from hdmap_gym.envs.common import Common
-from hdmap_gym.envs.dynamics import METADATA, Dynamics, bad_action
+from hdmap_gym.envs.dynamics import Dynamics
 from hdmap_gym.envs.rendering import HISTORY, Slot, render
 from hdmap_gym.envs.slots import Played, passing
 from hdmap_gym.envs.watching import announce

@@ -33,7 +33,7 @@ Watcher = Callable[[Played], object]
 
 
 def largest(numbers: NDArray[Any]) -> int:
-    """`max`, in half the time."""
+    """`numbers.max()`, in half the time."""
     return int(numbers.item(numbers.argmax()))
 
 

@@ -26,7 +26,7 @@ class JsonSpec(EnvSpec):
 class HeldAsJsonSpec:
     """An env's `spec` attribute, which Gymnasium sets after it has made the env.
 
-    It keeps clear of the env's `__dict__`: once that is fetched, every attribute is slower.
+    It avoids `env.__dict__`, since CPython reads all attributes more slowly once that is fetched.
     """
 
     def __get__(self, env: Any, owner: Any = None) -> EnvSpec | None:

@@ -34,7 +34,7 @@ def copy_stack(
     """The same wrappers around copies of the base envs. Reset it before use.
 
     Normalisers are frozen, nothing is written to open files or recorded, and the base envs have
-    no watchers. Envs in other processes come back as their like in this one.
+    no watchers. Envs in other processes are copied into this one.
 
     Args:
         env: A single env, a Gymnasium vector env or an SB3 `VecEnv`.
@@ -62,6 +62,8 @@ def within_reach(env: Any) -> Any:
 
 
 class StackCopier(Copier):
+    """A `Copier` that knows envs and wrappers. `copy_stack` says what it changes in them."""
+
     def __init__(
         self, generator_for: Callable[[Any], Any] | None = None, portable: bool = False
     ) -> None:
@@ -109,6 +111,7 @@ class StackCopier(Copier):
 
 
 def _holder_like(remote: Any, stacks: list[Any]) -> Any:
+    """A vector env from the same library as the remote one, with the stacks in this process."""
     makers: list[Any] = [lambda stack=stack: stack for stack in stacks]
     if isinstance(remote, gym.vector.VectorEnv):
         mode = remote.metadata["autoreset_mode"]

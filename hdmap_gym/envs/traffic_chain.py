@@ -63,7 +63,7 @@ class TrafficChain:
 
     @cached_property
     def _shortcuts(self) -> Ints:
-        """By equal part of [0, 1) and state: the next state, or -1 if it changes in that part."""
+        """The next state, by equal part of [0, 1) and state; -1 where the exact draw decides."""
         parts = min(512, 1 << (_SHORTCUTS // self._states).bit_length())
         edges = np.tile(np.arange(parts + 1) / parts, (self._states, 1))
         targets = self._searched(np.arange(self._states)[:, None], edges)

@@ -9,7 +9,8 @@ from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
 from hdmap_gym.core.scenarios import ProblemLike
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv
-from hdmap_gym.envs.dynamics import Dynamics, checked_actions
+from hdmap_gym.envs.checks import checked_actions
+from hdmap_gym.envs.dynamics import Dynamics
 from hdmap_gym.envs.rendering import Slot, render
 from hdmap_gym.envs.slots import Played, passing, recruit
 from hdmap_gym.envs.watching import announce

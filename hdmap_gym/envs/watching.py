@@ -8,11 +8,12 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-Watcher = Callable[[Any], None]
+EnvWatcher = Callable[[Any], None]
 
 _INHERITED = "HDMAP_GYM_WATCHER"  # the file from which a child process reads its parent's watcher
-_watchers: list[Watcher] = []
+_watchers: list[EnvWatcher] = []
 
+# True while a thread steps envs only to score an agent.
 looking: ContextVar[bool] = ContextVar("looking", default=False)
 
 
@@ -26,7 +27,7 @@ def announce(env: Any) -> None:
 
 
 @contextmanager
-def watched_by(watcher: Watcher, private_folder: Path) -> Iterator[None]:
+def watched_by(watcher: EnvWatcher, private_folder: Path) -> Iterator[None]:
     """Hand the watcher each env that is made in the block."""
     path, outer = private_folder / "watcher.pickle", os.environ.get(_INHERITED)
     path.write_bytes(pickle.dumps(watcher))

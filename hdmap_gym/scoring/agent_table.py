@@ -23,7 +23,7 @@ from hdmap_gym.scoring.agents.view import View, copies_with_own_statistics
 from hdmap_gym.scoring.refusals import NotExactError, not_exact
 
 _BATCH = 4096
-_MOST_DOUBTED = 20_000  # positions, past which `passes_through` is tried on a sample of them
+_MOST_DOUBTED = 20_000  # with more positions, a claim of `passes_through` is tested on a sample
 
 
 def policy_of(agent: Any, env: Any, deterministic: bool = True) -> Any:

@@ -57,11 +57,11 @@ def simulate(agent: Any, env: Any, slots: int, seed: int) -> tuple[Score, Slots 
         while run.slots < max(least, _WAITS_IN_WARM_UP * run.oldest) and run.oldest < patience:
             run.advance()
         warm_up, usual_age = run.slots, run.oldest
-        # All lanes start at age 1 together, and a steady agent keeps them in step for long. Were
-        # they all cut at the same slots, they would share one error, which their spread hides.
+        # Each lane is counted from another slot. They all start at age 1 and may stay in step for
+        # long, so with one window they would share an error that their spread does not show.
         starts = warm_up + np.arange(run.lanes) * warm_up // run.lanes
         end = int(starts[-1]) + length
-        # A wait that is oddly long at the end is seen through, since it may never end.
+        # Run on while some lane is in an oddly long wait, to find out whether it ever ends.
         while (run.slots < end or run.waiting > 2 * usual_age + 50) and run.oldest < patience:
             run.advance()
 

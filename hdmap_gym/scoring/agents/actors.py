@@ -21,19 +21,22 @@ from hdmap_gym.scoring.agents.view import single_space
 from hdmap_gym.scoring.batch_means import BATCHES
 from hdmap_gym.scoring.policy_sources import as_policy
 
-Position = Callable[[], tuple[Ints, Ints]]
+TrueState = Callable[[], tuple[Ints, Ints]]
 
 
 class Actor(NamedTuple):
-    """`act` gives each lane's action from its observation, from whether an episode starts there,
-    or from its true age and traffic state."""
+    """An agent that acts in several lanes, each of which is one copy of the env.
+
+    `act` returns an action for each lane. It is given their observations, whether an episode starts
+    in each, and a function that gives their true ages and traffic states.
+    """
 
     lanes: int
-    act: Callable[[list[Any], list[bool], Position], Any]
+    act: Callable[[list[Any], list[bool], TrueState], Any]
 
 
 def actor_for(agent: Any, env: Any, dynamics: Any, width: int, rng: np.random.Generator) -> Actor:
-    """`env` has `width` lanes. An agent that can be asked about many at once gets more copies."""
+    """`env` has `width` lanes. Models and policies act on batches, so they get `BATCHES` lanes."""
     if isinstance(agent, Policy | CityPolicy | str | os.PathLike):
         in_city = isinstance(dynamics.problem, City)
         return (_city_policy if in_city else _site_policy)(agent, dynamics, rng)
@@ -51,7 +54,7 @@ def _model(model: Any, env: Any) -> Actor:
     was_training = getattr(network, "training", False)
     memory = None
 
-    def act(observations: list[Any], starts: list[bool], _: Position) -> Any:
+    def act(observations: list[Any], starts: list[bool], _: TrueState) -> Any:
         nonlocal memory
         recurrent: Any = (
             {} if memory is None else {"state": memory, "episode_start": np.array(starts)}
@@ -69,7 +72,7 @@ def _model(model: Any, env: Any) -> Actor:
 
 
 def _function(agent: Any, space: gym.Space[Any], width: int, rng: np.random.Generator) -> Actor:
-    """One with a `reset` has state, so each lane needs its own copy."""
+    """An agent with a `reset` has state, so each lane needs its own copy of it."""
     first, lanes = _own_copy(agent, rng), min(width, BATCHES)
     if _reset_of(agent) is None:
         agents = [first] * lanes
@@ -129,8 +132,8 @@ def _site_policy(source: Any, dynamics: Any, rng: np.random.Generator) -> Actor:
     if dynamics.hidden and (policy.rows != policy.rows[:, :1]).any():
         raise InputError("agent: this policy needs the traffic state, which this env hides")
 
-    def act(_: list[Any], __: list[bool], position: Position) -> Any:
-        ages, states = position()
+    def act(_: list[Any], __: list[bool], true_state: TrueState) -> Any:
+        ages, states = true_state()
         rows = policy.rows[rows_in_force(policy.starts, ages), states % policy.rows.shape[1]]
         return (rows if policy.is_deterministic else drawn(rows, rng)).tolist()
 
@@ -141,8 +144,8 @@ def _city_policy(source: Any, dynamics: Any, rng: np.random.Generator) -> Actor:
     city = dynamics.problem
     policy = as_policy(source, city)
 
-    def act(_: list[Any], __: list[bool], position: Position) -> Any:
-        actions = policy.choose(position()[0], rng)
+    def act(_: list[Any], __: list[bool], true_state: TrueState) -> Any:
+        actions = policy.choose(true_state()[0], rng)
         if not dynamics.flat:
             return actions
         served = serve(actions, city.cap, rng.random(actions.shape))

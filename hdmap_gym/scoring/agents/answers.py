@@ -122,7 +122,7 @@ class Asker:
 
 
 def _squeezed(given: list[Any]) -> NDArray[Any]:
-    """For answers such as 2 and [2]; an array of no number if they are not of one shape."""
+    """Answers such as 2 and [2] in one array, or an array of None if their shapes really differ."""
     try:
         return np.array([np.squeeze(one) for one in given])
     except ValueError:

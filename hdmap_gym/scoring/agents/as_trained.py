@@ -21,9 +21,10 @@ _REMEDY = "wrap the env as in training, with VecNormalize.load(path, env)"
 
 
 def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
-    """What to apply to the env's observations before `predict`; an `InputError` if nothing will do.
+    """The function to apply to the env's observations before the model's `predict`.
 
-    That is the model's own `VecNormalize` if the env lacks it, and else nothing.
+    It is the model's own `VecNormalize` if the env lacks that, and else changes nothing. An env
+    that cannot be made to show what the model was trained on is refused.
     """
     model = _normalising_owner(model) or model
     normaliser, had_one = getattr(model, "_vec_normalize_env", None), _had_normaliser(model)
@@ -88,6 +89,7 @@ def _is_blank(normaliser: Any) -> bool:
 
 
 def _shown(view: View, sample_of: View | None = None) -> Any:
+    """The observations at a fixed sample of positions, by which two envs are compared."""
     positions = positions_of((sample_of or view).dynamics).sample(_SAMPLE)
     if not view.suspects:
         return view.observe(positions)
@@ -95,7 +97,10 @@ def _shown(view: View, sample_of: View | None = None) -> Any:
 
 
 def _shown_in_training(env: Any, given: View) -> Any:
-    """At the given env's positions. An env whose workers are gone is taken to have been bare."""
+    """What the training env shows at the given env's sample of positions.
+
+    One whose worker processes are closed cannot be asked, and is taken to have had no wrappers.
+    """
     bare = given.dynamics.observe_at(positions_of(given.dynamics).sample(_SAMPLE))
     if any(vars(layer).get("closed") for layer in bases_of(env)):
         return bare
@@ -147,7 +152,7 @@ def _check_spaces(model: Any, env: Any, with_bounds: bool) -> None:
 
 
 def _has_room_for(models: Any, envs: Any) -> bool:
-    """Whether it knows all the env's discrete observations, as after a larger `max_age`."""
+    """Whether the model's `Discrete` space holds the env's, as when its `max_age` was larger."""
     discrete = isinstance(models, spaces.Discrete) and isinstance(envs, spaces.Discrete)
     return discrete and bool(models.start == envs.start and models.n >= envs.n)
 
@@ -166,7 +171,7 @@ def _may_be_meant(model: Any, env: Any) -> bool:
 
 
 def _fits(models: Any, envs: Any, with_bounds: bool) -> bool:
-    """Upper bounds may differ, as they do with `max_age`. SB3 turns a picture's axes round."""
+    """Whether two spaces agree, but for upper bounds and for SB3's order of a picture's axes."""
     if isinstance(models, spaces.Dict) and isinstance(envs, spaces.Dict):
         same_keys = models.keys() == envs.keys()
         return same_keys and all(_fits(models[key], envs[key], with_bounds) for key in envs)

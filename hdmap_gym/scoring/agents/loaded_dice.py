@@ -13,7 +13,7 @@ _LOWEST, _HIGHEST = 0, 0x12DD9BB3  # the words whose outputs have no bit set, an
 
 
 class LoadedDice:
-    """The global generators, and those that `stand_in` has made. Keep the global states first."""
+    """Loads the global generators, and those from `stand_in`. Use it in `random_states_kept`."""
 
     def __init__(self) -> None:
         self._fair = np.random.default_rng(0)

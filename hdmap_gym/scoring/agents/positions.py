@@ -1,4 +1,7 @@
-"""Every position in which an env can show itself to an agent, in a fixed order."""
+"""Every position in which an env can show itself to an agent, in a fixed order.
+
+A position is all that an observation is made from, as `Dynamics` and `CityDynamics` define it.
+"""
 
 import math
 from typing import Any

@@ -118,7 +118,7 @@ class Probe:
                     entries *= 1 + _LONG_LIST // len(entries)
 
     def _travel(self, actions: Any, targets: Ints | None) -> tuple[list[Any], list[Played]]:
-        """One slot, after which the lanes are at the targets even if an episode has ended."""
+        """Play one slot. The lanes are then at the targets, even if an episode has ended."""
         observations, played, ended = self._step(actions, targets)
         if any(ended):
             self._reset(None)

@@ -30,7 +30,7 @@ _STRIDE = 50  # steps between looks at the ages
 class Slots(NamedTuple):
     """Played slots, along the last axis.
 
-    In a city, the age is the sites' mean, the payment is their sum, and the last two are 0.
+    In a city, the age is the sites' mean, the payment is their sum, and states and actions are 0.
     """
 
     advantages: Floats
@@ -44,7 +44,7 @@ class Simulation:
     """Runs the agent in as many lanes as suit it.
 
     Attributes:
-        slots: How many every lane has played.
+        slots: How many slots every lane has played.
         oldest: The oldest age met.
         waiting: The oldest age that a lane has now.
     """

@@ -52,7 +52,7 @@ class View:
 
 
 def copies_with_own_statistics(env: Any) -> list[Any]:
-    """A vector env's copies, if they normalise apart and nothing outside them changes a thing."""
+    """A vector env's copies, if each has its own normaliser and no outer wrapper matters."""
     while (inner := inner_layers(env)) and not unknown_code(env):
         if len(inner) > 1:
             apart = any("NormalizeObservation" in unknown_code(one) for one in layers_of(env))

@@ -22,7 +22,7 @@ _MOST_COMPARISONS = 100_000_000  # of an action in a state with the optimum's
 
 
 class LongRun(NamedTuple):
-    """`masses` are the shares of the slots in each joint state."""
+    """A policy's long run. `masses` are the shares of the slots in each joint state."""
 
     masses: Floats
     means: SiteMeans

@@ -24,14 +24,14 @@ def details_of(city: City, score: CityScore) -> dict[str, Any]:
     return {"exact": score.exact, "gap_by_site": list(score.gap_by_site), "served_by_age": served}
 
 
-def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], beside: str) -> HeatMaps:
-    """`beside` is a sentence on the first of the maps."""
+def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], about_first: str) -> HeatMaps:
+    """A map for each algorithm. `about_first` is the caption's sentence on the first of them."""
     maps = {f"{name} ({_how(kept)})": _mean(kept, "served_by_age") for name, kept in runs.items()}
     met = np.flatnonzero(np.any([np.isfinite(shares).any(axis=0) for shares in maps.values()], 0))
     ages, sites = int(met[-1]) + 1, _shown_sites(city)
     caption = (
         "The share of a site's slots at each age in which it is served, averaged over the seeds. "
-        f"Ages that a policy hardly meets are blank. {beside}"
+        f"Ages that a policy hardly meets are blank. {about_first}"
     )
     if ages == SHOWN_AGES < city.max_age:
         caption += f" Age {ages} stands for all older ones too."
@@ -50,7 +50,7 @@ def who_is_served(city: City, runs: Mapping[str, Sequence[Details]], beside: str
 def gap_by_site(
     runs: Mapping[str, Sequence[Details]], gaps: Mapping[str, float], bound: bool
 ) -> Bars:
-    """`gaps` are the means that each algorithm's bars add up to."""
+    """Bars for each algorithm, which add up to its mean gap in `gaps`."""
     by_site = np.array([_mean(kept, "gap_by_site") for kept in runs.values()])
     named = np.sort(np.argsort(-abs(by_site).max(axis=0), kind="stable")[:_MOST_BARS])
     bars = {str(site): by_site[:, site] for site in named}

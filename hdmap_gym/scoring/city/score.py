@@ -31,7 +31,11 @@ class CityScore(Score):
 
 
 class SiteMeans(NamedTuple):
-    """Long-run means, by site. `present` and `served` are shares of all slots, by shown age too."""
+    """Long-run means, by site.
+
+    `present` and `served` have shape (sites, shown ages): the share of all slots in which the site
+    has that age, and in which it has that age and is served.
+    """
 
     costs: Floats
     ages: Floats
@@ -42,7 +46,7 @@ class SiteMeans(NamedTuple):
 
 def gap_to(reference: CityReference, cost: float) -> float:
     gap = relative_gap(cost, reference.cost)
-    return 0.0 if gap < 1e-8 else gap  # the two certificates tell nothing finer apart
+    return 0.0 if gap < 1e-8 else gap  # neither cost is certified more closely than this
 
 
 def city_score(

@@ -84,7 +84,10 @@ def estimated_score(
 
 
 def _copies(city: City, policy: CityPolicy) -> int:
-    """More for an agent, whose every call is slow; fewer, of several batches each, if need be."""
+    """How many copies run side by side: usually one for each batch.
+
+    An agent gets more, since each call of it is slow. A large city gets fewer, to save memory.
+    """
     wanted = 5 * BATCHES if policy.form == "function" else BATCHES
     room = min(max(_SITES_AT_ONCE // len(city.sites), 1), wanted)
     return max(count for count in range(1, room + 1) if count > BATCHES or BATCHES % count == 0)

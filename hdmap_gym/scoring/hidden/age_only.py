@@ -20,7 +20,7 @@ from hdmap_gym.solvers.optimum import optimum_of
 
 Switches = tuple[tuple[int, int], ...]  # pairs of (first age, action)
 
-_STARTS = 3  # the cheapest few are searched from
+_STARTS = 3  # the search starts from this many of the cheapest first guesses
 
 
 @lru_cache(maxsize=16)
@@ -65,8 +65,8 @@ def _shifts(switches: Switches) -> Iterator[Switches]:
     """Each policy with one threshold moved by a power of 2."""
     for (_, before), (age, after) in pairwise(switches):
         for length in _lengths(age):
-            yield _painted(switches, age, age + length, before)
-            yield _painted(switches, max(age - length, 1), age, after)
+            yield _overwritten(switches, age, age + length, before)
+            yield _overwritten(switches, max(age - length, 1), age, after)
 
 
 def _changes(actions: list[int], switches: Switches) -> Iterator[Switches]:
@@ -74,19 +74,19 @@ def _changes(actions: list[int], switches: Switches) -> Iterator[Switches]:
     ages = [age for age, _ in switches]
     for action in actions:
         for age, end in zip(ages, [*ages[1:], None], strict=True):
-            yield _painted(switches, age, end, action)
+            yield _overwritten(switches, age, end, action)
             for length in _lengths(age)[::3]:
-                yield _painted(switches, age, age + length, action)
-                yield _painted(switches, max(age - length, 1), max(age, 2), action)
+                yield _overwritten(switches, age, age + length, action)
+                yield _overwritten(switches, max(age - length, 1), max(age, 2), action)
         for length in _lengths(ages[-1]):
-            yield _painted(switches, ages[-1] + length, None, action)
+            yield _overwritten(switches, ages[-1] + length, None, action)
 
 
 def _lengths(age: int) -> list[int]:
     return [1 << power for power in range(age.bit_length() + 1)]
 
 
-def _painted(switches: Switches, first: int, end: int | None, action: int) -> Switches:
+def _overwritten(switches: Switches, first: int, end: int | None, action: int) -> Switches:
     """With that action from age `first` up to, but not at, `end`; for ever if that is None."""
     rows = [(age, old) for age, old in switches if age < first] + [(first, action)]
     if end is not None:

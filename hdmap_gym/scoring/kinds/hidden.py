@@ -38,7 +38,7 @@ class HiddenKind(SiteKind):
 
     def reference(self) -> Reference:
         seeing = super().reference()
-        note = f"the optimum of someone who sees the traffic's state, by {seeing.note}"
+        note = f"the optimum of someone who sees the traffic's state, found by {seeing.note}"
         return seeing.model_copy(update={"note": note})
 
     def comparison(self, name: str) -> Any:

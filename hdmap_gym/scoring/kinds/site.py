@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import MAX_AGE, check_listable
@@ -21,7 +22,7 @@ from hdmap_gym.scoring.kinds.kind import Best, Facts, Gap, Kind, Reference, poli
 from hdmap_gym.scoring.kinds.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.scoring.site.comparison import BASELINES, baseline
-from hdmap_gym.scoring.site.exact import evaluate, exact_gap, guarded, overdue_share
+from hdmap_gym.scoring.site.exact import evaluate, exact_gap, overdue_share
 from hdmap_gym.scoring.site.pictures import gap_by_age_lines, policy_strips
 from hdmap_gym.solvers.optimum import optimum_of
 from hdmap_gym.solvers.rvi import NotConvergedError
@@ -117,11 +118,11 @@ class SiteKind(Kind[Problem]):
             difference = abs(best.average_cost - renewal.average_cost)
             if difference > 1e-9 * renewal.average_cost:
                 raise RuntimeError(f"BRVI and the renewal solver differ by {difference:g}")
-            note = f"BRVI, checked against the renewal solver (they differ by {difference:.1g})"
+            note = "the paper's solver (BRVI), and a second solver agrees"
         except NotConvergedError:
-            note = "the renewal solver, as BRVI would pass its work limit here"
+            note = "our own solver (renewal), as the paper's would take too long here"
         except InputError:
-            note = "the renewal solver, as BRVI does not apply to this problem"
+            note = "our own solver (renewal), as the paper's does not apply here"
         assert best.cost_bounds is not None
         evaluate(self.problem, "optimal")  # loads the compiled loops before any clock starts
         return Reference(
@@ -145,7 +146,9 @@ class SiteKind(Kind[Problem]):
         return None if policy is None else policy.named_for(self.problem)
 
     def guarded(self, policy: Any, oldest_age: int) -> Any:
-        return guarded(self.problem, policy, oldest_age)
+        """An agent's output at ages that it never saw means nothing, so everybody is recruited."""
+        oldest_age = min(whole_number("oldest_age", oldest_age), MAX_AGE)
+        return policy.named_for(self.problem).until(oldest_age, then=self.problem.action_count - 1)
 
     def score(self, policy: Any, seed: int) -> Score:
         return evaluate(self.problem, policy)

@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, rows_in_force
-from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.model import Effects
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.core.problem import Problem
@@ -19,7 +17,7 @@ from hdmap_gym.solvers.optimum import Optimum, optimum_of
 
 
 def evaluate(problem: ProblemLike, policy: PolicyLike) -> Score:
-    """Score a policy, a comparison policy's name or a saved policy, exactly as it is given."""
+    """Score a policy, a comparison policy's name or a saved policy. No guard is applied."""
     problem = as_problem(problem)
     policy = as_policy(policy, problem)
     best = optimum_of(problem)
@@ -55,19 +53,8 @@ def overdue_share(problem: Problem, policy: Policy, age: int) -> float:
     return Chain(optimum_of(problem).road, schedule_of(problem, policy)).overdue(age)
 
 
-def guarded(problem: Problem, policy: Policy, oldest_age: int | None) -> Policy:
-    """A training run's policy: the agent's up to the oldest age that it met, then everybody.
-
-    An agent's output at ages that it never saw means nothing, and is often to idle for ever.
-    """
-    policy = policy.named_for(problem)
-    if oldest_age is None:
-        return policy
-    oldest_age = min(whole_number("oldest_age", oldest_age), MAX_AGE)
-    return policy.until(oldest_age, then=problem.action_count - 1)
-
-
 def _agreement(best: Optimum, policy: Policy) -> tuple[float, bool]:
+    """The score's `agreement` and `thresholds_found`."""
     if best.chain.stalls:  # the optimum spends all its time infinitely old
         ages, mass = np.array([np.inf]), best.road.stationary[None]
         stakes, older = best.road.loss.basis(ages) @ best.tail_stakes, np.zeros(best.road.states)
