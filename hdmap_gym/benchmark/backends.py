@@ -12,13 +12,14 @@ from pathlib import Path
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.base.files import write_file
 from hdmap_gym.benchmark.agent_code import agent_files, is_installed
-from hdmap_gym.benchmark.results import Run
+from hdmap_gym.benchmark.results import Run, cause_of
 from hdmap_gym.benchmark.worker import Done, Job, Worker
 
 Finished = Generator[tuple[Path, Done], None, None]  # each with its job's key
 
 
 def run_locally(jobs: Mapping[Path, Job], processes: int) -> Finished:
+    """A thread for each process hands it one job after another."""
     workers = [Worker() for _ in range(processes)]
     idle: queue.LifoQueue[Worker] = queue.LifoQueue()
     for worker in workers:
@@ -64,8 +65,7 @@ def run_on_cluster(jobs: Mapping[Path, Job], scheduler: str) -> Finished:
                     f"scheduler: lost {scheduler}; the same command finishes the missing runs"
                 ) from None
             except Exception as error:
-                cause = f"{type(error).__name__}: {explain(error)}"
-                done = Done(Run.failed(jobs[place].spec, cause), {})
+                done = Done(Run.failed(jobs[place].spec, cause_of(error)), {})
             yield place, done
 
 
@@ -83,7 +83,7 @@ def _agent_sources(algo: str) -> dict[str, bytes]:
 
 
 def _run_on_node(job: Job, sources: dict[str, bytes], key: str) -> Done:
-    """In a fresh process: Dask's threads share global random state, which would change results."""
+    """Do the job in a fresh process, since Dask's threads share the global random state."""
     import distributed
 
     tasks, over = distributed.get_worker().state.tasks, threading.Event()

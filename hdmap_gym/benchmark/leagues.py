@@ -1,4 +1,4 @@
-"""Runs from any folders, sorted into leagues whose members can fairly be ranked together."""
+"""Runs from any folders, sorted into leagues: groups that can fairly be ranked together."""
 
 import re
 from collections import defaultdict
@@ -43,12 +43,9 @@ class League:
     runs: dict[str, dict[str, list[Run]]] = field(default_factory=dict)
     not_applicable: dict[str, dict[str, str]] = field(default_factory=dict)
 
-    @property
-    def problems(self) -> dict[str, Any]:
-        return {name: kind.problem for name, kind in self.kinds.items()}
-
     @cached_property
     def algos(self) -> list[str]:
+        """The names of the arms, in the order in which they get their colours."""
         return sorted(self.arms, key=_naturally)
 
     @cached_property
@@ -68,6 +65,10 @@ class League:
                 for result in (run.result for run in runs if run.result.steps_taken):
                     arms[result.episode_length].add(arm)
         return {length: sorted(arms[length]) for length in sorted(arms, reverse=True)}
+
+    def standing(self, problem: str, algo: str) -> Standing | None:
+        """The arm's row on that problem; None if it was not tried there."""
+        return next((row for row in self.by_problem[problem] if row.algo == algo), None)
 
     def beats(self, algo: str, other: str) -> Estimate | None:
         """The chance that a run of `algo` ends better, over the problems that both ran."""
@@ -132,7 +133,10 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
 
 
 def _fits(league: League, result: RunResult, steps: int) -> bool:
-    """Flat actions change no problem, and a kind's own observation is part of its problem."""
+    """Whether a run with that budget belongs in the league.
+
+    Flat actions make no difference, and neither does the observation where a kind has only one.
+    """
     kind, env = result.kind, result.env
     alike = {"action": None, "observation": league.env.observation}
     return (
@@ -147,6 +151,7 @@ def _fits(league: League, result: RunResult, steps: int) -> bool:
 def _fill(
     league: League, runs: Sequence[Run], arms: dict[Any, ArmName], problems: dict[Any, str]
 ) -> None:
+    """Put the runs into the league, under the names of their problems and arms."""
     places = {name: index for index, name in enumerate(named_problems())}
     names = {problems[run.result.problem] for run in runs}
     league.kinds = {}

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import hdmap_gym
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json
 from hdmap_gym.benchmark.learning_curve import LearningCurve
-from hdmap_gym.benchmark.results import RECORDER, RunResult, RunSpec, Status
+from hdmap_gym.benchmark.results import RECORDER, RunResult, RunSpec, Status, cause_of
 from hdmap_gym.benchmark.run_folder import refuse_used_folder
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.task import Recorded
@@ -108,7 +108,7 @@ class Recorder:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         if isinstance(error, Exception):
-            self._write("failed", f"{type(error).__name__}: {explain(error)}")
+            self._write("failed", cause_of(error))
         elif error is None:
             self.close()
 

@@ -1,4 +1,4 @@
-"""What a run is asked to do, what it gave, and the folder that holds both."""
+"""What a run is asked to do, what it gave, and the two files that store them."""
 
 import math
 from pathlib import Path
@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from hdmap_gym.base.checks import Name, Value
 from hdmap_gym.base.documents import document
-from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import PathLike, to_json, write_file
 from hdmap_gym.base.formats import Fields, Format, Revision
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
@@ -111,7 +111,7 @@ class RunResult(RunSpec):
     Attributes:
         status: How it ended. An "untrained" run came to its end without updating its network.
         error: Why it failed, or is not applicable.
-        unranked: Why it has earned no rank, if so. It reads on from "the run ...".
+        unranked: Why it has earned no rank, if so, as the end of a sentence that begins "it".
         episode_steps: The length of its episodes, or -1, where the learner did not keep to `env`'s.
         logs: The curves of `Task.log`, as pairs of (env steps, value). NaN is stored as None.
         details: What the kind of problem keeps for its pictures.
@@ -216,7 +216,7 @@ class Run(NamedTuple):
         return Learned(policy, result.final_gap, result.guard_from, result.details)
 
     def save(self, folder: PathLike) -> None:
-        """The result goes last, so a folder that has one is whole."""
+        """Write the policy and then the result, so that a folder with a result is whole."""
         if self.policy is not None:
             self.result.kind.save_policy(self.policy, Path(folder, POLICY))
         elif self.result.gap is not None:
@@ -238,3 +238,9 @@ class Run(NamedTuple):
     @classmethod
     def failed(cls, spec: RunSpec, error: str) -> "Run":
         return cls(RunResult(**dict(spec), status="failed", error=error), None)
+
+
+def cause_of(error: BaseException) -> str:
+    """An error as a result's `error` states it: its class, and its message on one line."""
+    kind = InputError if isinstance(error, InputError) else type(error)
+    return f"{kind.__name__}: {explain(error)}"

@@ -13,7 +13,7 @@ from hdmap_gym.benchmark.algorithms import learner_for
 from hdmap_gym.benchmark.arms import plan_runs as plan_runs
 from hdmap_gym.benchmark.conduct import episode_length, is_untrained, unranked_because
 from hdmap_gym.benchmark.learning_curve import LearningCurve
-from hdmap_gym.benchmark.results import AGENT_CODE, Run, RunSpec
+from hdmap_gym.benchmark.results import AGENT_CODE, Run, RunSpec, cause_of
 from hdmap_gym.benchmark.seeding import seed_globals, seeded
 from hdmap_gym.envs.watching import watched_by
 from hdmap_gym.learners.board import Board
@@ -79,6 +79,7 @@ def execute(
 
 
 def _ending(learn: Callable[[Task], None], task: Task, curve: LearningCurve) -> dict[str, Any]:
+    """Run the learner, and return the fields of the result that say how it ended."""
     try:
         learn(task)
         if curve.last_point is None:
@@ -88,9 +89,7 @@ def _ending(learn: Callable[[Task], None], task: Task, curve: LearningCurve) -> 
     except NotApplicable as error:
         return {"status": "not applicable", "error": explain(error)}
     except (Exception, SystemExit) as error:
-        name = InputError.__name__ if isinstance(error, InputError) else type(error).__name__
-        cause = f"{name}: {explain(error)}"
-        return {"status": "failed", "error": cause, "traceback": traceback.format_exc()}
+        return {"status": "failed", "error": cause_of(error), "traceback": traceback.format_exc()}
     return {"status": "done"}
 
 

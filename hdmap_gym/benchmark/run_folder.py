@@ -1,22 +1,21 @@
-"""The folder of a run that `train` or a `Recorder` makes, from which nothing is lost."""
+"""The folder of one run, as `train` or a `Recorder` makes it. A failure loses no earlier run."""
 
 import shutil
 from collections.abc import Callable, Iterable
-from itertools import count
+from contextlib import ExitStack
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.extras import has_extra
 from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.benchmark.folders import locked, next_numbered
 from hdmap_gym.benchmark.results import POLICY, RESULT, Run, RunSpec
 from hdmap_gym.benchmark.run import execute
 
 PLOT, BOARD = "plot.png", "tensorboard"
 DRAFT = ".new"  # where a run works while an earlier one holds the folder
 
-_WORK = (RESULT, POLICY, PLOT, "model.zip", "model.json")
+_RUN_FILES = (RESULT, POLICY, PLOT, "model.zip", "model.json")
 _RUNNING = ".running"  # locked while a run works, and left behind by one that was killed
 
 
@@ -24,7 +23,7 @@ def refuse_used_folder(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, and a run needs a folder")
     if (folder / RESULT).exists() or not (folder / _RUNNING).exists():
-        refuse_to_replace([folder / name for name in _WORK], overwrite)
+        refuse_to_replace([folder / name for name in _RUN_FILES], overwrite)
 
 
 def execute_into(
@@ -36,21 +35,21 @@ def execute_into(
     """
     folder = folder.absolute()
     made = [path for path in (folder, *folder.parents) if not path.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _RUNNING)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{folder}: another run is training in this folder") from None
-    try:
+    with (
+        ExitStack() as afterwards,
+        locked(folder, _RUNNING, "another run is training in this folder"),
+    ):
+        afterwards.callback(_tidy, folder, made)  # only the lock's holder may remove its file
         run, place = _execute_into(spec, folder, on_progress)
-    finally:
-        lock.release()
-        (folder / _RUNNING).unlink(missing_ok=True)
-        for path in made:
-            if path.is_dir() and not any(path.iterdir()):
-                path.rmdir()
     return run, place if place and place.exists() else None
+
+
+def _tidy(folder: Path, made: list[Path]) -> None:
+    """Remove the lock's file, and those of the folders `made` for the run that stayed empty."""
+    (folder / _RUNNING).unlink(missing_ok=True)
+    for path in made:
+        if path.is_dir() and not any(path.iterdir()):
+            path.rmdir()
 
 
 def _execute_into(
@@ -60,7 +59,9 @@ def _execute_into(
         _set_aside(_files(folder / DRAFT), folder)
         shutil.rmtree(folder / DRAFT)
     if not (folder / RESULT).exists():  # what a killed run had saved
-        _set_aside([folder / name for name in (*_WORK, BOARD) if (folder / name).exists()], folder)
+        _set_aside(
+            [folder / name for name in (*_RUN_FILES, BOARD) if (folder / name).exists()], folder
+        )
     draft = folder / DRAFT if (folder / RESULT).exists() else folder
     draft.mkdir(exist_ok=True)
     before = set(_files(draft))
@@ -69,7 +70,7 @@ def _execute_into(
     if run.result.gap is not None:
         run.save(draft)
         if draft != folder:
-            _remove(folder / name for name in (*_WORK, BOARD))
+            _remove(folder / name for name in (*_RUN_FILES, BOARD))
             for path in draft.iterdir():
                 _remove([folder / path.name])
                 path.replace(folder / path.name)
@@ -89,8 +90,7 @@ def _files(folder: Path) -> list[Path]:
 
 def _set_aside(paths: Iterable[Path], folder: Path) -> Path:
     """Move the files of a run that got no score into a new folder inside this one."""
-    places = (folder / f"unfinished-{number}" for number in count(1))
-    place = next(place for place in places if not place.exists())
+    place = next_numbered(folder, "unfinished-")
     for path in list(paths):
         place.mkdir(exist_ok=True)
         path.replace(place / path.name)

@@ -1,19 +1,17 @@
 """A benchmark: arms x problems x seeds, in a folder that can always be resumed and grown."""
 
 import shutil
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
-from itertools import count
+from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
-
-from filelock import FileLock, Timeout
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.extras import require_extra
 from hdmap_gym.base.files import write_file
 from hdmap_gym.benchmark.agent_code import code_digest
 from hdmap_gym.benchmark.backends import run_locally, run_on_cluster
+from hdmap_gym.benchmark.folders import locked, next_numbered
 from hdmap_gym.benchmark.manifest import MANIFEST, SUPERSEDED, Manifest
 from hdmap_gym.benchmark.results import AGENT_CODE, POLICY, RESULT, Run
 from hdmap_gym.benchmark.study_config import Plan, StudyConfig
@@ -55,7 +53,7 @@ def run_study(
     folder = folder.absolute()  # importing an agent may change the directory
     if not folder.exists():
         plan_study(config, folder, overwrite)  # so that a refusal leaves no folder behind
-    with _locked(folder):
+    with locked(folder, ".lock", "another benchmark is running in this folder"):
         manifest, specs, notes = plan_study(config, folder, overwrite)
         if overwrite and (folder / "runs").exists():
             shutil.rmtree(folder / "runs")
@@ -68,9 +66,9 @@ def run_study(
         )
         reused = [place for place in specs if place in runs and _is_over(runs[place])]
         if keep_models and (
-            bare := [place for place in reused if _is_bare(folder / place, runs[place])]
+            without := [place for place in reused if _lacks_model(folder / place, runs[place])]
         ):
-            notes.append(f"{len(bare)} reused runs have no model; --overwrite does them again.")
+            notes.append(f"{len(without)} reused runs have no model; --overwrite does them again.")
         for line in notes:
             on_note(line)
         missing = {
@@ -110,8 +108,7 @@ def _supersede_changed(
                 "changed since, pass --overwrite or a new --label."
             )
         if stale := [place for place, code in made_by.items() if code not in (None, digest)]:
-            homes = (folder / SUPERSEDED / str(number) for number in count(1))
-            home = next(home for home in homes if not home.exists())
+            home = next_numbered(folder / SUPERSEDED)
             for place in stale:
                 (home / place).parent.mkdir(parents=True, exist_ok=True)
                 (folder / place).replace(home / place)
@@ -123,20 +120,6 @@ def _supersede_changed(
     return notes
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{folder}: another benchmark is running in this folder") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 def _stored(folder: Path) -> Run | None:
     with suppress(FileNotFoundError, InputError):
         return Run.load(folder)
@@ -144,9 +127,10 @@ def _stored(folder: Path) -> Run | None:
 
 
 def _is_over(run: Run) -> bool:
+    """Whether the run need not be tried again."""
     return run.result.finished or run.result.status == "not applicable"
 
 
-def _is_bare(folder: Path, run: Run) -> bool:
+def _lacks_model(folder: Path, run: Run) -> bool:
     learned = run.result.steps_taken > 0
     return learned and {path.name for path in folder.iterdir()} <= {RESULT, POLICY}

@@ -14,22 +14,27 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.planning.choices import Choices, Measurable, blend
+from hdmap_gym.planning.choices import PAYMENT, Choices, Measurable, blend
 
 _MOST_STEPS = 100
 
 
 class Goal(NamedTuple):
-    """What each site wants. `places` count the sites of one search from 0.
+    """The least `cost` at which one figure stays within the `limit`.
 
     Attributes:
-        cost: Of the choices at those places.
+        cost: Takes some sites' places in the search and their choices, and gives each one's cost.
         figure: The column of `Choices.figures` that is limited.
     """
 
     cost: Callable[[Ints, Choices], Floats]
     figure: int
     limit: float
+
+
+def least_loss_within(payment: float) -> Goal:
+    """The goal of a site that may spend that much a slot."""
+    return Goal(lambda _, choices: choices.loss, PAYMENT, payment)
 
 
 def find_multipliers(

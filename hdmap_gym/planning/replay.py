@@ -16,13 +16,22 @@ from hdmap_gym.solvers.finite_horizon import Outcome, follow_policy
 from hdmap_gym.solvers.hindsight import hindsight_optimum
 from hdmap_gym.solvers.solve import solve
 from hdmap_gym.traffic.fitting import arrival_chance, ignoring_traffic
-from hdmap_gym.traffic.observed_traffic import ObservedTraffic, expand, state_names, state_of
+from hdmap_gym.traffic.observed_traffic import (
+    ObservedTraffic,
+    expand,
+    grouping_of,
+    state_names,
+    state_of,
+)
 
 _MOST_SLOTS = 50_000_000
 
 
 class Slots(NamedTuple):
-    """The observed slots, end to end: each one's arrival chances and traffic state."""
+    """The observed slots, end to end: each one's arrival chances and traffic state.
+
+    `left_out` counts the slots that lack some type's count, or whose hour the problem lacks.
+    """
 
     arrivals: Floats
     states: Ints
@@ -32,8 +41,13 @@ class Slots(NamedTuple):
 def slots_of(
     traffic: ObservedTraffic, problem: Problem, shares: Sequence[float], slot: float
 ) -> Slots:
-    """Slots are laid from the start of each unbroken stretch. Gaps are cut out, age and all."""
-    by = _grouping(problem)
+    """Lay slots from the start of each unbroken stretch. The map does not age in between."""
+    by = "none" if problem.state_names is None else grouping_of(problem.state_names)
+    if by is None:
+        raise InputError(
+            "problem: a replay needs traffic states that are hours, named as `fit` names them "
+            '("07:00" or "Mon 07:00")'
+        )
     if by == "weekhour" and not traffic.knows_weekdays:
         raise InputError(
             "problem: its traffic states are hours of the week, but the file does not say the days "
@@ -100,15 +114,3 @@ def compare_on(
         name: follow_policy(problem, one, slots.arrivals, slots.states, overdue_after)
         for name, one in policies.items()
     } | {"hindsight": hindsight}
-
-
-def _grouping(problem: Problem) -> str:
-    if problem.state_names is None:
-        return "none"
-    for by in ("hour", "weekhour"):
-        if set(problem.state_names) <= set(state_names(by)):
-            return by
-    raise InputError(
-        'problem: a replay needs traffic states that are hours, named as `fit` names them ("07:00" '
-        'or "Mon 07:00")'
-    )

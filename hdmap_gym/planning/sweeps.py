@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -42,7 +43,7 @@ class Sweep:
 
     @property
     def actions(self) -> list[int]:
-        """Those that have a threshold at some point."""
+        """The actions that have a threshold at some point."""
         return sorted({action for point in self.points for action in point.thresholds()} - {0})
 
     def records(self) -> list[dict[str, Any]]:
@@ -79,7 +80,7 @@ def sweep(
             comparison policy is made afresh for each point.
     """
     problem = as_problem(problem)
-    grids = tuple(tuple(map(float, values)) for values in vary.values())
+    grids = tuple(_grid(name, values) for name, values in vary.items())
     if not 1 <= len(grids) <= 2:
         raise InputError(f"vary: takes one or two parameters, not {len(grids)}")
     if not 1 <= (count := math.prod(map(len, grids))) <= MAX_POINTS:
@@ -109,6 +110,13 @@ def sweep(
 def planning_loss(assumed: ProblemLike, true: ProblemLike) -> Score:
     """The score, on the true problem, of the policy that is optimal for the assumed one."""
     return evaluate(true, solve(assumed).policy)
+
+
+def _grid(name: str, values: Iterable[float]) -> tuple[float, ...]:
+    if not isinstance(values, str | bytes):  # or "12" would be swept as 1 and 2
+        with suppress(TypeError, ValueError):
+            return tuple(map(float, values))
+    raise InputError(f"vary: {name} must be a list of numbers, not {brief(values)}")
 
 
 def _place(problem: Problem, parameter: str) -> tuple[str | int, ...]:

@@ -1,5 +1,6 @@
 """HTML from a template, in which users' text stays text."""
 
+import base64
 from typing import Any
 
 import jinja2
@@ -18,3 +19,8 @@ def render_page(template: str, /, **values: Any) -> str:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     return templates.get_template(template).render(**values)
+
+
+def png_url(png: bytes) -> str:
+    """The picture as an `img`'s source, so that the page needs no other file."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -79,7 +79,7 @@ def gap_table(league: League) -> Table:
     """Each algorithm's gap on each problem, and the best comparison policy's."""
 
     def cell(algo: str, problem: str) -> str:
-        row = next((row for row in league.by_problem[problem] if row.algo == algo), None)
+        row = league.standing(problem, algo)
         if row is None or not row.runs:
             return "not run" if row is None else "not applicable"
         return _gap_text(Gap(row.gap.value, row.std_error))

@@ -1,6 +1,5 @@
 """A report on many runs: one HTML page that works offline, with its tables and figures as files."""
 
-import base64
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ from hdmap_gym.benchmark.leagues import League
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, RESAMPLES
 from hdmap_gym.reporting import curve_plots, ranking_tables, summary_plots
 from hdmap_gym.reporting.figures import COLUMN_WIDTH, PAGE_WIDTH, new_figure, png_and_pdf
-from hdmap_gym.reporting.pages import render_page
+from hdmap_gym.reporting.pages import png_url, render_page
 from hdmap_gym.reporting.panel_plots import draw_panel
 from hdmap_gym.reporting.scale import all_yardsticks, yardsticks_to_draw
 from hdmap_gym.reporting.standings import run_records, summary_records
@@ -153,5 +152,4 @@ class _Section:
             png, self.files[f"{stem}.pdf"] = png_and_pdf(figure)
         if width == PAGE_WIDTH:
             self.files[f"{stem}.png"] = png
-        url = "data:image/png;base64," + base64.b64encode(png).decode()
-        return {"url": url, "caption": drawing.caption}
+        return {"url": png_url(png), "caption": drawing.caption}

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from hdmap_gym.benchmark.arms import settings_key, settings_text
 from hdmap_gym.benchmark.leagues import League
-from hdmap_gym.benchmark.standing import Standing
 from hdmap_gym.reporting.curve_plots import arm_label
 from hdmap_gym.reporting.figures import MARKERS, legend_below, series_style, short
 from hdmap_gym.reporting.gap_axes import GapAxis
@@ -28,7 +27,7 @@ def draw_overview(figure: Figure, league: League) -> None:
         offset = 0.7 * ((index + 0.5) / len(league.algos) - 0.5)
         colour, marker = series_style(index)["color"], MARKERS[index % len(MARKERS)]
         for place, name in enumerate(names):
-            if row := _row(league, name, algo):
+            if (row := league.standing(name, algo)) and row.runs:
                 axis.standing(place + offset, row, league.runs[name][algo], colour, marker)
         if runs := [run for name in names for run in league.runs[name].get(algo, ())]:
             lines[axes.plot([], [], marker, color=colour, markersize=4)[0]] = arm_label(algo, runs)
@@ -47,7 +46,7 @@ def draw_overview(figure: Figure, league: League) -> None:
 
 
 def varied_settings(league: League) -> list[str]:
-    """Those in which the league's arms differ."""
+    """The settings in which the league's arms differ."""
     values = defaultdict(set)
     for arm in league.arms.values():
         for name, value in arm.varied.items():
@@ -77,7 +76,7 @@ def draw_varied(figure: Figure, league: League, setting: str) -> None:
             style, marker = series_style(index), MARKERS[index % len(MARKERS)]
             offset, path = 0.3 * ((index + 0.5) / len(families) - 0.5), []
             for arm in members:
-                if (row := _row(league, name, arm.name)) and row.rank:
+                if (row := league.standing(name, arm.name)) and row.rank:
                     x = places.index(settings_key(arm.varied[setting])) + offset
                     axis.standing(x, row, league.runs[name][arm.name], style["color"], marker)
                     path.append((x, axis.heights(row.gap.value)))
@@ -95,12 +94,8 @@ def _numbers_first(value: Any) -> tuple[bool, float, str]:
     return not is_number, value if is_number else 0, settings_key(value)
 
 
-def _row(league: League, problem: str, algo: str) -> Standing | None:
-    return next((row for row in league.by_problem[problem] if row.algo == algo and row.runs), None)
-
-
 def _remarks(league: League, problem: str) -> str:
-    """Where the problems differ in how they are scored, the axis's label cannot say it."""
+    """How a problem is scored, to go under its name: the y axis's label is for all problems."""
     bound = league.kinds[problem].best().against == "bound"
     estimated = not all(row.exact for row in league.by_problem[problem])
     return "\n(to a bound)" * bound + "\n(estimated)" * estimated

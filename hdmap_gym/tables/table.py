@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.checks import suggest
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import TOTALS, Row, fold
+from hdmap_gym.tables.cell_text import Row, fold, is_total
 from hdmap_gym.tables.column import Column
 
 
@@ -58,7 +58,7 @@ class Table:
         for row in reversed(range(len(self))):
             cells = [text for column in columns if (text := column.text(row))]
             is_remark = len(cells) == 1 < len(columns) and re.search(r" |^\W+$", cells[0])
-            if not (is_remark or (cells and TOTALS.fullmatch(cells[0]))):
+            if not (is_remark or (cells and is_total(cells[0]))):
                 break
             found[row] = True
         return found

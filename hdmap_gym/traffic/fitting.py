@@ -11,9 +11,9 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.loss import SQUARE, LossSpec
 from hdmap_gym.core.markov import stationary
 from hdmap_gym.core.problem import Problem, Traffic, VehicleType
+from hdmap_gym.tables.cell_text import listed
 from hdmap_gym.traffic.hourly_profile import shaped
-from hdmap_gym.traffic.observed_traffic import ObservedTraffic, hours_text, state_names
-from hdmap_gym.traffic.row_selection import listed
+from hdmap_gym.traffic.observed_traffic import ObservedTraffic, grouping_of, hours_text, state_names
 from hdmap_gym.traffic.user_options import Grouping, TypeSpec
 
 UNOBSERVED = ("skip", "zero", "mean")
@@ -125,16 +125,17 @@ def _too_coarse(interval: int, settings: FitSettings) -> str:
 
 def left_out_note(states: Sequence[str] | None) -> str | None:
     """What to say beside the ages of a problem that `--unobserved skip` left some hours out of."""
-    for by in ("hour", "weekhour"):
-        if states and set(states) < set(state_names(by)):
-            lacking = ~np.isin(state_names(by), states)
-            when = hours_text(lacking) if by == "hour" else f"in {lacking.sum()} hours of the week"
-            night = "the night" if lacking.reshape(-1, 24)[:, 1:5].any() else "that time"
-            return (
-                f"The traffic {when} is left out, and the map does not age then. So the ages "
-                f"reported leave out {night}, and the real map is older."
-            )
-    return None
+    if not states or not (by := grouping_of(states)):
+        return None
+    lacking = ~np.isin(state_names(by), states)
+    if not lacking.any():
+        return None
+    when = hours_text(lacking) if by == "hour" else f"in {lacking.sum()} hours of the week"
+    night = "the night" if lacking.reshape(-1, 24)[:, 1:5].any() else "that time"
+    return (
+        f"The traffic {when} is left out, and the map does not age then. So the ages "
+        f"reported leave out {night}, and the real map is older."
+    )
 
 
 def replay_note(states: Sequence[str] | None, traffic: ObservedTraffic) -> str | None:

@@ -5,7 +5,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.traffic.fit_record import load_fit
-from hdmap_gym.traffic.observed_traffic import hours_text, state_names
+from hdmap_gym.traffic.observed_traffic import grouping_of, hours_text
 
 
 def load_profile(source: str, types: list[str], notes: list[str]) -> Floats:
@@ -15,7 +15,7 @@ def load_profile(source: str, types: list[str], notes: list[str]) -> Floats:
     """
     problem, record = load_fit(source)
     states = problem.state_names or ()
-    if not states or not set(states) <= {*state_names("hour"), *state_names("weekhour")}:
+    if not states or not grouping_of(states):
         raise InputError(f"--profile: {source} is not by the hour; fit a counter with --by hour")
     hours = np.array([int(state[-5:-3]) for state in states])
     uses = np.bincount(hours, minlength=24)
@@ -29,7 +29,7 @@ def load_profile(source: str, types: list[str], notes: list[str]) -> Floats:
             f"--profile: {source} has arrival chances of 1, which hide how many vehicles came; fit "
             "it again with a shorter slot or smaller shares"
         )
-    shares = {source.name: source.share for source in record.types} if record else {}
+    shares = {one.name: one.share for one in record.types} if record else {}
     vehicles = -np.log1p(-problem.arrivals) / [shares.get(name, 1) for name in problem.names]
     rates = np.column_stack([np.bincount(hours, column) / uses for column in vehicles.T])
     own = {

@@ -79,7 +79,7 @@ def _traffic(
         rows.notes += like_rates(unitless, counts.values[rows.keep, 0], interval)
     values = counts.values[:, 0] * (interval / np.array(periods))
 
-    keys = [*rows.summed(), *([] if counts.class_column is None else [counts.class_column])]
+    keys = rows.series_columns(counts.class_column)
     series = series_codes(rows, keys)
     real, clock = starts.copy(), UNCHANGING
     if times.dated:

@@ -10,9 +10,10 @@ import pandas as pd
 from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_PLAN_SITES
-from hdmap_gym.tables.numbers import series_numbers
 from hdmap_gym.tables.table import find_column
 from hdmap_gym.traffic.coordinates import coordinates_in, unread_coordinates
+
+NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,6 @@ class Network:
         if self.columns.columns.empty:
             raise InputError(f"{flag}: there is no column {brief(name)}, nor any other")
         return self.columns.iloc[:, find_column(list(map(str, self.columns)), name, flag)]
-
-    def numbers(self, name: str, flag: str) -> Floats:
-        """A column as numbers, NaN where it is empty."""
-        values, fault = series_numbers(self.column(name, flag))
-        if fault:
-            raise InputError(f"{flag}: site {brief(self.names[fault[0]])}, {name}: {fault[1]}")
-        return values
 
     def coordinates(self) -> tuple[Floats, Floats] | None:
         """Longitudes and latitudes, NaN where a site has none; None if no site has."""
@@ -114,8 +108,6 @@ def check_sites(network: Network, place: Callable[[int], str]) -> None:
     refuse(never_updated(network.arrivals, network.qualities), lambda _: NEVER_UPDATED)
 
 
-NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
-
-
 def never_updated(arrivals: Floats, qualities: Floats) -> Mask:
+    """The sites at which no policy could update the map."""
     return np.asarray(~(arrivals.any(axis=1) & (qualities > 0)).any(axis=1))

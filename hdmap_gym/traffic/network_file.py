@@ -65,18 +65,13 @@ def load_network(
     if not isinstance(sites, str | os.PathLike):
         raise InputError(f"sites: must be a file's path or a DataFrame, not {brief(sites)}")
     path = Path(sites).expanduser()
-    ending = Path(path.name.lower().removesuffix(".txt")).suffix
-    if ending not in (".json", ".toml", ".yaml", ".yml"):
+    if ending_of(path) not in (".json", ".toml", ".yaml", ".yml"):
         return network_of_table(path, sheet, decimal)
-    data = path.read_bytes()
     with about(path):
-        if ending != ".json":
+        if ending_of(path) != ".json":
+            path.stat()  # a file that is missing is reported as that
             raise InputError(_NOT_SITES)
-        try:
-            fields = json.loads(data.decode(detect_encoding(data)).lstrip("\ufeff"))
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid JSON: {error}") from None
-        return network_from(fields)
+        return network_from(read_large_json(path))
 
 
 def save_network(
@@ -172,6 +167,20 @@ def network_from(fields: Any) -> Network:
     return network
 
 
+def ending_of(path: Path) -> str:
+    """Such as ".json". Notepad's extra ".txt" is passed over."""
+    return Path(path.name.lower().removesuffix(".txt")).suffix
+
+
+def read_large_json(path: Path) -> Any:
+    """With no limit on the file's size, and none of the checks that slow `document` down."""
+    data = path.read_bytes()
+    try:
+        return json.loads(data.decode(detect_encoding(data)).lstrip("\ufeff"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}") from None
+
+
 def _plain(cells: "pd.Series[Any]") -> list[Any]:
     """Finite numbers and truth values as they are, None for a gap, and all else as text."""
     if cells.dtype.kind in "iub" and not cells.hasnans:
@@ -184,6 +193,7 @@ def _plain(cells: "pd.Series[Any]") -> list[Any]:
 
 
 def _a_line_a_key(value: Any, indent: str = "") -> str:
+    """JSON in which each key starts a line, and a long list stays on that line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
         lines = [f"{json.dumps(key)}: {_a_line_a_key(one, inner)}" for key, one in value.items()]

@@ -9,13 +9,13 @@ import pandas as pd
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.tables.cell_text import listed
 from hdmap_gym.tables.column import Column
 from hdmap_gym.tables.table import distinct_titles
 from hdmap_gym.traffic.fitting import FitSettings, state_rates
 from hdmap_gym.traffic.network import NEVER_UPDATED, Network, check_size, never_updated
 from hdmap_gym.traffic.observed_traffic import state_names
 from hdmap_gym.traffic.reading import TrafficFile
-from hdmap_gym.traffic.row_selection import listed
 
 
 class FittedNetwork(NamedTuple):

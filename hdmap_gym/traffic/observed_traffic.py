@@ -1,5 +1,6 @@
 """What any traffic file comes down to: spans of time, and the vehicles that passed in them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +53,11 @@ def state_names(by: str) -> list[str]:
     if by == "weekhour":
         return [f"{day} {hour}" for day in WEEKDAYS for hour in hours]
     return hours if by == "hour" else ["always"]
+
+
+def grouping_of(states: Collection[str]) -> str | None:
+    """Whether all the states are hours of the day ("hour"), or of the week ("weekhour")."""
+    return next((by for by in ("hour", "weekhour") if set(states) <= set(state_names(by))), None)
 
 
 def hours_text(hours: Mask) -> str:

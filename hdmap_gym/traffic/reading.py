@@ -10,7 +10,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.durations import DAY, HOUR, duration_text
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import TOTALS, fold
+from hdmap_gym.tables.cell_text import fold, is_total
 from hdmap_gym.tables.column import Column, combination_codes, joined
 from hdmap_gym.tables.row_times import RowTimes
 from hdmap_gym.tables.stated_length import stated_length
@@ -88,7 +88,7 @@ class TrafficFile:
         self.sites: Column | None = None
         if self.named_by:
             self.sites = joined([table.column(at) for at in self.named_by], " ".join)
-            rows.drop(self.sites.map(lambda name: bool(TOTALS.fullmatch(name)), bool), "totals")
+            rows.drop(self.sites.map(is_total, bool), "totals")
             self.sites_given = np.unique(self.sites.codes[rows.keep & ~table.footer()])
         class_column = find_class_column(rows, types, self.is_log)
         if maybe_steady and self._has_repeats(class_column):
@@ -196,8 +196,8 @@ class TrafficFile:
         )
 
     def _has_repeats(self, class_column: int | None) -> bool:
-        keys = [*self.rows.summed(), *([] if class_column is None else [class_column])]
-        series = series_codes(self.rows, keys)
+        """Whether some site has several rows for one series, so that dates must tell them apart."""
+        series = series_codes(self.rows, self.rows.series_columns(class_column))
         key = combination_codes(series, self.sites.codes) if self.sites else series
         return bool(later_rows(self.rows, key).any())
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import TOTALS, fold
+from hdmap_gym.tables.cell_text import fold, is_total
+from hdmap_gym.tables.cell_text import listed as listed
 from hdmap_gym.tables.column import Column, combination_codes
 from hdmap_gym.tables.dates import iso_moment
 from hdmap_gym.tables.row_times import RowTimes, halves, read_row_times
@@ -82,7 +83,12 @@ class SelectedRows:
         return {at: column for at, column in columns if column and at not in self.spoken_for}
 
     def summed(self) -> list[int]:
+        """The columns that --sum-over names."""
         return [self.find(name, "--sum-over") for name in self.options.sum_over]
+
+    def series_columns(self, class_column: int | None) -> list[int]:
+        """The columns that tell apart rows which are to be added up, such as a road's lanes."""
+        return self.summed() + ([] if class_column is None else [class_column])
 
     def read_times(self, found: TimeColumns, whole_days: bool) -> RowTimes:
         """Rows with no time are dropped, unless so many are garbled that the reading is wrong."""
@@ -90,7 +96,7 @@ class SelectedRows:
         if found.time is not None:  # a sum of the hours would make them all look like HHMM
             days = [self.table.column(at) for at in found.day_parts.values()]
             for column in days if found.date is None else halves(self.table, found.date)[:1]:
-                self.drop(column.map(lambda text: bool(TOTALS.fullmatch(text)), bool), "totals")
+                self.drop(column.map(is_total, bool), "totals")
         times, timeless = read_row_times(
             self.table, found, self.keep, self.options.date_order, whole_days
         )
@@ -174,7 +180,7 @@ class SelectedRows:
 
         totals, numbered = np.zeros((2, len(timeless)), bool)
         for column in [*pieces, *self.others().values()]:
-            totals |= column.map(lambda text: bool(TOTALS.fullmatch(text)), bool)
+            totals |= column.map(is_total, bool)
         for column in pieces:
             numbered |= column.map(lambda text: text[:1].isdigit(), bool)
         garbled = timeless & numbered & ~totals
@@ -209,11 +215,6 @@ def matching(column: Column, wanted: str, rows: Mask, flag: str) -> Mask:
         )
     found: Mask = column.map(lambda value: fold(value) in choices, bool)
     return found
-
-
-def listed(values: Sequence[str], most: int = 14) -> str:
-    shown = ", ".join(value[:40] or '""' for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
 def overlong_text(number: int) -> str:

@@ -26,14 +26,14 @@ def steady_flows(
         found = np.flatnonzero(bad & rows.keep)
         return list(found[np.unique(site[found], return_index=True)[1]].tolist())
 
-    numbers, summed = rows.table.numbers, rows.summed()
-    for index in summed:
+    numbers = rows.table.numbers
+    for index in rows.summed():
         if PERIOD.fullmatch(fold(rows.header[index])):
             raise InputError(
                 f"--sum-over: flows of different periods do not add up; pick one value of "
                 f"{rows.header[index]!r} with --where"
             )
-    keys = [*summed, *([] if counts.class_column is None else [counts.class_column])]
+    keys = rows.series_columns(counts.class_column)
     key = combination_codes(site, series_codes(rows, keys))
     clash = drop_copies(rows, key)
     if clash.any():

@@ -12,7 +12,7 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.cell_text import fold, listed
 from hdmap_gym.tables.column import Column, combination_codes, first_rows
 from hdmap_gym.traffic.column_roles import (
     MOST_DIRECTIONS,
@@ -22,7 +22,7 @@ from hdmap_gym.traffic.column_roles import (
     is_bearing,
     whole_labels,
 )
-from hdmap_gym.traffic.row_selection import SelectedRows, listed
+from hdmap_gym.traffic.row_selection import SelectedRows
 
 _CODES_FOR_BOTH = ("0", "9")  # as well as for one direction, in other files
 _WHOLE = -1  # the split of a label that stands for all the others; it is tried first

@@ -1,7 +1,7 @@
 """What a user says about a traffic file: how to read it, and which vehicles are which type."""
 
 import re
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import Field, model_validator
 
@@ -11,8 +11,8 @@ from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.tables.dates import ORDERS
 from hdmap_gym.tables.wall_clock import zone_rules
 
-Grouping = Literal["none", "hour", "weekhour"]
-GROUPINGS = ("none", "hour", "weekhour")
+Grouping = Literal["none", "hour", "weekhour"]  # what the traffic states of a fit are
+GROUPINGS = get_args(Grouping)
 
 _CHOICES = {
     "date_order": tuple(ORDERS),
@@ -40,11 +40,11 @@ class TypeSource(Value):
         return self
 
 
-Kind = TypeVar("Kind", bound=TypeSource)
+_Type = TypeVar("_Type", bound=TypeSource)
 
 
 class TypeSpec(TypeSource):
-    """One `--type`."""
+    """All that one `--type` says: where the vehicles are, and their quality and cost."""
 
     quality: Probability
     cost: Annotated[Number, Field(ge=0)]
@@ -106,7 +106,7 @@ def _period(text: str) -> float | str:
     return _PERIODS.get(one_of("--per", word, [*_PERIODS, "row"]), "row")
 
 
-def parse_type(text: str, kind: type[Kind]) -> Kind:
+def parse_type(text: str, kind: type[_Type]) -> _Type:
     """From "car:column=cars,share=0.02,quality=0.5,cost=1". A column's name may hold commas."""
     found = re.fullmatch(r"(.+?):\s*(\w+\s*=.*)", text)
     if not found:

@@ -6,7 +6,7 @@ import pandas as pd
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.tables.cell_text import fold
+from hdmap_gym.tables.cell_text import fold, listed
 from hdmap_gym.tables.row_times import RowTimes
 from hdmap_gym.tables.wall_clock import UNCHANGING, WallClock, real_times
 from hdmap_gym.traffic.column_roles import COUNT
@@ -14,7 +14,7 @@ from hdmap_gym.traffic.false_zeros import OUTAGE_VEHICLES
 from hdmap_gym.traffic.observed_traffic import ObservedTraffic, cut_at_hours, state_of
 from hdmap_gym.traffic.rate_units import unit_in
 from hdmap_gym.traffic.repeated_rows import REPEATS
-from hdmap_gym.traffic.row_selection import SelectedRows, listed
+from hdmap_gym.traffic.row_selection import SelectedRows
 from hdmap_gym.traffic.type_counts import TypeCounts
 
 _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them

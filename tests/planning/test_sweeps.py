@@ -18,6 +18,12 @@ def test_each_point_is_the_problem_with_those_values():
     assert row["cost zero-wait"] == approx(float(exact_cost(problem, [(1, 3)])))
 
 
+@pytest.mark.parametrize("values", ["12", 2, [1, "two"], [None]])
+def test_values_that_are_no_list_of_numbers_are_refused(values):
+    with pytest.raises(hg.InputError, match=r"vary: L\.cost must be a list of numbers"):
+        hg.sweep("default", {"L.cost": values})
+
+
 def test_one_states_arrival():
     (point,) = hg.sweep("rush-hour", {"L.arrival[rush]": [0.3]}).points
     assert point.solution.problem.vehicles[0].arrival == (0.1, 0.5, 0.3)
@@ -60,8 +66,8 @@ def test_the_age_targets_bound_is_the_linear_programs_optimum(name, target):
 def test_no_enumerated_rule_meets_the_age_target_for_less(name):
     problem, ages = hg.scenario(name), np.arange(1, 121)
     money, fail = np.transpose([money_and_fail(problem, action) for action in range(4)])
-    rules = threshold_rules([0, 1, 2, 3], 25)
-    tables = np.array([hg.Policy.from_switches(rule).table(120) for rule in rules])
+    policies = threshold_rules([0, 1, 2, 3], 25)
+    tables = np.array([hg.Policy.from_switches(one).table(120) for one in policies])
     mass = np.cumprod(np.c_[np.ones(len(tables)), fail[tables][:, :-1]], axis=1)
     mass /= mass.sum(axis=1, keepdims=True)
     for target in (1.7, 2.2, 3, 4.5, 6):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import hdmap_gym as hg
+from hdmap_gym.planning.network.weights import read_weights
 from hdmap_gym.traffic.network_file import load_network, network_fields, network_from, save_network
 from hdmap_gym.traffic.site_table import read_sites
 
@@ -38,7 +39,7 @@ def test_the_same_sites_however_they_are_given(tmp_path, saving):
     assert list(network.names) == ["007", "7", "x y"] and network.types == ("car",)
     assert network.arrivals.tolist() == [[[0.2]], [[0.125]], [[1e-5]]]
     assert network.costs.tolist() == [[1], [2], [3]] and (network.qualities == 0.5).all()
-    assert network.weights.tolist() == network.numbers("weight", "--weight").tolist() == [1, 0, 2.5]
+    assert network.weights.tolist() == read_weights(network, "weight").tolist() == [1, 0, 2.5]
     assert set(network.columns) == {"road", "site", "Weight", "lat", "lon"}
     np.testing.assert_equal(network.coordinates(), ([-1.5, np.nan, -1.75], [53.125, np.nan, 53.9]))
 
@@ -47,8 +48,8 @@ def test_sites_without_names_or_weights():
     network = load_network(SITES.drop(columns=["site", "Weight", "lat"]))
     assert list(network.names) == [0, 1, 2] and network.weights.tolist() == [1, 1, 1]
     assert network.coordinates() is None
-    with pytest.raises(hg.InputError, match="--weight: site 0, ROAD: 'A1' is not a number"):
-        network.numbers("ROAD", "--weight")
+    with pytest.raises(hg.InputError, match="weight: site 0: 'A1' is not a number"):
+        read_weights(network, "ROAD")
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,12 @@ from hdmap_gym.base.limits import MAX_AGE, check_listable
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.core.units import MONTH
 from hdmap_gym.planning.choices import Choices, weighted
+from hdmap_gym.planning.network.fleets import Fleets
 from hdmap_gym.planning.network.hourly import HourlySites
 from hdmap_gym.planning.network.leftover import spend_leftover
 from hdmap_gym.planning.network.market import Market, Response
 from hdmap_gym.planning.network.price import find_price
-from hdmap_gym.planning.network.sites import Fleets, Sites
+from hdmap_gym.planning.network.sites import Sites
 from hdmap_gym.planning.network.steady import SteadySites
 from hdmap_gym.planning.network.terms import Terms
 from hdmap_gym.traffic.network import Network

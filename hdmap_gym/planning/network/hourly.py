@@ -14,7 +14,8 @@ from hdmap_gym.planning.network.clock.bound import clock_bound
 from hdmap_gym.planning.network.clock.day import hours_of_slots
 from hdmap_gym.planning.network.clock.figures import LossTable, clock_figures
 from hdmap_gym.planning.network.clock.thresholds import NODES, hourly_thresholds
-from hdmap_gym.planning.network.sites import Fleets, Sites
+from hdmap_gym.planning.network.fleets import Fleets, log_of_missing
+from hdmap_gym.planning.network.sites import Sites
 from hdmap_gym.planning.network.steady import SteadySites
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS
 from hdmap_gym.solvers.renewal import NEVER
@@ -75,9 +76,9 @@ class HourlySites(Sites):
     def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
         period = len(self._hours)
         turns, rest = divmod(self.overdue_after, period)
-        success = np.minimum(arrivals * self.fleets.qualities[rows, None], 1 - 2.0**-53)
+        success = arrivals * self.fleets.qualities[rows, None]
         shares = np.empty(len(rows))
-        for place, by_hour in enumerate(np.log1p(-success).sum(axis=2)):
+        for place, by_hour in enumerate(log_of_missing(success).sum(axis=2)):
             logs = np.append(0.0, np.tile(by_hour[self._hours], 2).cumsum())
             windows = turns * logs[period] + logs[rest : rest + period] - logs[:period]
             shares[place] = np.exp(windows).mean()

@@ -6,10 +6,10 @@ of it. What is left then buys single slots off single thresholds, the best value
 
 import numpy as np
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.planning.choices import PAYMENT, Choices, weighted
-from hdmap_gym.planning.multipliers import Goal, search_between
+from hdmap_gym.planning.choices import Choices, weighted
+from hdmap_gym.planning.multipliers import least_loss_within, search_between
 from hdmap_gym.planning.network.market import Market, Response
 from hdmap_gym.planning.network.price import in_doubt
 
@@ -36,6 +36,8 @@ def spend_leftover(market: Market, budget: float, poor: Response, rich: Response
 
 
 class _Basket:
+    """The choices `held` so far, which together never cost more than the budget."""
+
     def __init__(self, market: Market, budget: float, held: Choices) -> None:
         self.market, self.budget, self.held = market, budget, held
 
@@ -67,11 +69,9 @@ class _Basket:
 
 
 def _part_of_step(basket: _Basket, place: Ints, richer: Choices) -> Choices:
-    def loss(_: Ints, choices: Choices) -> Floats:
-        return choices.loss
-
+    """The best policy on the way to a `richer` one that the money left can pay for."""
     market, held = basket.market, basket.held[place]
-    goal = Goal(loss, PAYMENT, float(held.payment[0]) + basket.left)
+    goal = least_loss_within(float(held.payment[0]) + basket.left)
     return search_between(goal, market.sites, market.rows[place], held, richer)
 
 

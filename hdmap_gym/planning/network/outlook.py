@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.planning.choices import PAYMENT, Choices, weighted
-from hdmap_gym.planning.multipliers import Goal, find_multipliers, search_between
+from hdmap_gym.planning.choices import Choices, weighted
+from hdmap_gym.planning.multipliers import find_multipliers, least_loss_within, search_between
 from hdmap_gym.planning.network.allocation import (
     Progress,
     cheapest_compliant,
@@ -122,8 +122,7 @@ def _ratio(whole: float, sample: float) -> float:
 
 
 def _equal_shares(market: Market, share: float, hint: Response) -> Choices:
-    def loss(_: Ints, choices: Choices) -> Floats:
-        return choices.loss
+    """Each site's best policy for `share` a slot. The `hint`, from any price, saves time."""
 
     def respond(places: Ints, price: Floats, near: Choices) -> Choices:
         worth = 1 / price.clip(1e-100, 1 / LEAST_WORTH)
@@ -139,7 +138,7 @@ def _equal_shares(market: Market, share: float, hint: Response) -> Choices:
     usable, within = (hint.urgency == 0) & (market.weights > 0), hint.choices.payment <= share
     meets[usable & within] = hint.choices[usable & within]
     found[usable & ~within] = hint.choices[usable & ~within]
-    goal, meets, misses = Goal(loss, PAYMENT, share), meets[short], found[short]
+    goal, meets, misses = least_loss_within(share), meets[short], found[short]
     find_multipliers(goal, respond, meets, misses, 10 * sites.tolerance)
     found[short] = search_between(goal, sites, market.rows[short], meets, misses)
     return found

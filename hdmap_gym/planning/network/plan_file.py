@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.base.errors import InputError, explain
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike, detect_encoding, to_json, write_file
 from hdmap_gym.base.formats import Format
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.planning.network.plan import FIGURES, Plan
 from hdmap_gym.planning.network.terms import Terms
-from hdmap_gym.traffic.network_file import network_fields, network_from
+from hdmap_gym.tables.table_file import about
+from hdmap_gym.traffic.network_file import ending_of, network_fields, network_from, read_large_json
 
 PLAN_FORMAT = Format()
 
@@ -39,28 +40,19 @@ def save_plan(plan: Plan, path: PathLike, overwrite: bool) -> None:
 
 def holds_plan(path: PathLike) -> bool:
     """Whether this is a plan's file rather than a file of sites, wherever its keys have moved."""
-    if not Path(path).name.lower().removesuffix(".txt").endswith(".json"):
+    if ending_of(Path(path)) != ".json":
         return False
-    text = _text(path)
+    data = Path(path).expanduser().read_bytes()
+    text = data.decode(detect_encoding(data), errors="replace")
     return '"from_ages"' in text and '"lower_bound"' in text
 
 
 def load_plan(path: PathLike) -> Plan:
-    try:
-        try:
-            fields = json.loads(_text(path))
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid JSON: {error}") from None
+    with about(Path(path)):
+        fields = read_large_json(Path(path).expanduser())
         if not isinstance(fields, dict) or fields.get("kind") != "plan":
             raise InputError("is not a plan, as `plan --out` writes it")
         return _plan_from(PLAN_FORMAT.migrated(fields))
-    except InputError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
-
-
-def _text(path: PathLike) -> str:
-    data = Path(path).expanduser().read_bytes()
-    return data.decode(detect_encoding(data), errors="replace").lstrip("\ufeff")
 
 
 def _plan_from(fields: dict[str, Any]) -> Plan:
@@ -98,7 +90,7 @@ def _array(fields: Any, key: str, shape: tuple[int, ...], most: int | None = Non
 
 
 def _strict(values: NDArray[Any]) -> list[Any]:
-    """As `to_json` spells infinite and undefined values."""
+    """The values as a list, with infinite and undefined ones spelled as `to_json` spells them."""
     if np.isfinite(values).all():
         return list(values.tolist())
     cells = values.astype(object)

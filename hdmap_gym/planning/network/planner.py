@@ -29,7 +29,7 @@ from hdmap_gym.planning.network.allocation import (
 from hdmap_gym.planning.network.market import Market
 from hdmap_gym.planning.network.plan import FIGURES, Plan
 from hdmap_gym.planning.network.plan_file import holds_plan, load_plan
-from hdmap_gym.planning.network.promise import shortfall
+from hdmap_gym.planning.network.shortfall import shortfall
 from hdmap_gym.planning.network.terms import Terms, read_terms
 from hdmap_gym.planning.network.weights import read_weights
 from hdmap_gym.solvers.renewal import NEVER

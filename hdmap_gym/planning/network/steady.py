@@ -6,7 +6,8 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.planning.choices import AGE, LOSS, OVERDUE, PAYMENT, Choices
-from hdmap_gym.planning.network.sites import Sites, uncompiled
+from hdmap_gym.planning.network.sites import Sites
+from hdmap_gym.planning.network.threads import uncompiled
 from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
 from hdmap_gym.solvers.hull import SLOPE, SUCCESS

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from hdmap_gym.planning.network.outlook import Outcome, Outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.reporting.figures import log_axis, new_figure, png_and_pdf
-from hdmap_gym.reporting.plan.words import Units, mean_age_name, number
+from hdmap_gym.reporting.plan.amounts import Units, mean_age_name, number
 
 _MARKS: dict[str, Any] = {
     "this plan": {"marker": "o", "color": "#BB5566", "markersize": 8},

@@ -1,6 +1,5 @@
 """A plan's folder: the page for a manager, and the files for other systems."""
 
-import base64
 from pathlib import Path
 
 from hdmap_gym.base.files import refuse_to_replace, write_files
@@ -9,8 +8,8 @@ from hdmap_gym.planning.network.allocation import Progress
 from hdmap_gym.planning.network.outlook import Outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.planning.network.plan_file import plan_json
-from hdmap_gym.reporting.pages import render_page
-from hdmap_gym.reporting.plan import tables, words
+from hdmap_gym.reporting.pages import png_url, render_page
+from hdmap_gym.reporting.plan import amounts, tables, words
 from hdmap_gym.reporting.plan.curve import curve_png
 from hdmap_gym.reporting.plan.site_map import WIDTH, site_map
 
@@ -39,11 +38,12 @@ def plan_page(plan: Plan, seen: Outlook, group_by: list[str]) -> str:
         "plan/page.html.jinja",
         plan=plan,
         seen=seen,
-        units=words.Units.of(plan),
+        units=amounts.Units.of(plan),
+        amounts=amounts,
         words=words,
         tables=tables,
         groups=[tables.by_group(plan, column, plan.by_group(column)) for column in group_by],
         map=site_map(plan),
         map_width=WIDTH,
-        curve="data:image/png;base64," + base64.b64encode(curve_png(plan, seen)).decode(),
+        curve=png_url(curve_png(plan, seen)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.reporting.figures import short
-from hdmap_gym.reporting.plan.words import Units, number, sites
+from hdmap_gym.reporting.plan.amounts import Units, number, sites
 
 WIDTH, _MARGIN, _MOST_HEIGHT = 640, 14, 520
 _MOST_DOTS, _CELL = 2_000, 12

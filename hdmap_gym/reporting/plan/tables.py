@@ -11,7 +11,7 @@ from hdmap_gym.core.labels import action_label
 from hdmap_gym.planning.network.outlook import Outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.reporting.figures import short
-from hdmap_gym.reporting.plan.words import Units, mean_age_name, number, share
+from hdmap_gym.reporting.plan.amounts import Units, mean_age_name, number, share
 
 MOST_SITES, _MOST_GROUPS = 500, 25
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.planning.network.fleets import log_of_missing
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.renewal import NEVER
 
@@ -43,7 +44,7 @@ def update_times(hours: Ints, firsts: Ints, success: Floats) -> tuple[Floats, Fl
     """u, and the mass by slot and stage, on one arbitrary scale. `success` is by hour and stage."""
     by_slot = success[hours]
     logs = np.zeros((success.shape[1], len(hours) + 1))
-    np.cumsum(np.log1p(-np.minimum(by_slot.T, 1 - 2.0**-53)), axis=1, out=logs[:, 1:])
+    np.cumsum(log_of_missing(by_slot.T), axis=1, out=logs[:, 1:])
     ends = np.append(np.flatnonzero(np.diff(hours)) + 1, len(hours))
     slots_left = np.repeat(ends, np.diff(ends, prepend=0)) - np.arange(len(hours))
     settled = firsts[firsts < NEVER].max()

@@ -5,18 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.planning.network.fleets import log_of_missing
 from hdmap_gym.planning.network.sites import Sites
 
 _MOST_DOUBLINGS = 60.0
 
 
 class Shortfall(NamedTuple):
-    """For each of those sites.
+    """What each such site lacks.
 
     Attributes:
         factor: How many times as many vehicles of every type would have to take part. It is
             infinite where even one of each in every slot would not do.
-        more_per_slot: As a number of vehicles.
+        more_per_slot: How many more vehicles that is, in the mean slot.
     """
 
     factor: Floats
@@ -25,7 +26,7 @@ class Shortfall(NamedTuple):
 
 def shortfall(sites: Sites, rows: Ints, share: float) -> Shortfall:
     """Vehicles come at random, so k times as many turn a chance p into 1 - (1 - p)^k."""
-    rates = -np.log1p(-np.minimum(sites.fleets.arrivals[rows], 1 - 2.0**-53))
+    rates = -log_of_missing(sites.fleets.arrivals[rows])
     low, high = np.zeros(len(rows)), np.full(len(rows), _MOST_DOUBLINGS)
     for _ in range(30):
         middle = (low + high) / 2
