@@ -45,7 +45,7 @@ from .solvers.batch import solve_many as solve_many
 from .solvers.city.solve import CitySolution as CitySolution
 from .solvers.city.solve import whittle_indices as whittle_indices
 from .solvers.rvi import NotConvergedError as NotConvergedError
-from .solvers.solve import Solution as Solution
+from .solvers.solution import Solution as Solution
 from .solvers.solve import solve as solve
 
 __version__: str

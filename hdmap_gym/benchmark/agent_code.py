@@ -35,7 +35,7 @@ def agent_files(algo: str) -> dict[str, Path]:
 
 
 def code_digest(algo: str) -> str | None:
-    """A short digest of those files; None for our own learners."""
+    """A short digest of the agent's files; None for our own learners."""
     files, digest = agent_files(algo), hashlib.sha256()
     for name, path in files.items():
         digest.update(repr((name, path.read_bytes().splitlines())).encode())
@@ -58,13 +58,13 @@ def is_installed(path: Path) -> bool:
 
 
 def _source_of(module: str) -> Path | None:
-    """Found without importing anything, in the places where `--algo` looks."""
+    """A module's file, found where `--algo` looks and without importing anything."""
     places, origin = [*sys.path, str(Path.cwd())], None
     for part in module.split("."):
         found = PathFinder.find_spec(part, places) if part else None
         if found is None:
             return None
-        # A namespace package's own list would look itself up again under this bare name.
+        # Not the spec's own folders: a namespace package would look those up by this bare name.
         folders = [str(Path(place, part)) for place in places if Path(place, part).is_dir()]
         places, origin = folders, found.origin
     return Path(origin).absolute() if origin and origin.endswith(".py") else None

@@ -7,14 +7,17 @@ from hdmap_gym.benchmark.results import RunSpec
 from hdmap_gym.learners.tally import CHOSEN_AGES, COPIES, EPISODE, RESETS, STRANGE_STEPS, Tally
 
 _SLACK = 0.05  # of the budget
-_USUAL_ROLLOUT = 4096  # allowed to any loop, up to half of its budget
-_LONGEST_ROLLOUT = 9  # budgets
+_USUAL_ROLLOUT = 4096  # steps that any loop may run over, if they are under half its budget
+_LONGEST_ROLLOUT = 9  # times the budget
 _FEW_RESETS = 10
 _SHORT_EPISODE = 25  # steps
 
 
 def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
-    """The reason, to read on from "the run ...", or None. `agent` is the last one recorded."""
+    """Why the run has no rank, as the end of a sentence that begins "it"; or None.
+
+    `agent` is the last one that was recorded.
+    """
     steps, resets = tally.steps, tally.total(RESETS)
     if strange := tally.total(STRANGE_STEPS):
         return (

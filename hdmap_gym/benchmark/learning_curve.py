@@ -20,7 +20,10 @@ from hdmap_gym.scoring.score import Score
 
 @dataclass
 class _Checkpoint:
-    """Either a policy, before the guard, or the estimate of an agent that has none."""
+    """One record: its policy before the guard or, if the agent has no table, its estimate.
+
+    `sampled` is the policy that draws its actions. A `rough` estimate is from a short run.
+    """
 
     recorded: Recorded
     oldest_age: int | None
@@ -52,6 +55,7 @@ class LearningCurve:
     def add(
         self, steps: int, recorded: Recorded, oldest_age: int | None, regret: float | None
     ) -> None:
+        """Score a record. It replaces any that was made at the same number of steps."""
         began, kind, seed = time.perf_counter(), self._kind, self.spec.seed
         agent, env, sampled = recorded
         with unwatched():
@@ -75,6 +79,7 @@ class LearningCurve:
         self._scoring += time.perf_counter() - began
 
     def result(self, status: Status, versions: dict[str, str], **fields: Any) -> Run:
+        """The run as it stands. `fields` go into its result unchanged."""
         began, policy, curve = time.perf_counter(), None, list(self._curve)
         if self._last and status in (*FINISHED, "interrupted"):
             with unwatched():
@@ -97,6 +102,7 @@ class LearningCurve:
         return Run(result, policy)
 
     def _final(self, last: _Checkpoint, finished: bool) -> tuple[Any, dict[str, Any]]:
+        """The last record's policy, if it has one, and the result's fields that score it."""
         kind, seed, policy = self._kind, self.spec.seed, None
         fields: dict[str, Any] = {"oldest_age": last.oldest_age}
         if last.estimate is None:

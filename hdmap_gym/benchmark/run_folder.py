@@ -20,6 +20,7 @@ _RUNNING = ".running"  # locked while a run works, and left behind by one that w
 
 
 def refuse_used_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse to replace a run without `overwrite`. What a killed run left is no obstacle."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, and a run needs a folder")
     if (folder / RESULT).exists() or not (folder / _RUNNING).exists():

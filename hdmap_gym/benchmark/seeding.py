@@ -19,7 +19,7 @@ def seed_globals(seed: int) -> None:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed them now, and torch's also if the block is the first to import it."""
+    """Seed the global generators now, and torch's when the block first imports it."""
     seed_globals(seed)
     finder = _SeedsTorch(seed)
     sys.meta_path.insert(0, finder)
@@ -30,6 +30,8 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 class _SeedsTorch:
+    """An import hook that seeds torch as soon as it has loaded."""
+
     def __init__(self, seed: int) -> None:
         self._seed = seed
 

@@ -54,7 +54,7 @@ class Standing(NamedTuple):
 
 
 def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | None) -> Standing:
-    """From the arm's runs on each problem. It has no rank yet."""
+    """The arm's row, from its runs on each problem. `ranked` gives it its rank."""
     results = [result for group in groups for result in group]
     done = [result for result in results if result.finished]
 
@@ -95,7 +95,7 @@ def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | 
 
 
 def ranked(rows: Iterable[Standing]) -> list[Standing]:
-    """The best first, and after them those with a reason to have no rank. Ties share theirs."""
+    """The best first, and last those with a reason to have no rank. Ties share a rank."""
 
     def merit(row: Standing) -> tuple[bool, bool, float, float]:
         if not row.runs:

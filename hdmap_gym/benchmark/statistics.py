@@ -54,7 +54,7 @@ def chance_to_beat(ours: Sequence[Floats], theirs: Sequence[Floats]) -> Estimate
 
 
 def curve_band(gaps: Floats) -> tuple[Floats, Floats | None, Floats | None]:
-    """The IQM of (points, seeds) at each point, and its interval if there are seeds enough."""
+    """From gaps of shape (points, seeds): each point's IQM, and its interval if seeds suffice."""
     if gaps.shape[1] < MIN_SEEDS:
         return iqm(gaps), None, None
     low, high = _interval(iqm, [gaps])
@@ -62,7 +62,7 @@ def curve_band(gaps: Floats) -> tuple[Floats, Floats | None, Floats | None]:
 
 
 def _weighted_iqm(samples: Sequence[Floats]) -> Any:
-    """Each problem weighs the same, however many seeds it has."""
+    """The IQM in which each problem weighs the same, however many seeds it has."""
     values = np.concatenate(samples, axis=-1)
     weights = np.concatenate([np.full(part.shape[-1], 1 / part.shape[-1]) for part in samples])
     order = np.argsort(values, axis=-1)

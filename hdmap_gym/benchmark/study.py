@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
 
 
 def plan_study(config: StudyConfig, folder: Path, overwrite: bool) -> Plan:
+    """The runs to do, checked against the study that the folder holds already."""
     if not (folder / MANIFEST).exists():
         if any((folder / name).exists() for name in ("runs", RESULT)):
             raise InputError(f"{folder}: holds runs that no benchmark made; choose another folder")

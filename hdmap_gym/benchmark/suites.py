@@ -1,4 +1,4 @@
-"""The suites: named lists of problems, with the rules of their runs. A suite never changes."""
+"""The suites: named lists of problems, with the terms of their runs. A suite never changes."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -126,6 +126,6 @@ def kill_group(leader: int) -> None:
 
 
 def _stop_when_dead(process: subprocess.Popen[bytes]) -> None:
-    """A dead worker's forked children would hold its pipe open, and the wait would never end."""
+    """Kill a dead worker's children: they hold its pipe open, so a read would never end."""
     process.wait()
     kill_group(process.pid)

@@ -1,1 +1,4 @@
-"""Planners' questions: what-ifs, targets for the age, replay, and the paper's data."""
+"""Planners' questions: what-ifs, a target for the age, replay, the paper's data, and plans.
+
+A plan for many sites is in `network/`. It shares `choices` and `multipliers` with `age_target`.
+"""

@@ -26,10 +26,11 @@ from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.road import Road
 from hdmap_gym.solvers.chains.schedule import schedule_of
 from hdmap_gym.solvers.cycle import policy_means
-from hdmap_gym.solvers.hull import PAY, SLOPE, SUCCESS, hulls, padded
+from hdmap_gym.solvers.hull import hulls, padded
+from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.solvers.optimum import optimum_of
-from hdmap_gym.solvers.renewal import NEVER
 from hdmap_gym.solvers.solve import solve
+from hdmap_gym.solvers.vertices import PAY, SLOPE, SUCCESS
 
 _BETA = 0.5  # money and age weigh alike, and the multiplier goes into the costs
 _ONE_SITE = np.zeros(1, np.int64)
@@ -105,6 +106,7 @@ class _Site:
         self.slopes = self.hulls[..., SLOPE]
 
     def priced(self, multiplier: float) -> Problem:
+        """The problem whose optimum minimises payment + multiplier * mean age."""
         vehicles = [
             vehicle.model_copy(update={"cost": vehicle.cost / multiplier})
             for vehicle in self.problem.vehicles
@@ -112,9 +114,11 @@ class _Site:
         return self.problem.model_copy(update={"vehicles": vehicles})
 
     def always(self, taken: Any) -> Choices:
+        """The policy that takes the last of the `taken` vertices at every age."""
         return self.measure(_ONE_SITE, np.where(taken, 1, NEVER)[None])
 
     def best(self, _: Ints, multipliers: Floats, near: Choices) -> Choices:
+        """The best policy at that multiplier. It also raises `least`, if it can."""
         multiplier = float(multipliers[0])
         if not multiplier > 0:
             return near

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
 
 PAYMENT, LOSS, AGE, OVERDUE = range(4)
 
@@ -71,13 +71,13 @@ class Measurable(Protocol):
 
 
 def weighted(weights: ArrayLike, losses: Floats) -> Floats:
-    """Their product, in which no weight makes even an infinite loss count for nothing."""
+    """Weights times losses, where a weight of 0 gives 0 even if the loss is infinite."""
     with np.errstate(over="ignore"):
         return np.asarray(weights * np.where(np.asarray(weights) > 0, losses, 0.0))
 
 
 def blend(one: Ints, other: Ints, part: Floats) -> Ints:
-    """Thresholds that part of the way from one to the other, for each site.
+    """For each site, the thresholds that lie `part` of the way from `one` to `other`.
 
     They move evenly in 1 / age, as spending roughly does, which puts "never" within reach. Each
     state rounds at another point, so that states with the same thresholds step one by one.

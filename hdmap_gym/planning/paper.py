@@ -1,6 +1,6 @@
 """The data behind the paper's Figs. 2 to 7 and Table I.
 
-The figures' images were not available, so each range is chosen to show what the text describes.
+Each range is chosen to show what the paper's text describes, and may differ from its figure's.
 """
 
 import time
@@ -12,7 +12,8 @@ import numpy as np
 from hdmap_gym.core.problem import Problem, VehicleType
 from hdmap_gym.core.scenarios import scenario
 from hdmap_gym.planning.sweeps import Sweep, sweep
-from hdmap_gym.solvers.solve import Solution, solve
+from hdmap_gym.solvers.solution import Solution
+from hdmap_gym.solvers.solve import solve
 
 TABLE1_SCENARIOS = ("table1-1e-4", "table1-1e-3", "table1-1e-2", "default")
 TABLE1_METHODS = ("rvi", "srvi", "brvi")
@@ -27,7 +28,7 @@ _PANELS = {
 
 
 def four_structures() -> list[Solution]:
-    """Fig. 2."""
+    """Fig. 2: an optimum with each of the four structures."""
     return [solve(name) for name in ("lh", "hl", "none-l", "none-h")]
 
 

@@ -94,7 +94,7 @@ def slots_of(
 def compare_on(
     slots: Slots, problem: Problem, policy: Policy, overdue_after: int | None = None
 ) -> dict[str, Outcome]:
-    """The policy, under the name "rule", beside two simpler ones and the best in hindsight."""
+    """The policy's outcome (its key is "rule"), two simpler ones', and the best in hindsight."""
     check_listable(len(problem.vehicles), "replay")
     hindsight = hindsight_optimum(problem, slots.arrivals, overdue_after)
     if math.isinf(hindsight.average_cost):

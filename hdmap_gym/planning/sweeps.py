@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.core.labels import action_label, rule_lines
+from hdmap_gym.core.labels import action_label, policy_lines
 from hdmap_gym.core.problem import SYMBOLS, Problem
 from hdmap_gym.core.scenarios import ProblemLike, as_problem
-from hdmap_gym.scoring.exact import PolicyLike, Score, as_policy, evaluate
-from hdmap_gym.solvers.solve import Solution, solve
+from hdmap_gym.scoring.policy_sources import PolicyLike, as_policy
+from hdmap_gym.scoring.score import Score
+from hdmap_gym.scoring.site.exact import evaluate
+from hdmap_gym.solvers.solution import Solution
+from hdmap_gym.solvers.solve import solve
 
 MAX_POINTS = 100_000
 
@@ -59,7 +62,7 @@ class Sweep:
                 row |= {f"threshold {action_label(a, names)}": thresholds.get(a) for a in actions}
             for name, score in point.scores.items():
                 row |= {f"cost {name}": score.average_cost, f"gap {name}": score.gap}
-            row["rule"] = " | ".join(rule_lines(best.policy.switches, names, whole=True))
+            row["rule"] = " | ".join(policy_lines(best.policy.switches, names, whole=True))
             rows.append(row)
         return rows
 

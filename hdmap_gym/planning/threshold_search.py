@@ -12,8 +12,8 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.solvers.cycle import policy_means
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SLOPE
 
 MOST_VERTICES = 64
 _MOST_STEPS = 500_000

@@ -1,1 +1,1 @@
-"""Tables, plots and the HTML page."""
+"""Tables, plots and pages: `report` for the runs of a study, and `plan/` for a road network."""

@@ -33,7 +33,10 @@ class Curve(NamedTuple):
 def draw_gaps(
     figure: Any, runs: RunsByAlgo, algos: Sequence[str], yardsticks: Sequence[Yardstick]
 ) -> None:
-    """`algos` fixes each one's colour. A run that did not finish counts as the worst throughout."""
+    """Each arm's gap as training goes. A run that did not finish counts as the worst throughout.
+
+    An arm's place in `algos` fixes its colour.
+    """
 
     def gaps(result: RunResult) -> Points:
         return [(point.steps, point.gap) for point in result.curve if result.finished]
@@ -83,7 +86,7 @@ def draw_series(
     y_label: str,
     logarithmic: bool = False,
 ) -> None:
-    """Any figure of the finished runs that have it."""
+    """Each arm's curve of whatever `points_of` takes from a finished run."""
     axes, lines = figure.subplots(), {}
     for algo, group in runs.items():
         series = [points_of(run.result) for run in group if run.result.finished]
@@ -105,7 +108,10 @@ def arm_label(algo: str, runs: Sequence[Run]) -> str:
 
 
 def _curve(series: Sequence[Points], first: int = 0) -> Curve:
-    """At the steps of the finest series. Each holds its last value, and is inf before its first."""
+    """The seeds' series as one curve, at the steps of the series with the most points.
+
+    Each series keeps its value until its next point, and is inf before its first.
+    """
     steps = np.array([at for at, _ in max(series, key=len) if at >= first] or [first])
     steps = steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_POINTS).round().astype(int))]
     table = np.empty((len(steps), len(series)))

@@ -34,7 +34,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "lines.linewidth": 1.4,
-    "text.parse_math": False,  # a "$" in a name is a dollar sign; log axes need plain formatters
+    "text.parse_math": False,  # so that a "$" in a name is a dollar sign
     "text.usetex": False,
     "hatch.linewidth": 0.4,
     "pdf.fonttype": 42,

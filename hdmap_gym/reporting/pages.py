@@ -9,7 +9,7 @@ from hdmap_gym.base.escaping import printable
 
 
 def render_page(template: str, /, **values: Any) -> str:
-    """`template` is a path from this folder."""
+    """Fill in a template, which is named by its path from this folder."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("hdmap_gym.reporting", "."),
         autoescape=True,

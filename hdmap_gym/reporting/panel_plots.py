@@ -21,7 +21,7 @@ _GUARDED: Any = {"facecolor": "none", "edgecolor": "#222222", "hatch": "////", "
 
 @singledispatch
 def draw_panel(panel: Panel, figure: Any, algos: Sequence[str]) -> None:
-    """`algos` fixes each one's colour."""
+    """Draw a panel of any kind. An arm's place in `algos` fixes its colour."""
     raise NotImplementedError(type(panel))
 
 
@@ -58,7 +58,7 @@ def _strips(panel: Strips, figure: Any, algos: Sequence[str]) -> None:
 
 @draw_panel.register
 def _lines(panel: Lines, figure: Any, algos: Sequence[str]) -> None:
-    """One small plot each, on its own scale: drawn over each other, the largest hides the rest."""
+    """One small plot for each series: on a shared scale, the largest would hide the rest."""
     plots = figure.subplots(max(len(panel.series), 1), sharex=True, squeeze=False)[:, 0]
     for axes, (label, values) in zip(plots, panel.series.items(), strict=False):
         edges = np.arange(len(values) + 1) + 0.5

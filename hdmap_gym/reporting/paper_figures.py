@@ -14,7 +14,7 @@ from hdmap_gym.planning.sweeps import Sweep
 from hdmap_gym.reporting.figures import COLUMN_WIDTH, action_legend, new_figure, png_and_pdf
 from hdmap_gym.reporting.sweep_plots import draw_costs, draw_structures, draw_thresholds
 from hdmap_gym.reporting.tables import Table, latex_text, markdown_text, records_csv
-from hdmap_gym.solvers.solve import Solution
+from hdmap_gym.solvers.solution import Solution
 
 _MEANINGS = {"p": "arrival chance", "r": "quality", "c": "cost"}
 _METHODS = {"rvi": "RVI", "srvi": "structural RVI", "brvi": "BRVI"}

@@ -8,7 +8,13 @@ from hdmap_gym.benchmark.leagues import League
 from hdmap_gym.benchmark.standing import Standing
 from hdmap_gym.benchmark.statistics import MIN_SEEDS, Estimate
 from hdmap_gym.core.labels import percent
-from hdmap_gym.reporting.scale import MEASURED_FROM, Yardstick, best_comparison, best_overall
+from hdmap_gym.reporting.scale import (
+    EACH_PROBLEMS_BEST,
+    MEASURED_FROM,
+    Yardstick,
+    best_comparison,
+    best_overall,
+)
 from hdmap_gym.reporting.tables import Table
 from hdmap_gym.scoring.kinds.kind import Gap
 
@@ -36,9 +42,10 @@ def how_scored(league: League) -> list[str]:
             "No policy need reach a lower bound, so the gap to the optimum may be smaller."
         )
     if best := best_overall(league):
-        lines.append(
-            f"For scale, the best comparison policy ({best.name}) is at {_gap_text(best.gap)}."
-        )
+        which = "comparison policy"
+        if len(league.runs) > 1 and best.name != EACH_PROBLEMS_BEST:
+            which = "single comparison policy over all these problems"
+        lines.append(f"For scale, the best {which} ({best.name}) is at {_gap_text(best.gap)}.")
     return lines
 
 
@@ -131,7 +138,7 @@ def cautions(league: League) -> list[str]:
 
 
 def _with_notes(table: Table, standings: Sequence[Standing]) -> Table:
-    """The table's first rows are those of the standings."""
+    """Add a column of notes, if there are any. The table's first rows are the standings'."""
     notes = [
         "; ".join(
             [f"unranked: {row.reason}"] * bool(row.reason) + ["self-reported"] * row.self_reported

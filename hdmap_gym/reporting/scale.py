@@ -12,6 +12,7 @@ from hdmap_gym.benchmark.yardsticks import comparison_gaps, discount_gaps
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.kind import Gap, Kind
 
+EACH_PROBLEMS_BEST = "chosen for each problem"
 MEASURED_FROM = {
     "optimum": "the optimum",
     "bound": "a lower bound",
@@ -41,7 +42,7 @@ def best_overall(league: League) -> Yardstick | None:
         choices = {name: [gaps[name] for gaps in by_problem] for name in by_problem[0]}
     else:
         best = [min(gaps.values(), key=lambda gap: gap.value) for gaps in by_problem]
-        choices = {"chosen for each problem": best}
+        choices = {EACH_PROBLEMS_BEST: best}
     seeds = max(row.runs // max(row.problems, 1) for row in league.ranking) or 1
 
     def pooled(name: str) -> Yardstick:

@@ -11,7 +11,7 @@ _RUN_FIELDS = (
     *("seed", "status", "gap", "unguarded_gap", "sampled_gap", "average_cost", "optimal_cost"),
     *("agreement", "thresholds_found", "regret", "steps", "steps_taken", "seconds", "error"),
 )
-# These follow the env's settings, so that each earlier column keeps its place.
+# These come after the env's settings, since programs may rely on the places of those columns.
 _MORE_RUN_FIELDS = (
     *("exact", "std_error", "against", "lower_bound", "guarded", "rescued"),
     *("episode_length", "self_reported", "unranked"),

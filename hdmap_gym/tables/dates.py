@@ -138,7 +138,7 @@ def read_dates(
 
 
 def _with_leading_zeros(dates: Column) -> Column:
-    """Among compact dates, one that lost its leading zero must not pass for Excel's days."""
+    """Put back the zero that a compact date lost, or it would pass for Excel's number of a day."""
     bare = [text.strip(_AROUND) for text in dates.values]
     short = {text for text in bare if re.fullmatch(r"\d{5}", text)}
     compact = any(re.fullmatch(r"\d{6}|[1789]\d{4}", text) for text in bare)
@@ -150,6 +150,7 @@ def _with_leading_zeros(dates: Column) -> Column:
 def _settle_order(
     days: dict[str, Floats], rows: Mask, clock: Floats | None, example: str
 ) -> tuple[str, str]:
+    """Of several orders that fit every date, the one that makes sense of the rows; and why."""
     running_on = [one for one in days if _runs_over_midnight(days[one], rows, clock)]
     if len(running_on) == 1:
         return running_on[0], ", as only then does the log run on over midnight"
@@ -177,6 +178,6 @@ def _runs_over_midnight(days: Floats, rows: Mask, clock: Floats | None) -> bool:
 
 
 def _one_a_year(days: Floats) -> bool:
-    """As a run of days looks when the day is taken for the year."""
+    """Whether the days are a year apart, as a run of days is when the day is read as the year."""
     gaps = np.diff(np.unique(days[~np.isnan(days)]))
     return len(gaps) >= 4 and bool(np.median(gaps) >= 365)

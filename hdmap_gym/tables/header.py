@@ -33,7 +33,10 @@ def find_header(rows: list[Row]) -> int | None:
 
 
 def _above_data(filled: list[tuple[int, Row]], valued: list[set[int]], most: int) -> int | None:
-    """A row of data has values in over half as many places as `most`."""
+    """The row with the most words over columns of numbers, as a position in the file.
+
+    `valued` has the places of each row's values. A row of data has over half as many as `most`.
+    """
     data = [
         (row, found)
         for (_, row), found in zip(filled, valued, strict=True)

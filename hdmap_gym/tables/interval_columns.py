@@ -31,7 +31,7 @@ _FEWEST = 4
 
 
 class IntervalColumns(NamedTuple):
-    """One family.
+    """A family of columns, one for each interval of the day.
 
     Attributes:
         columns: Their positions.
@@ -55,7 +55,7 @@ class _Number(NamedTuple):
 def interval_columns(
     header: Sequence[str], among: Iterable[int] | None = None, length: int | None = None
 ) -> list[IntervalColumns]:
-    """Every such family. With an interval's `length`, numbered columns need not fill a day."""
+    """The families that stand for intervals. Given a `length`, numbers need not fill a day."""
     texts = {at: _plain(header[at]) for at in (range(len(header)) if among is None else among)}
     texts |= _shares_of_a_day(texts)
     divided = {found[1] for text in texts.values() if (found := re.fullmatch(r"(.*h)\d\d", text))}
@@ -73,7 +73,7 @@ def interval_columns(
 
 
 def _shares_of_a_day(texts: dict[int, str]) -> dict[int, str]:
-    """As times, plain numbers that step through a day in days, hours or minutes, as 0, 15, 30."""
+    """Headers such as 0, 15, 30 that step through a day in any unit, rewritten as times."""
     numbers = {at: float(one) for at, one in texts.items() if re.fullmatch(r"\d{1,4}(\.\d+)?", one)}
     if len(numbers) not in INTERVALS_A_DAY:
         return {}
@@ -88,6 +88,7 @@ def _shares_of_a_day(texts: dict[int, str]) -> dict[int, str]:
 
 
 def _plain(title: str) -> str:
+    """A header in lower case, with its odd spellings of times made regular."""
     text = unicodedata.normalize("NFKC", title).casefold()
     if _SPREADSHEET_DAY.match(text):
         return _SPREADSHEET_DAY.sub("", text) or "24:00:00"
@@ -112,6 +113,7 @@ def _words_and_numbers(text: str) -> tuple[str, list[_Number]]:
 def _families(
     words: str, members: dict[int, list[_Number]], length: int | None
 ) -> list[IntervalColumns]:
+    """Read the headers that share these words as places, as periods or as times, in that order."""
     columns, rows = list(members), list(members.values())
     if len(rows) < _FEWEST:
         return []
@@ -134,7 +136,7 @@ def _families(
 def _places(
     words: str, columns: list[int], rows: list[list[_Number]], length: int | None
 ) -> IntervalColumns | None:
-    """V00 to V95, 1 to 24, h07 to h18; or an hour and its part, as 1_1 to 24_4."""
+    """Headers that number the intervals: V00 to V95, h07 to h18, or by hour as 1_1 to 24_4."""
     if any(one.half for row in rows for one in row) or set(map(len, rows)) not in ({1}, {2}):
         return None
     numbers = np.array([[int(one.digits) for one in row] for row in rows])
@@ -159,7 +161,7 @@ def _places(
 
 
 def _periods(columns: list[int], rows: list[list[_Number]]) -> IntervalColumns | None:
-    """8:00-9:00AM, 08-09 or 0800_0815. A longer period among them is a total, and is left out."""
+    """Headers such as 8:00-9:00AM or 0800_0815. A longer period among them is a total."""
     starts, others, lengths = np.full((3, len(rows)), np.nan)
     for at, row in enumerate(rows):
         cuts = [place for place, one in enumerate(row) if one.opens_end and place]
@@ -185,13 +187,12 @@ def _periods(columns: list[int], rows: list[list[_Number]]) -> IntervalColumns |
 
 
 def _times(columns: list[int], rows: list[list[_Number]]) -> IntervalColumns | None:
-    """08:15, 8AM or 0815."""
+    """Headers such as 08:15, 8AM or 0815."""
     if all(len(row) == 1 and not row[0].half and len(row[0].digits) < 3 for row in rows):
         return None
     times = np.array([_time(row) for row in rows])
-    if (
-        np.isin(-times % 300, (1, 60)).all() and len(rows) < 1440
-    ):  # 00:14, an interval's last minute
+    # A time such as 00:14 is its interval's last minute.
+    if np.isin(-times % 300, (1, 60)).all() and len(rows) < 1440:
         found = _evenly_spaced(columns, times + -times % 300)
         return found and found._replace(stamp="end")
     found = _evenly_spaced(columns, times)
@@ -217,7 +218,7 @@ def _evenly_spaced(columns: list[int], times: Floats) -> IntervalColumns | None:
         times = times + DAY * np.cumsum(back)
     steps = np.diff(np.sort(times))
     length = int(steps.min())
-    # Years, or names such as R1_00 and R2_00, would pass for minutes but for these.
+    # Without these checks, years or names such as R1_00 and R2_00 would pass for minutes.
     if np.ptp(times) < HOUR or (steps == length).mean() < (0.7 if length >= 300 else 1):
         return None
     if length < 60 or DAY % length or (steps % length).any():

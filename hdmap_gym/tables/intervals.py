@@ -1,4 +1,4 @@
-"""How long the interval is that a row stands for, and when it starts."""
+"""The interval that a row stands for: how long it is, and what the row's time says of it."""
 
 import re
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ def usual_interval(times: Ints) -> int | None:
 
 
 def named_as_ends(titles: Iterable[str]) -> bool:
-    """A header such as "start - end" is a period's, which is read by its start."""
+    """Whether the headers call their times ends. One such as "start - end" is read by its start."""
     names = list(map(header_words, titles))
     return any(map(_END.search, names)) and not any(map(_START.search, names))
 
@@ -35,7 +35,10 @@ def named_as_utc(title: str) -> bool:
 def interval_starts(
     wall: Ints, rows: Mask, interval: int, stamp: str | None, seem_ends: bool
 ) -> tuple[Ints, str]:
-    """The starts; and whether the times were taken as the "start" or "end", if `stamp` is None."""
+    """When each row's interval starts, and whether its time was taken as the "start" or "end".
+
+    With no `stamp` to say which, it is told from the times and from `seem_ends`.
+    """
     short = (-wall[rows]) % interval
     # A time such as 00:14 or 00:14:59 is the last minute or second of its interval. But a second
     # short among times that are exact is a clock that drifts.

@@ -95,6 +95,7 @@ def decimal_mark(
 
 
 def _bare(text: str) -> str:
+    """The text without its currency, percent sign and spaces, and with an ordinary minus."""
     if _PLAIN.fullmatch(text):
         return text
     text = text.translate(_FULL_WIDTH)
@@ -111,6 +112,7 @@ def _marks(bare: str) -> list[str]:
 
 
 def _shown(texts: Iterable[str]) -> set[str]:
+    """The decimal marks of those texts that can be read in one way only."""
     shown = set()
     for text in texts:
         if _PLAIN.fullmatch(text):

@@ -35,7 +35,7 @@ _DAY_ONE = ("1900-01-01", "1899-12-31", "1904-01-02")  # a spreadsheet's 1.0, by
 
 
 class RowTimes(NamedTuple):
-    """For each row, and for them all.
+    """The rows' times. `wall` and `offset` are by row, and the rest holds for the whole table.
 
     Attributes:
         wall: Seconds since 1970 on the wall clock. Parts of a date that the file lacks are made up.
@@ -177,7 +177,7 @@ def _filled_down(days: Floats, dates: Column, seconds: Floats) -> Floats:
 
 
 def _with_halves(clocks: Column, halves: Column) -> Column:
-    """Beside a clock of 24 hours, a column of AM and PM only names a survey's periods."""
+    """The times with their AM or PM. Beside a clock of 24 hours, those only name periods."""
     hours = {int(found[0]) for text in clocks.values if (found := re.match(r"\d\d?", text))}
     spelled = any(re.search(r"\d ?[ap]\.?m", text, re.I) for text in clocks.values)
     both = {"a", "p"} <= {fold(text)[:1] for text in halves.values}
@@ -186,7 +186,7 @@ def _with_halves(clocks: Column, halves: Column) -> Column:
 
 
 def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
-    """The rows at 00:00, if each day's come after its evening: a 24:00 that was saved as 00:00."""
+    """The rows at 00:00 that mean 24:00, as is seen when each follows its own day's evening."""
     day, time = days[rows], seconds[rows]
     moves = (np.diff(day, prepend=np.nan) != 0) | (np.diff(time, prepend=np.nan) != 0)
     day, time = day[moves], time[moves]
@@ -198,7 +198,7 @@ def _closing_midnights(days: Floats, seconds: Floats, rows: Mask) -> Mask:
 
 
 def _ordinal(cells: Sequence[str]) -> str:
-    """From a day of the year, which its year may come before."""
+    """A date as YYYY-DDD, from a day of the year and perhaps its year before it."""
     year, day = fold(cells[0]) if len(cells) > 1 else LEAP_YEAR, day_of_year_in(cells[-1])
     return f"{full_year(year)}-{day:03}" if day and re.fullmatch(r"\d\d?|\d{4}", year) else ""
 

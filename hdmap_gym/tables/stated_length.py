@@ -40,7 +40,7 @@ def _clocks(cells: list[str]) -> list[str]:
 
 
 def _length(starts: list[str], ends: list[str]) -> int | None:
-    """The one that most rows have. A period may end a minute or a second short, as at 07:14."""
+    """The length that most rows have. An end may be a minute or a second short, as 07:14 is."""
     first, last = (read_times_of_day(texts, set(texts)).seconds for texts in (starts, ends))
     seconds = (last - first) % DAY
     short = -seconds % 300

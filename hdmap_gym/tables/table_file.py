@@ -38,7 +38,7 @@ def about(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Millions of short-lived rows set off the garbage collector, which finds nothing to free."""
+    """Pause the garbage collector, which millions of short-lived rows would set off for nothing."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -140,6 +140,7 @@ class TableFile:
 
 
 def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
+    """A chunk of one column as codes, and the tidied texts that they stand for."""
     varied = len(set(cells[:200])) > 140  # as ids and times are, which coding would not shorten
     codes, texts = (np.arange(len(cells)), cells) if varied else pd.factorize(cells)
     tidied = tidy_all(given := texts.tolist())
@@ -147,6 +148,7 @@ def _factorized(cells: NDArray[Any]) -> tuple[Any, NDArray[Any]]:
 
 
 def _rectangle(rows: list[Row], width: int) -> tuple[NDArray[Any], Mask]:
+    """The rows, padded or cut to that width; and which of them lost a cell that was not empty."""
     overlong = np.zeros(len(rows), bool)
     for index in np.flatnonzero(np.fromiter(map(len, rows), int, len(rows)) != width):
         overlong[index] = any(map(tidy, rows[index][width:]))

@@ -43,7 +43,7 @@ _PARTS: dict[str, tuple[str, Callable[[str], Any]]] = {  # a header, and a test 
 
 
 class TimeColumns(NamedTuple):
-    """Positions.
+    """The positions of the columns that say when a row was counted.
 
     Attributes:
         date: A column of whole dates, with or without times of day.
@@ -180,7 +180,11 @@ def _first_cells(file: TableFile, index: int) -> list[str]:
 
 
 def _kind(name: str, cells: list[str]) -> str | None:
-    """A "fixed stamp" has the same time of day in all these rows, but not midnight."""
+    """What a column seems to hold, from its folded header and its first cells.
+
+    A "stamp" is a date with a time of day. A "fixed stamp" has the same time in all these rows, but
+    not midnight. "hour", "short hour" and "period" are times with no colon, told by the header.
+    """
     if not cells:
         return None
     dates, clocks, _ = split_stamps(np.array(cells, object)).tolist()

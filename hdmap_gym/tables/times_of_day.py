@@ -21,7 +21,7 @@ HALF_DAY = DAY // 2
 
 
 class TimesOfDay(NamedTuple):
-    """For each text; NaN where it is no time, or states no offset from UTC."""
+    """Each text's time and its offset from UTC, in seconds; NaN where it does not give them."""
 
     seconds: Floats
     offsets: Floats
@@ -29,7 +29,7 @@ class TimesOfDay(NamedTuple):
 
 
 def read_times_of_day(texts: Sequence[str], used: set[str]) -> TimesOfDay:
-    """What a bare number means is told from the `used` texts."""
+    """Read each text. Whether a bare number is an hour, say, is told from the `used` ones."""
     bare = {
         text: float(text.replace(",", "."))
         for text in used
@@ -48,9 +48,8 @@ def read_times_of_day(texts: Sequence[str], used: set[str]) -> TimesOfDay:
         elif text in bare and not (dotted and re.fullmatch(r"\d\d?\.[0-5]\d", text)):
             seconds[index] = _bare_time(bare[text], largest, dotted)
         elif len(text) == 8 and text[2] == text[5] == ":" and text.replace(":", "", 2).isdecimal():
-            seconds[index] = seconds_at(
-                int(text[:2]), int(text[3:5]), int(text[6:]), None
-            )  # a log's
+            # HH:MM:SS skips the pattern below, since a log may have 86,400 of them.
+            seconds[index] = seconds_at(int(text[:2]), int(text[3:5]), int(text[6:]), None)
         elif found := TIME_OF_DAY.fullmatch(COMPACT_PERIOD.sub(r"\1:\2-\3:\4", text)):
             seconds[index], others[index], offsets[index] = _spelled_time(found)
     if len(set(offsets[~np.isnan(offsets)].tolist())) > 3:

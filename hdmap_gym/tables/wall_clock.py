@@ -118,10 +118,10 @@ def _by_offsets(
 
 
 def _likeliest_changes(wall: Ints, series: Ints | None) -> list[_Change]:
-    """The changes that the rows show, all by the one usual rule that agrees with them best.
+    """The changes that the rows show, all from the one usual zone that agrees with them best.
 
-    A repeated hour is better evidence than a missing one, and rows in an hour that a rule skips
-    are evidence against it. Of rules that agree equally well, the first to show wins.
+    A repeated hour is better evidence than a missing one, and rows in an hour that a zone skips
+    are evidence against it. Of zones that agree equally well, the one that changes first wins.
     """
     candidates = []
     for zone in _USUAL_ZONES:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.durations import HOUR
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.limits import MAX_TABLE_CELLS
 from hdmap_gym.tables.cell_text import Row
@@ -72,7 +73,7 @@ def _damage_reported() -> Iterator[None]:
 
 
 def _refuse_huge(path: Path) -> None:
-    """A sheet is held whole in memory, as far as its last row and its last column."""
+    """Refuse what would not fit in memory: a sheet is held whole, to its last row and column."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNZIPPED:
             raise InputError("the workbook unpacks to over 2 GB; save it as CSV")
@@ -135,7 +136,7 @@ def _cell_text(cell: Any) -> str:
 
 
 def _seconds(time: datetime.time) -> float:
-    return 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
+    return HOUR * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
 
 
 def _time_text(seconds: float) -> str:

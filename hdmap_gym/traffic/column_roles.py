@@ -67,6 +67,7 @@ def are_opposite(one: str, other: str) -> bool:
 
 
 def holds_directions(title: str, labels: Sequence[str]) -> bool:
+    """Whether a column with that header and those values gives directions of travel."""
     if len(labels) > MOST_DIRECTIONS or CLASS.search(fold(title)):
         return False
     bearings = sum(is_bearing(direction_of(label)) for label in labels)
@@ -74,7 +75,7 @@ def holds_directions(title: str, labels: Sequence[str]) -> bool:
 
 
 def _joins_the_others(label: str, labels: set[str]) -> bool:
-    """As "1+2" does beside "1" and "2"."""
+    """Whether the label lists all the others, as "1+2" does beside "1" and "2"."""
     joined = set(map(fold, re.split(r"[+&]|\b(?:and|und|et)\b", fold(label))))
     return len(joined) > 1 and joined == set(map(fold, labels - {label}))
 
@@ -99,7 +100,6 @@ def whole_labels(title: str, labels: Sequence[str]) -> set[str]:
         if both and is_bearing(ways[0]) and are_opposite(*ways):
             found.add(label)
     if any(map(is_bearing, directions.values())) and "a" not in directions.values():
-        found |= {
-            label for label in rest if fold(label) in ("c", "b", "t")
-        }  # combined, both, total
+        # Beside compass points, these letters stand for combined, both and total.
+        found |= {label for label in rest if fold(label) in ("c", "b", "t")}
     return found

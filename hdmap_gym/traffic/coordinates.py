@@ -68,7 +68,7 @@ def _degrees(cells: "pd.Series[Any]", letters: str) -> Floats:
 
 
 def _spelled(text: str, letters: str) -> float:
-    """As "1.52 W", or degrees with minutes and seconds."""
+    """Degrees from text such as "1.52 W", or from degrees with minutes and seconds."""
     found = _SPELLED.fullmatch(text.strip().upper())
     if not found or (side := found[1] + found[5]) not in ("", "-", *letters):
         return np.nan

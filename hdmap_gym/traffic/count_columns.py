@@ -82,6 +82,7 @@ def day_families(file: TableFile) -> list[IntervalColumns]:
 def _parts(
     file: TableFile, text: str, flag: str, families: list[IntervalColumns], options: ReadingOptions
 ) -> list[int | IntervalColumns]:
+    """The columns, or families of columns, that a `column=` names."""
     titles = set(map(fold, file.header))
     parts: list[int | IntervalColumns] = [
         _matching(file, name, flag, options)
@@ -149,6 +150,7 @@ def _matching(file: TableFile, pattern: str, flag: str, options: ReadingOptions)
 
 
 def _pattern(file: TableFile, family: IntervalColumns, families: list[IntervalColumns]) -> str:
+    """What to type after `column=` to choose that family."""
     if len(families) == 1:
         return "*"
     titles = [file.header[at] for at in family.columns]
@@ -161,7 +163,7 @@ def _shared_start(texts: list[str]) -> str:
 
 
 def _unit(file: TableFile, index: int, wide: bool) -> Unit | None:
-    """From the header, from a row of units under it, or from a column of units."""
+    """A column's unit: from its header, from a row of units under it, or from a column of them."""
     texts = [file.header[index], *(row[index] for row in file.sample[:1])]
     for at, title in enumerate(file.header):
         if re.fullmatch(r"units?|einheit|unité|unidad|eenheid", fold(title)):

@@ -11,6 +11,7 @@ _SAMPLE = 10_000  # counts that are enough to tell what is usual
 
 
 def like_rates(titles: list[str], values: Floats, interval: int) -> list[str]:
+    """A note if the counts look like vehicles per hour, by their values or their headers."""
     many, length = HOUR / interval, duration_text(interval)
     if many < 2:
         return []
@@ -28,7 +29,7 @@ def like_rates(titles: list[str], values: Floats, interval: int) -> list[str]:
 
 
 def outlier(name: str, counts: Floats) -> list[str]:
-    """Counters write 9999 or 65535 where they have no count."""
+    """A note on a count far above the rest: counters write 9999 or 65535 where they have none."""
     if (largest := counts.max(initial=0)) < 999:
         return []
     busy = counts[counts > 0]
@@ -42,7 +43,7 @@ def outlier(name: str, counts: Floats) -> list[str]:
 
 
 def like_running_total(name: str, starts: Ints, totals: Floats) -> list[str]:
-    """`totals` are those of the intervals, in order."""
+    """A note if the intervals' `totals`, which are in order of time, never fall."""
     known = ~np.isnan(totals)
     steps = np.diff(totals[known])
     if len(steps) < 24 or np.ptp(starts[known]) < 2 * DAY - HOUR:

@@ -14,7 +14,7 @@ _SHORTEST_SPELL = 3 * HOUR
 def false_zeros(
     name: str, times: RowTimes, starts: Ints, counts: Floats, series: Ints, interval: int
 ) -> tuple[Mask, list[str]]:
-    """Which of one type's rows they are, and what to say of them. `counts` are per row, not NaN."""
+    """Which of one type's rows hold such zeros, and what to say of them. No count may be NaN."""
     found, hours = np.zeros(len(counts), bool), starts // HOUR % 24
     if not counts.any():
         return found, []

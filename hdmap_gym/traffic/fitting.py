@@ -36,6 +36,7 @@ class FitSettings(NamedTuple):
     many_sites: bool = False
 
     def grouping(self, daily: bool) -> Grouping:
+        """What the traffic states are, given whether the file has flows for whole days."""
         by = self.by or ("none" if daily and self.profile is None else "hour")
         if by != "none" and self.slot > HOUR:
             fix = "use --by none" if self.profile is None else "--profile needs shorter ones"
@@ -50,7 +51,7 @@ class FitSettings(NamedTuple):
         return by
 
     def chances(self, rates: Floats) -> Floats:
-        """From vehicles per second, with the types along the last axis."""
+        """Arrival chances from vehicles per second, with the types along the last axis."""
         return arrival_chance(rates * self.slot * [spec.share for spec in self.types])
 
 
@@ -139,7 +140,7 @@ def left_out_note(states: Sequence[str] | None) -> str | None:
 
 
 def replay_note(states: Sequence[str] | None, traffic: ObservedTraffic) -> str | None:
-    """The same for a replay, which also leaves out the hours that its file never counted."""
+    """`left_out_note` for a replay, which also leaves out hours that its file never counted."""
     counted = ~np.isnan(traffic.rates("hour")[0]).any(axis=1)
     return left_out_note(states) or left_out_note(np.array(state_names("hour"))[counted].tolist())
 
@@ -147,7 +148,7 @@ def replay_note(states: Sequence[str] | None, traffic: ObservedTraffic) -> str |
 def fit_problem(
     fitted: StateRates, settings: FitSettings, beta: float, loss: LossSpec = SQUARE
 ) -> Problem:
-    """The states follow each other round the clock.
+    """The problem whose traffic states follow each other round the clock.
 
     A Markov chain cannot keep time, so each is left with probability slot / hour, which makes it
     last an hour on average.

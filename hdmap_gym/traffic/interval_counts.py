@@ -26,7 +26,7 @@ _LONG_RUN = 20  # equal gaps in a row, which missing rows do not make by chance;
 def counted_traffic(
     rows: SelectedRows, times: RowTimes, counts: TypeCounts, columns: CountColumns, daily: bool
 ) -> ObservedTraffic:
-    """With `daily`, the file or the flags have said that each row is a whole day's."""
+    """The traffic of one site's rows. `daily` says that each row counts a whole day."""
     if columns.intervals is None:
         rates = _are_rates(rows, columns)
         interval = int(rows.options.interval or (DAY if daily else _interval(rows, times, rates)))
@@ -42,7 +42,7 @@ def counted_traffic(
 
 
 def _are_rates(rows: SelectedRows, columns: CountColumns) -> bool:
-    """If they are, how long each count lasted changes only its weight."""
+    """Whether the numbers are rates, so that a count's length only sets how much it weighs."""
     per = rows.options.per
     return per != "row" and (per is not None or any(map(any, columns.units)))
 
@@ -67,6 +67,7 @@ def _unfolded(
 def _traffic(
     rows: SelectedRows, times: RowTimes, counts: TypeCounts, columns: CountColumns, interval: int
 ) -> ObservedTraffic:
+    """The traffic of rows that each count one interval, `interval` seconds long."""
     options = rows.options
     starts, stamp = _starts(rows, times, interval, columns.intervals)
     rows.keep_period(starts)
@@ -129,6 +130,7 @@ _ZEROS = {
 
 
 def _interval(rows: SelectedRows, times: RowTimes, are_rates: bool) -> int:
+    """How long a count lasts, in seconds, from the spacing of the rows."""
     moments = np.unique(times.wall[rows.keep])
     if (chosen := rows.in_period(moments)).sum() > 2:  # counts may be longer outside the period
         moments = moments[chosen]
@@ -157,6 +159,7 @@ def _interval(rows: SelectedRows, times: RowTimes, are_rates: bool) -> int:
 def _starts(
     rows: SelectedRows, times: RowTimes, interval: int, wide: IntervalColumns | None
 ) -> tuple[Ints, str]:
+    """When each row's interval starts, and whether the file gives its "start" or its "end"."""
     given = "start" if wide and wide.stamp == "period" else rows.options.stamp
     starts, stamp = interval_starts(times.wall, rows.keep, interval, given, times.marks_end)
     change = "" if given else "; --stamp changes that"
@@ -174,7 +177,7 @@ def _starts(
 
 
 def _refuse_longer_counts(rows: SelectedRows, times: RowTimes, wall: Ints, interval: int) -> None:
-    """A stretch of hourly rows among quarters would otherwise pass for quarters with gaps."""
+    """Refuse a stretch of hourly rows among quarters, which would pass for quarters with gaps."""
     gaps = np.diff(wall)
     runs = np.flatnonzero(np.diff(gaps, prepend=-1, append=-1))
     fewest = np.where(gaps[runs[:-1]] >= 3 * interval, _LONG_RUN / 2, _LONG_RUN)

@@ -40,7 +40,10 @@ class _StoredType(Value):
 
 
 class _StoredSites(Value):
-    """The long lists are checked as arrays. `not_fitted` is for people: each site's reason."""
+    """The file's fields. Its long lists are checked later, as arrays.
+
+    `not_fitted` is only for people to read: it says why each missing site was left out.
+    """
 
     kind: Literal["sites"]
     slot_seconds: Annotated[Number, Field(gt=0)] | None = None

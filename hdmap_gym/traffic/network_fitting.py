@@ -37,7 +37,7 @@ class FittedNetwork(NamedTuple):
 def fit_network(
     file: TrafficFile, settings: FitSettings, progress: Callable[[int], None] | None = None
 ) -> FittedNetwork:
-    """`progress` is told how many sites are done."""
+    """Fit each site that can be. `progress` is told how many sites are done."""
     rows, sites, by = file.rows, file.sites, settings.grouping(file.daily)
     assert sites is not None
     if settings.unobserved == "skip" and by != "none":

@@ -39,7 +39,10 @@ _WORDS = (  # the period, whether the word settles it, and the word
 
 
 class Unit(NamedTuple):
-    """Vehicles per `seconds`, as `said`. One that is not `firm` may only describe the rows."""
+    """Vehicles per `seconds`, as the text `said`.
+
+    A unit that is not `firm`, such as "hourly", may only describe the rows' spacing.
+    """
 
     seconds: float
     firm: bool

@@ -133,7 +133,7 @@ class TrafficFile:
         )
 
     def steady_rates(self) -> tuple[Floats, dict[int, str]]:
-        """Of flows with no times: vehicles per second by site and type, and some sites' faults."""
+        """For flows with no times: vehicles per second by site and type, and some sites' faults."""
         site = self.sites.codes if self.sites else np.zeros(len(self.rows.keep))
         flows, faults = steady_flows(self.rows, self.counts, site.astype(np.int64))
         return flows / self._periods, faults
@@ -162,7 +162,7 @@ class TrafficFile:
         }
 
     def _steady_traffic(self) -> ObservedTraffic:
-        """One day of it."""
+        """Flows with no times, as one day of even traffic."""
         self.rows.refuse_mixed_sites(directions_too=True)
         rates, faults = self.steady_rates()
         if faults:
@@ -176,7 +176,10 @@ class TrafficFile:
     def _time_columns(
         self, file: TableFile, options: ReadingOptions, period: float
     ) -> TimeColumns | None:
-        """None for flows with no times. `period` is what the numbers are said to be for, or 0."""
+        """The columns of dates and times; None for flows with no times.
+
+        `period` is the seconds that the numbers are said to be for, or 0 if nothing says.
+        """
         wide = self.columns.intervals is not None
         ignored = {*self.columns.all, *self.columns.unused_intervals, *self.named_by}
         found = find_time_columns(file, options.date_column, options.time_column, ignored, wide)

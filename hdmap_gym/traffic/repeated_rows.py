@@ -30,7 +30,7 @@ def drop_copies(rows: SelectedRows, key: Ints) -> Mask:
 def refuse_if_mixed(
     rows: SelectedRows, key: Ints, clash: Mask, most_values: int, dated: bool = True
 ) -> None:
-    """Where many rows clash and a column tells them apart, that column needs a flag."""
+    """Refuse a file in which many rows share a key, and name the column that tells them apart."""
     if clash.sum() <= rows.keep.sum() / 4:
         return
     clashes, found = int(later_rows(rows, key).sum()), []
@@ -49,7 +49,7 @@ def refuse_if_mixed(
 def drop_repeats(
     rows: SelectedRows, times: RowTimes, real: Ints, series: Ints, counts: Floats
 ) -> None:
-    """Rows that repeat an interval must agree in their counts."""
+    """Keep the first row for each interval. Its repeats must agree, unless --repeats drop."""
     key = combination_codes(real, series)
     clash = drop_copies(rows, key)
     if not clash.any():
@@ -69,7 +69,7 @@ def drop_repeats(
 
 
 def _advice(rows: SelectedRows, times: RowTimes, differing: Mask) -> str:
-    """Dropping is advised only where the repeats are so few that they cannot be the traffic."""
+    """What to do about repeats. Dropping is advised only if they are too few to be traffic."""
     options, wall = rows.options, times.wall[differing]
     if differing.sum() > max(4, 0.1 * rows.keep.sum()):
         if not times.dated and not options.date_column:

@@ -41,7 +41,7 @@ class Site(NamedTuple):
 
 
 def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None) -> Iterator[Site]:
-    """The columns are `beta`, perhaps `loss`, and NAME_arrival, NAME_quality and NAME_cost."""
+    """Each row's problem, from `beta`, perhaps `loss`, and NAME_arrival, _quality and _cost."""
     with about(path):
         file = TableFile(path, sheet)
         beta, types = file.find("beta", "header"), _type_columns(file.header)
@@ -86,7 +86,7 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
 
 
 def network_of_table(path: Path, sheet: str | None, decimal: str | None) -> Network:
-    """The same table, with an optional `weight` in place of `beta`."""
+    """The rows as one network. An optional column `weight` takes the place of `beta`."""
     with about(path):
         file = TableFile(path, sheet)
         types, weight = _type_columns(file.header), _weight_column(file.header)
@@ -101,7 +101,7 @@ def network_of_table(path: Path, sheet: str | None, decimal: str | None) -> Netw
 
 
 def network_of_frame(frame: pd.DataFrame) -> Network:
-    """The same again, from a DataFrame. A row is named by its label in the index."""
+    """As `network_of_table`, from a DataFrame. Errors name a row by its label in the index."""
     labels = frame.index
     if any(name is not None and name not in frame for name in labels.names):
         frame = frame.reset_index(allow_duplicates=True).set_axis(labels)
@@ -158,7 +158,7 @@ def _network(frame: pd.DataFrame, place: Callable[[int], str], decimal: str | No
 
 
 def _names(columns: pd.DataFrame) -> "pd.Index[Any]":
-    """A column headed as names are; else a first column of distinct texts; else the index."""
+    """The sites' names: a column headed so, else a first one of distinct texts, else the index."""
     for pattern in _NAME_HEADERS:
         for title in columns:
             if re.fullmatch(pattern, fold(str(title))):
@@ -177,7 +177,7 @@ def _weight_column(header: Sequence[str]) -> list[int]:
 
 
 def _loss_column(table: Table) -> int | None:
-    """A column headed `loss` is only a label unless some cell of it spells a loss."""
+    """The column headed `loss`, if some cell of it spells a loss. Otherwise it is only a label."""
     for index, title in enumerate(table.header):
         for text in table.column(index).values if fold(title) == "loss" else ():
             try:
@@ -190,6 +190,7 @@ def _loss_column(table: Table) -> int | None:
 
 
 def _type_columns(header: Sequence[str]) -> dict[str, dict[str, int]]:
+    """For each vehicle type, the positions of its arrival, its quality and its cost."""
     types: dict[str, dict[str, int]] = {}
     spelled: dict[str, str] = {}
     for index, title in enumerate(header):

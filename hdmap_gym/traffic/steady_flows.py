@@ -70,7 +70,7 @@ def steady_flows(
 def _without_parts_of_wholes(
     rows: SelectedRows, keys: list[int], site: Ints, used: Mask, flows: Floats
 ) -> Mask:
-    """Where a site has a row for both directions together, say, its other rows are in that."""
+    """The `used` rows, less a site's single directions where it also has a row for both, say."""
     for key in keys:
         column = rows.table.column(key)
         whole = used & column.map(whole_labels(rows.header[key], column.values).__contains__, bool)

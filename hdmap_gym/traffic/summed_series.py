@@ -24,7 +24,7 @@ from hdmap_gym.traffic.column_roles import (
 )
 from hdmap_gym.traffic.row_selection import SelectedRows
 
-_CODES_FOR_BOTH = ("0", "9")  # as well as for one direction, in other files
+_CODES_FOR_BOTH = ("0", "9")  # in some files; in others, these are single directions
 _WHOLE = -1  # the split of a label that stands for all the others; it is tried first
 
 

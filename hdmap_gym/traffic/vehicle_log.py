@@ -48,7 +48,7 @@ def logged_traffic(rows: SelectedRows, stamps: RowTimes, counts: TypeCounts) -> 
 
 
 def refuse_counts_as_log(rows: SelectedRows, stamps: RowTimes) -> None:
-    """Reading a table with a row for each interval and class as a log would count its rows."""
+    """Refuse counts by interval and class, since as a log each row would be one vehicle."""
     if (stamps.wall[rows.keep] % 60).any():
         return
     for index, column in rows.others().items():
@@ -61,7 +61,7 @@ def refuse_counts_as_log(rows: SelectedRows, stamps: RowTimes) -> None:
 
 
 def _settle_repeats(rows: SelectedRows, ticks: Ints) -> None:
-    """Equal rows are two vehicles if chance explains them, and a copy if it cannot make any."""
+    """Keep equal rows if chance explains them, drop them if it cannot, and otherwise ask."""
     kept = np.flatnonzero(rows.keep)
     ticks = ticks[kept] - ticks[kept].min()
     keys = pd.factorize(rows.table.fingerprints[kept])[0] * (ticks.max() + _NEIGHBOURS + 1) + ticks

@@ -25,13 +25,14 @@ Progress = Callable[[str, int], None]  # what is being done, and how many more s
 
 
 class Allocation(NamedTuple):
-    """`response` is at the price whose multipliers give the bound."""
+    """The plan's choices, and the sites' `response` to the price that gives its lower bound."""
 
     choices: Choices
     response: Response
 
 
 def open_market(network: Network, terms: Terms) -> Market:
+    """The sites, ready to be priced. The promise binds only those that can keep it."""
     check_listable(len(network.types), "a plan")
     fleets, loss = Fleets(network.arrivals, network.qualities, network.costs), loss_of(terms.loss)
     sites: Sites
@@ -55,6 +56,7 @@ def open_market(network: Network, terms: Terms) -> Market:
 
 
 def report_as(market: Market, stage: str, progress: Progress | None) -> None:
+    """From now on, count the sites that are solved under this stage's name."""
     if progress:
         market.sites.on_solved = lambda count: progress(stage, count)
 
@@ -74,12 +76,14 @@ def within_budget(market: Market, budget: float, near: Response | None = None) -
 
 
 def loss_bound(market: Market, budget: float, response: Response) -> float:
+    """A total loss that no plan within the budget can undercut."""
     if response.price == 0:
         return market.totals(market.sites.everybody(market.rows))[1] * (1 - 1e-9)
     return max(response.price * (float(market.floor(response).sum()) - budget), 0.0)
 
 
 def spending_bound(market: Market, found: Allocation) -> float:
+    """A total spending that no plan which keeps the promise can undercut."""
     floors = np.maximum(market.floor(found.response), 0.0)
     return float(np.where(market.promised, floors, found.choices.payment).sum())
 
@@ -87,7 +91,7 @@ def spending_bound(market: Market, found: Allocation) -> float:
 def too_small(
     market: Market, budget: float, needed: float, slot_seconds: float | None
 ) -> InputError:
-    """The least budget is rounded up, so that it can be given as it is printed."""
+    """The refusal of a budget. What it takes is rounded up, so that the figure shown is enough."""
     slots, period = (MONTH / slot_seconds, "month") if slot_seconds else (1.0, "slot")
     unit = 10.0 ** min(math.floor(math.log10(needed * slots)) - 5, 0)
     least = f"{math.ceil(needed * slots / unit * (1 + 1e-12)) * unit:.12g}"

@@ -82,6 +82,7 @@ def _spans(plan: Plan, vehicle: int) -> Any:
 
 
 def _csv(table: pd.DataFrame) -> str:
+    """CSV in which no text can run as a spreadsheet's formula."""
     columns = []
     for _, cells in table.items():
         if cells.dtype.kind == "O":

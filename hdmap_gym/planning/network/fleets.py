@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.planning.network.threads import in_threads, uncompiled
-from hdmap_gym.solvers.hull import SLOPE, small_hull
+from hdmap_gym.solvers.hull import small_hull
 from hdmap_gym.solvers.jit import in_place
 from hdmap_gym.solvers.monotone_chain import Workbench, empty_bench
+from hdmap_gym.solvers.vertices import SLOPE
 
 Masks = NDArray[np.int16]
 

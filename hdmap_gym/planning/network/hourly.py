@@ -17,14 +17,14 @@ from hdmap_gym.planning.network.clock.thresholds import NODES, hourly_thresholds
 from hdmap_gym.planning.network.fleets import Fleets, log_of_missing
 from hdmap_gym.planning.network.sites import Sites
 from hdmap_gym.planning.network.steady import SteadySites
-from hdmap_gym.solvers.hull import SLOPE, SUCCESS
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.vertices import SLOPE, SUCCESS
 
-_MOST_DAYS, _MOST_AGES = 60, 20_000  # where cycles outlast both, the hour hardly matters
+_MOST_DAYS, _MOST_AGES = 60, 20_000  # if a wait outlasts both, the hour hardly matters
 
 
 class HourlySites(Sites):
-    """`mean_day` has the same sites with their traffic spread evenly, and gives first guesses."""
+    """Sites by the hour. `mean_day` has their traffic spread evenly, and gives first guesses."""
 
     tolerance, sample_size, _chunk = 2e-4, 500, 4
 
@@ -92,7 +92,7 @@ class HourlySites(Sites):
         return SteadySites(self.fleets._replace(arrivals=arrivals), self.loss, self.overdue_after)
 
     def _all_day(self, row: int, steady: Ints) -> Ints:
-        """A steady policy's thresholds, each for the vertices of that cost in every hour."""
+        """A steady policy by the hour: a vertex gets the threshold of the one nearest in slope."""
         slopes, known = self.hulls[row, :, :, SLOPE], self.mean_day.hulls[row, 0, :, SLOPE]
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = np.nan_to_num(np.abs(np.log(slopes[..., None] / known)), posinf=1e300)
@@ -117,6 +117,7 @@ class HourlySites(Sites):
         return firsts, costs, 2 * wait + 4 * rough.age + lull + 4
 
     def _in_money(self, worth: float, urgency: float, oldest: float) -> Floats:
+        """What each age from 0 to `oldest` costs in money, at those multipliers."""
         losses = weighted(worth, self._losses.up_to(math.ceil(oldest)))
         losses[self.overdue_after :] += urgency
         return np.minimum(losses, 1e250)

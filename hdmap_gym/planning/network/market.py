@@ -14,7 +14,7 @@ from hdmap_gym.planning.choices import OVERDUE, Choices, weighted
 from hdmap_gym.planning.multipliers import Goal, find_multipliers, search_between
 from hdmap_gym.planning.network.sites import Sites
 
-LEAST_WORTH, _MOST_WORTH = 1e-250, 1e100  # stand for an infinite price, and for none
+LEAST_WORTH, _MOST_WORTH = 1e-250, 1e100  # at an infinite price, and at a price of 0
 
 
 class Response(NamedTuple):
@@ -27,7 +27,7 @@ class Response(NamedTuple):
     loss: float
 
     def value(self, budget: float) -> float:
-        """The loss that money at this price suggests for that budget."""
+        """The bound that this price puts on the loss for that budget, before it is certified."""
         return self.loss + self.price * (self.spending - budget)
 
 
@@ -45,7 +45,7 @@ class Market:
         return len(self.rows)
 
     def sample(self, size: int) -> tuple["Market", Ints]:
-        """About evenly spread over the weights, and the same every time. Also their places."""
+        """Some sites, spread evenly over the weights and the same every time; and their places."""
         if len(self) <= size:
             return self, np.arange(len(self))
         order = np.random.default_rng(0).permutation(len(self))
@@ -61,7 +61,7 @@ class Market:
         return np.where(self.weights > 0, worth, 0.0)
 
     def at(self, price: float, near: Response | None = None, only: Ints | None = None) -> Response:
-        """If `only` some places are in doubt, the others keep their choices in `near`."""
+        """The response to a price. Given `only`, all other sites keep their choices in `near`."""
         worth = self.worth_at(price)
         if near is None or only is None or len(only) > 0.8 * len(self):
             everywhere = np.arange(len(self))
@@ -75,7 +75,7 @@ class Market:
         return float(choices.payment.sum()), float(weighted(self.weights, choices.loss).sum())
 
     def floor(self, response: Response) -> Floats:
-        """For each site, what payment + worth * loss cannot be under while the promise is kept."""
+        """For each site, a lower bound on payment + worth * loss while the promise is kept."""
         worth, urgency = self.worth_at(response.price), response.urgency
         worth[worth == LEAST_WORTH] = 0.0
         return self.sites.floor(self.rows, worth, urgency, response.choices) - urgency * self.share
@@ -91,6 +91,8 @@ class Market:
         return choices, urgency
 
     def _keep_promise(self, rows: Ints, worth: Floats, misses: Choices) -> tuple[Choices, Floats]:
+        """Where the best policies break the promise: the best that keep it, and the urgency."""
+
         def cost(places: Ints, choices: Choices) -> Floats:
             return choices.payment + weighted(worth[places], choices.loss)
 

@@ -63,7 +63,10 @@ class Outlook:
 def outlook(
     plan: Plan, extra: float | None = None, curve: bool = True, progress: Progress | None = None
 ) -> Outlook:
-    """By default, `extra` is a fifth of the budget, or of the spending if there is none."""
+    """The plans to compare with this one. By default, `extra` is a fifth of its budget.
+
+    Without a budget, its spending stands for one.
+    """
     whole = open_market(plan.network, plan.terms)
     market, places = whole.sample(whole.sites.sample_size)
     own = np.column_stack(

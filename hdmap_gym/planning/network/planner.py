@@ -32,7 +32,7 @@ from hdmap_gym.planning.network.plan_file import holds_plan, load_plan
 from hdmap_gym.planning.network.shortfall import shortfall
 from hdmap_gym.planning.network.terms import Terms, read_terms
 from hdmap_gym.planning.network.weights import read_weights
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.traffic.network import Network
 from hdmap_gym.traffic.network_file import load_network
 
@@ -116,7 +116,7 @@ def plan_on_terms(network: Network, terms: Terms, progress: Progress | None = No
 
 
 def _taken(firsts: Ints) -> Ints:
-    """0 for each vertex that gets no age."""
+    """The first age of each vertex, or 0 where a policy never takes it."""
     ages = np.where(firsts < NEVER, firsts, 0)
     ages[..., :-1][firsts[..., :-1] == firsts[..., 1:]] = 0
     return ages

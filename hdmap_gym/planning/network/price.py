@@ -16,7 +16,7 @@ from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.planning.choices import weighted
 from hdmap_gym.planning.network.hourly import HourlySites
 from hdmap_gym.planning.network.market import Market, Response
-from hdmap_gym.solvers.hull import SLOPE
+from hdmap_gym.solvers.vertices import SLOPE
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 50.0  # in the logarithm of the price
@@ -32,7 +32,7 @@ class Bracket(NamedTuple):
 
 
 def find_price(market: Market, budget: float, near: Response | None = None) -> Bracket:
-    """If even an infinite price overspends, `poor` is that response, and does so too."""
+    """Responses on both sides of the budget. If every price overspends, so does `poor`."""
     price, elasticity = _first_guess(market, budget, near)
     poor, rich = _enclose(market, budget, price, elasticity, near)
     if rich is None or poor.spending > budget:
@@ -61,7 +61,10 @@ def find_price(market: Market, budget: float, near: Response | None = None) -> B
 
 
 def in_doubt(poor: Response, rich: Response) -> Ints:
-    """A policy that is best at two prices is best between them; these sites have none."""
+    """The sites that may choose otherwise at a price between the two.
+
+    A policy that is best at both prices is best between them, unless a promise binds it.
+    """
     differ = (poor.choices.figures[:, :2] != rich.choices.figures[:, :2]).any(axis=1)
     return np.flatnonzero(differ | (poor.urgency > 0))
 

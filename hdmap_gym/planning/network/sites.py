@@ -10,8 +10,8 @@ from hdmap_gym.core.loss import Loss
 from hdmap_gym.planning.choices import Choices
 from hdmap_gym.planning.network.fleets import Fleets, hulls_of
 from hdmap_gym.planning.network.threads import in_threads
-from hdmap_gym.solvers.hull import SLOPE
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.vertices import SLOPE
 
 
 class Sites(ABC):

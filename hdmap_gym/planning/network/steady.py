@@ -10,12 +10,13 @@ from hdmap_gym.planning.network.sites import Sites
 from hdmap_gym.planning.network.threads import uncompiled
 from hdmap_gym.solvers.certificate import lower_bound
 from hdmap_gym.solvers.cycle import policy_means
-from hdmap_gym.solvers.hull import SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import in_place, inlined
-from hdmap_gym.solvers.renewal import FAR, NEVER, Room, dinkelbach, room_for
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.renewal import FAR, Room, dinkelbach, room_for
+from hdmap_gym.solvers.vertices import SLOPE, SUCCESS
 
-# The plan's loss; the deadline; the first with a run that starts at that deadline; and a copy of
-# that one's weights to work in.
+# What `_priced` needs: the plan's loss; the deadline as a loss; the plan's loss with its runs cut
+# at that deadline; and a copy of the last one's weights to work in.
 _Losses = tuple[Loss, Loss, Loss, Floats]
 
 

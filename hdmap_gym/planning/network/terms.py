@@ -43,7 +43,7 @@ def read_terms(
     slot_seconds: float | None,
     before: Terms | None = None,
 ) -> Terms:
-    """What is None stays as it was `before`."""
+    """Terms from what a user typed. What is None stays as it was `before`."""
     if before:
         budget = before.budget if budget is None else budget
         promise = before.promise if promise is None else promise
@@ -129,6 +129,7 @@ def _age(field: str, given: Any, slot_seconds: float | None) -> int:
 
 
 def _slots(field: str, amount: str, period: list[str], slot_seconds: float | None) -> float:
+    """How many slots the period has. Bare money is for a slot, unless a slot's length is known."""
     if not period and slot_seconds:
         raise InputError(f"{field}: needs a period, as in {amount}/month or {amount}/slot")
     if not period or period[0] == "slot":

@@ -20,7 +20,7 @@ _MARKS: dict[str, Any] = {
 
 
 def curve_png(plan: Plan, seen: Outlook) -> bytes:
-    """Of the mean age; or of the loss, where a map that is never updated makes that infinite."""
+    """The mean age against spending; or the loss, if a map that is never updated has no mean."""
     units = Units.of(plan)
     by_age = all(one.mean_age < math.inf for one in (seen.this, *seen.curve))
 

@@ -37,6 +37,7 @@ class SiteMap(NamedTuple):
 
 
 def site_map(plan: Plan) -> SiteMap | None:
+    """The dots and their key; None if no site has coordinates."""
     if not (coordinates := plan.network.coordinates()):
         return None
     units, placed = Units.of(plan), np.flatnonzero(~np.isnan(coordinates[0]))
@@ -71,6 +72,7 @@ def site_map(plan: Plan) -> SiteMap | None:
 
 
 def _project(longitudes: Floats, latitudes: Floats) -> tuple[Floats, Floats, int, float]:
+    """Each site's x and y in pixels, the map's height, and the pixels in a kilometre."""
     if np.ptp(longitudes % 360) < np.ptp(longitudes) - 1:  # astride the 180th meridian
         longitudes = longitudes % 360
     east = (longitudes - longitudes.min()) * np.cos(np.radians(np.median(latitudes)))

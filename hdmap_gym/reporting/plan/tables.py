@@ -17,7 +17,10 @@ MOST_SITES, _MOST_GROUPS = 500, 25
 
 
 class Listing(NamedTuple):
-    """`bars` has a length from 0 to 1 for each row, or is empty. `left_out` rows did not fit."""
+    """One table. `bars` has a length from 0 to 1 for each row, or is empty.
+
+    `left_out` counts the rows that did not fit.
+    """
 
     header: list[str]
     rows: list[list[str]]
@@ -86,7 +89,7 @@ def compliance(plan: Plan) -> Listing:
 
 
 def impossible_sites(plan: Plan, most: int = MOST_SITES) -> Listing:
-    """The worst first."""
+    """The sites that cannot keep the promise, the worst first."""
     figures, timed = plan.figures, bool(plan.network.slot_seconds)
     found = np.flatnonzero(figures["impossible"])
     rows = []
@@ -103,7 +106,7 @@ def impossible_sites(plan: Plan, most: int = MOST_SITES) -> Listing:
 
 
 def all_sites(plan: Plan) -> Listing:
-    """The most overdue first, or else the stalest."""
+    """The sites, the most overdue first or, if no age counts as overdue, the stalest."""
     units, figures, timed = Units.of(plan), plan.figures, bool(plan.terms.overdue_after)
     order = np.argsort(-figures["overdue" if timed else "mean_age"], kind="stable")[:MOST_SITES]
     rows = []
@@ -118,6 +121,7 @@ def all_sites(plan: Plan) -> Listing:
 
 
 def _first_payment(plan: Plan, site: int, units: Units) -> str:
+    """Whom a site pays first and from what age, in words."""
     taken = (plan.from_ages[site] > 0) & (plan.actions[site] > 0)
     hours = np.flatnonzero(taken.any(axis=1))
     if not hours.size:

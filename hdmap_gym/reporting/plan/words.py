@@ -89,6 +89,7 @@ def _impossible(plan: Plan, _: Outlook, units: Units) -> str:
 
 
 def _neglected(plan: Plan, _: Outlook, units: Units) -> str:
+    """On the sites that get no money, or so little that their wait meets the limit on ages."""
     text, never = "", int(plan.never_updated.sum())
     if never:
         text = f"Nothing is spent on {sites(never)}, where the map is never updated. "

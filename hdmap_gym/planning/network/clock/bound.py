@@ -10,16 +10,19 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.planning.network.clock.thresholds import cheapest_ending
-from hdmap_gym.solvers.hull import FAIL, MONEY
 from hdmap_gym.solvers.jit import compiled
+from hdmap_gym.solvers.vertices import FAIL, MONEY
 
 _CLOSE_ENOUGH = 1e-3
-_CELLS = 3e7  # of age and slot, in all passes; short waits need many passes, but short ones
+_CELLS = 3e7  # ages x slots x passes; so a site with short waits gets more passes
 _ROUNDING = 1e-9  # far more than a pass over the ages can gather
 
 
 def clock_bound(hours: Ints, hulls: Floats, losses: Floats, values: Floats, cost: float) -> float:
-    """`losses` is in money, by age from 0. `values`, by slot, and `cost` are guesses."""
+    """The bound on one site's average cost.
+
+    `losses` is in money, by age from 0. `values` (V, by slot) and `cost` (g) are first guesses.
+    """
     money, fail = (np.tile(hulls[hours, :, part].T, 2).copy() for part in (MONEY, FAIL))
 
     def shortfall(trial: float) -> tuple[Floats, Floats]:

@@ -12,9 +12,9 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.planning.network.clock.update_times import update_times
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import compiled
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SLOPE, SUCCESS
 
 _NEGLIGIBLE = 1e-17  # of the cycles, under a loss that does not compound
 _UNDERFLOW = 1e-290  # below this, arithmetic is slow and adds nothing

@@ -15,9 +15,9 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.planning.network.clock.day import HOURS
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import compiled
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SLOPE, SUCCESS
 
 NODES = 2 * HOURS
 _STRIDES, _MOST_PASSES, _SETTLED = 200, 12, 1e-4
@@ -53,6 +53,7 @@ def hourly_thresholds(
 
 
 def _crossings(stakes: Floats, slopes: Floats, stride: int) -> Ints:
+    """By hour and vertex, the age at which the stake passes the slope, between two strides."""
     passed = stakes[:, :, None] > slopes * (1 + 1e-9)
     after = np.maximum(passed.argmax(axis=0), 1)
     low, high = (stakes[step, np.arange(HOURS)[:, None]] for step in (after - 1, after))

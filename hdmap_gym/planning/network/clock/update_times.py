@@ -17,7 +17,7 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.planning.network.fleets import log_of_missing
 from hdmap_gym.solvers.jit import compiled
-from hdmap_gym.solvers.renewal import NEVER
+from hdmap_gym.solvers.moments import NEVER
 
 _NEGLIGIBLE = 1e-18  # of a cycle's chance of lasting
 _RESIDUAL = 1e-10
