@@ -2,8 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +15,13 @@ from hdmap_gym.benchmark.setting_text import parse_settings, parse_vary
 from hdmap_gym.benchmark.study import run_study
 from hdmap_gym.benchmark.study_config import StudyConfig
 from hdmap_gym.cli import learner_options as options
-from hdmap_gym.cli.console import INTERRUPTED, JsonOption, note, print_json, progress_bar, say
+from hdmap_gym.cli.console import INTERRUPTED, note, print_json, say
+from hdmap_gym.cli.options import (
+    JsonOption,
+    LossOption,
+    option,
+)
+from hdmap_gym.cli.progress import progress_bar
 from hdmap_gym.cli.report import print_leagues
 from hdmap_gym.reporting.standings import league_fields
 from hdmap_gym.solvers.batch import usable_cores
@@ -24,41 +29,42 @@ from hdmap_gym.solvers.batch import usable_cores
 
 def benchmark(
     file: Annotated[
-        Path | None, typer.Argument(help="A TOML, YAML or JSON file. Flags override it.")
+        Path | None,
+        typer.Argument(help="The study's settings as TOML, YAML or JSON. Flags override them."),
     ] = None,
     algo: options.Algos = None,
     problem: Annotated[
         list[str] | None,
-        typer.Option(
-            help="A scenario, a city, a file, or the suite standard-v0, standard-v1 or cities-v0. "
-            "May be repeated.  [default: standard-v0]"
+        option(
+            "NAME",
+            "A name from `hdmap-gym scenarios`, a problem's file, or a suite of problems: "
+            "standard-v0, standard-v1 or cities-v0. May be repeated.  [default: standard-v0]",
         ),
     ] = None,
-    seeds: Annotated[int | None, typer.Option(help="How many, from 0.  [default: 10]")] = None,
-    steps: Annotated[
-        int | None, typer.Option(help="Env steps a run.  [default: the suite's, or 500000]")
+    seeds: Annotated[
+        int | None, option("N", "How many seeds, counted from 0.  [default: 10]")
     ] = None,
-    out: Annotated[Path, typer.Option(help="The benchmark's folder.")] = Path("runs/benchmark"),
+    steps: Annotated[
+        int | None, option("N", "Env steps for each run.  [default: the suite's, or 500000]")
+    ] = None,
+    out: Annotated[Path, option("DIR", "The study's folder.")] = Path("runs/benchmark"),
     jobs: Annotated[
-        int | None, typer.Option(help="Local processes.  [default: one a core]")
+        int | None, option("N", "How many runs go at once.  [default: one for each core]")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+        str | None, option("ADDRESS", "Run on this Dask cluster, and not on this machine.")
     ] = None,
     preset: options.Preset = None,
     settings: options.Settings = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=A,B,C", help="One arm for each value of a setting. Repeat it for a grid."
-        ),
+        option("NAME=A,B,C", "Try and rank each of these values of a setting. Repeat for a grid."),
     ] = None,
     label: options.Labels = None,
-    loss: options.Loss = None,
+    loss: LossOption = None,
     no_guard: options.NoGuard = False,
     timeout: Annotated[
-        str | None,
-        typer.Option(metavar="SECONDS", help="Fail a run that takes longer, such as 600 or 2h."),
+        str | None, option("LENGTH", "Fail a run that takes longer, such as 600 (seconds) or 2h.")
     ] = None,
     keep_models: Annotated[
         bool,
@@ -74,14 +80,15 @@ def benchmark(
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Run algorithms x problems x seeds. A folder's finished runs are reused.
+    """Rank algorithms over several problems and seeds.
 
-    So the same command finishes a study, and a larger one grows it. What is not given is taken
-    from the study that is there. The exit code is 1 if a run failed.
+    The runs are kept in a folder, which is called a study. Finished runs are reused, so the same
+    command finishes an interrupted study, and a larger one grows it. Whatever you leave out is
+    taken from the study that is there. The exit code is 1 if a run failed.
 
     \b
     Example:
-      hdmap-gym benchmark --algo dqn --algo my_module:my_agent --problem lh \\
+      hdmap-gym benchmark --algo dqn --algo my_module:learn --problem lh \\
           --seeds 10 --steps 200000 --jobs 2 --out runs/study
     """
     base = StudyConfig.load(file) if file else StudyConfig()
@@ -103,16 +110,9 @@ def benchmark(
     config = StudyConfig.model_validate(dict(base) | flags)
     jobs = usable_cores() if jobs is None else whole_number("jobs", jobs, 1, 1024)
 
-    with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(sys.stderr))  # a user's module may print as it loads
-        bars: list[Callable[[int], None]] = []
-
-        def show(done: int, total: int) -> None:
-            if not bars:  # only now, so that a refusal stays one line
-                bars.append(stack.enter_context(progress_bar("runs", total)))
-            bars[0](done)
-
-        try:
+    try:
+        # A user's module may print as it loads.
+        with redirect_stdout(sys.stderr), progress_bar("runs") as show:
             runs, asked, reused, failed = run_study(
                 config,
                 out,
@@ -124,10 +124,9 @@ def benchmark(
                 on_note=note,
                 on_progress=show,
             )
-        except KeyboardInterrupt:
-            stack.close()
-            note("Interrupted. The same command finishes the missing runs.")
-            raise typer.Exit(INTERRUPTED) from None
+    except KeyboardInterrupt:
+        note("Interrupted. The same command finishes the missing runs.")
+        raise typer.Exit(INTERRUPTED) from None
 
     leagues = leagues_of(runs)
     if as_json:

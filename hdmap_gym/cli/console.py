@@ -1,14 +1,11 @@
-"""What every command shares: its common options and its ways of printing."""
+"""How commands print: results on standard output, and all else on standard error."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Annotated, Any
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import typer
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -16,12 +13,6 @@ from hdmap_gym.base.escaping import printable
 from hdmap_gym.base.files import to_json
 
 USER_MISTAKE, INTERRUPTED = 2, 130  # exit codes
-
-ProblemOption = Annotated[
-    str, typer.Option("--problem", help="A scenario's name, or a TOML, YAML or JSON file.")
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON and no more.")]
-OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace existing results.")]
 
 
 def say(line: object = "") -> None:
@@ -46,20 +37,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
-
-
-@contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error. Call the result with how much is done so far."""
-    _, *columns = Progress.get_default_columns()
-    title = TextColumn("{task.description}", markup=False)
-    with Progress(
-        title,
-        *columns,
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        redirect_stdout=False,
-        refresh_per_second=4,
-    ) as bar:
-        task = bar.add_task(printable(label), total=total)
-        yield lambda done: bar.update(task, completed=min(done, total))

@@ -11,19 +11,24 @@ from hdmap_gym.base.documents import document_kind
 from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import refuse_to_replace
-from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, print_table, say
+from hdmap_gym.cli.console import print_json, print_table, say
 from hdmap_gym.cli.fit_each import fit_each
+from hdmap_gym.cli.options import (
+    JsonOption,
+    LossOption,
+    OverwriteOption,
+    option,
+)
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
 from hdmap_gym.core.loss import SQUARE, LossSpec, checked_loss
 from hdmap_gym.tables.table_file import about
 from hdmap_gym.traffic.file_overview import list_columns
-from hdmap_gym.traffic.fit_record import save_fit
+from hdmap_gym.traffic.fit_record import FitRecord, save_fit
 from hdmap_gym.traffic.fitting import UNOBSERVED, FitSettings, fit_problem, state_rates
 from hdmap_gym.traffic.hourly_profile import load_profile
 from hdmap_gym.traffic.reading import read_traffic
 from hdmap_gym.traffic.user_options import (
     GROUPINGS,
-    FitRecord,
     Grouping,
     ReadingOptions,
     TypeSpec,
@@ -39,45 +44,53 @@ def fit(
     ],
     types: Annotated[
         list[str] | None,
-        typer.Option(
+        option(
+            "NAME:KEY=VALUE,...",
+            "One for each vehicle type. column= names its counts (* if each interval of the day "
+            "has a column), or class= its value in a column of classes; join several with +. "
+            "share= is the part of those vehicles that can be recruited, quality= the chance "
+            "that one's data is good enough, and cost= what it is paid.",
             "--type",
-            metavar="NAME:KEY=VALUE,...",
-            help="One for each vehicle type: column= (counts; * for a column for each interval) or "
-            "class= (a log), with + between several; the share that takes part; its quality; its "
-            "cost.",
         ),
     ] = None,
-    slot: Annotated[str | None, typer.Option(help="A slot's length, such as 60s.")] = None,
-    beta: Annotated[float | None, typer.Option(help="The weight on the loss.")] = None,
-    loss: Annotated[
-        str | None,
-        typer.Option(help="The loss of age, such as linear or deadline:12h; else square."),
+    slot: Annotated[
+        str | None, option("LENGTH", "The time between two decisions, such as 60s.")
     ] = None,
+    beta: Annotated[
+        float | None,
+        option("NUMBER", "The weight of the loss against money, up to 1. More buys a fresher map."),
+    ] = None,
+    loss: LossOption = None,
     by: Annotated[
         str | None,
-        typer.Option(
-            help="The traffic states: none, hour or weekhour. Else hour, if the file can."
+        option(
+            "GROUPING",
+            "none for the same traffic all day, hour for each hour of the day, or weekhour for "
+            "each hour of the week.  [default: hour, if the file has times]",
         ),
     ] = None,
     unobserved: Annotated[
-        str | None, typer.Option(help="For hours never observed: skip, zero or mean.")
+        str | None,
+        option("WHAT", "For hours that were never counted: skip them, or use zero or the mean."),
     ] = None,
     profile: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="A fitted counter, whose hourly shape daily flows take."),
+        option("FILE", "Spread daily flows over the hours as in this problem, which `fit` wrote."),
     ] = None,
     each: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="Fit every site that this column names, for `plan`."),
+        str | None, option("COLUMN", "Fit every site that this column names, for `plan`.")
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(help="The problem's file, with a plot beside it; or the file of sites."),
+        option("FILE", "Save the problem, with a plot beside it; or with --each, the sites."),
     ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Turn a traffic file into a problem. With no --type, list the file's columns and classes.
+    """Turn traffic counts into a problem, or into a network of sites.
+
+    With no --type, it lists the file's columns. The flags from --where on say how to read the
+    file. Most files need none of them, and an error names the one that is needed.
 
     \b
     Example:
@@ -178,7 +191,7 @@ def _fit_one(
         (name, f"{per_hour[name]:,.1f}", f"{chances.min():.3g}", f"{chances.max():.3g}")
         for name, chances in zip(problem.names, problem.arrivals.T, strict=True)
     ]
-    print_table(("type", "vehicles an hour", "least arrival chance", "greatest"), rows)
+    print_table(("type", "vehicles an hour", "least arrival chance a slot", "greatest"), rows)
     say()
     if out:
         say(f"Daily profile: {plot}")
@@ -199,8 +212,9 @@ def _print_columns(found: dict[str, Any]) -> None:
     rows += [(f"{one[0]} to {one[-1]}", f"{len(one)} intervals of the day") for one in families]
     print_table(("column", f"values (in how many of the {found['rows']:,} rows)"), rows)
     say()
+    terms = "share=0.05,quality=0.5,cost=1"
     if families:
-        say('Map all the intervals with --type "NAME:column=*,share=0.05,quality=0.5,cost=1".')
+        say(f'To use all the intervals, add --type "NAME:column=*,{terms}".')
         return
-    say('Map counts with --type "NAME:column=COLUMN,share=0.05,quality=0.5,cost=1",')
-    say('or a log\'s classes with --type "NAME:class=VALUE+VALUE,share=0.05,quality=0.5,cost=1".')
+    say(f'For a column of counts, add --type "NAME:column=COLUMN,{terms}".')
+    say(f'If each row is one vehicle, add --type "NAME:class=VALUE+VALUE,{terms}".')

@@ -1,25 +1,24 @@
 """`hdmap-gym fit --each`, which fits every site of a file."""
 
 import shlex
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
-from time import monotonic
 
 import numpy as np
 
 from hdmap_gym.base.durations import HOUR, duration_text
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace
-from hdmap_gym.cli.console import note, print_json, print_table, progress_bar, say
+from hdmap_gym.cli.console import note, print_json, print_table, say
+from hdmap_gym.cli.progress import every, progress_bar
 from hdmap_gym.cli.reading_options import say_understood
+from hdmap_gym.tables.cell_text import listed
 from hdmap_gym.tables.table_file import about
 from hdmap_gym.traffic.fitting import FitSettings
 from hdmap_gym.traffic.network_file import save_network
 from hdmap_gym.traffic.network_fitting import FittedNetwork, fit_network
 from hdmap_gym.traffic.reading import TrafficFile
-from hdmap_gym.traffic.row_selection import listed
 from hdmap_gym.traffic.user_options import ReadingOptions
 
 _MOST_LINES = 20  # of notes on sites, and of sites that could not be fitted
@@ -43,8 +42,9 @@ def fit_each(
     refuse_to_replace([out] if out else [], overwrite)
     with about(path):
         file = TrafficFile(path, settings.types, reading, each, _rows_read())
-        with _bar_if_slow("fitting sites", len(file.sites_given)) as advance:
-            fitted = fit_network(file, settings._replace(many_sites=True), advance)
+        settings, sites = settings._replace(many_sites=True), len(file.sites_given)
+        with progress_bar("fitting sites", after=_PATIENCE) as show:
+            fitted = fit_network(file, settings, lambda done: show(done, sites))
     fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
     if out:
         save_network(out, fitted.network, fitted.not_fitted, overwrite=True)
@@ -66,30 +66,8 @@ def fit_each(
 
 
 def _rows_read() -> Callable[[int], None]:
-    last = monotonic()
-
-    def report(rows: int) -> None:
-        nonlocal last
-        if monotonic() - last > _PATIENCE:
-            last = monotonic()
-            note(f"read {rows:,} rows")
-
-    return report
-
-
-@contextmanager
-def _bar_if_slow(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    started = monotonic()
-    bars: list[Callable[[int], None]] = []
-    with ExitStack() as stack:
-
-        def advance(done: int) -> None:
-            if not bars and monotonic() - started > _PATIENCE:
-                bars.append(stack.enter_context(progress_bar(label, total)))
-            for bar in bars:
-                bar(done)
-
-        yield advance
+    is_due = every(_PATIENCE)
+    return lambda rows: note(f"read {rows:,} rows") if is_due() else None
 
 
 def _say_fitted(fitted: FittedNetwork, slot: float, out: Path | None) -> None:

@@ -17,8 +17,8 @@ from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
 
 # Each is a function of that name, in a module of that name.
 COMMANDS = (
-    *("scenarios", "solve", "evaluate", "train", "benchmark"),
-    *("report", "sweep", "reproduce", "fit", "replay", "plan"),
+    *("scenarios", "solve", "evaluate", "train", "benchmark", "report"),
+    *("fit", "replay", "plan", "sweep", "reproduce"),
 )
 
 
@@ -27,7 +27,10 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
 
     @app.callback()
     def about() -> None:
-        """Decide which passing vehicles to pay for map data; score learners against the optimum.
+        """Decide which passing vehicles to pay for map data, and score learners on that problem.
+
+        In each time slot, a policy looks at the map's age and says which types of vehicle to
+        recruit. Paying costs money, and an old map brings a loss. Each command has its own --help.
 
         Example: hdmap-gym solve --problem default
         """

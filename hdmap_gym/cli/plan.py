@@ -3,6 +3,7 @@
 import errno
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,17 @@ import typer
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace
-from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, print_table, say
+from hdmap_gym.cli.console import note, print_json, print_table, say
+from hdmap_gym.cli.options import (
+    DecimalOption,
+    JsonOption,
+    LossOption,
+    OverwriteOption,
+    SheetOption,
+    SlotOption,
+    option,
+)
+from hdmap_gym.cli.progress import every
 from hdmap_gym.planning.network.outlook import Outlook, outlook
 from hdmap_gym.planning.network.plan import Plan
 from hdmap_gym.planning.network.plan_file import holds_plan
@@ -24,41 +35,56 @@ _MOST_LISTED = 20
 _SECONDS_BETWEEN_NOTES, _LEAST_WORK = 4, 500  # policies; with fewer, the time went on compiling
 
 
-def _text(metavar: str, about: str) -> Any:
-    return typer.Option(metavar=metavar, help=about)
-
-
 def plan(
     sites: Annotated[
         Path, typer.Argument(help="A file from `fit --each`, a table of sites, or a plan.json.")
     ],
-    budget: Annotated[str | None, _text("MONEY", "The most to spend, such as 50000/month.")] = None,
+    budget: Annotated[str | None, option("MONEY", "The most to spend, as in 50000/month.")] = None,
     promise: Annotated[
-        str | None, _text("AGE:SHARE", "1d:2% is: older than a day at most 2% of the time.")
+        str | None,
+        option(
+            "AGE:SHARE",
+            "A promise for every site. 1d:2% means that its map is older than a day for at most "
+            "2% of the time.",
+        ),
     ] = None,
-    loss: Annotated[
-        str | None, _text("LOSS", "square (the default), linear, deadline:1d, change:RATE, ...")
-    ] = None,
+    loss: LossOption = None,
     weight: Annotated[
-        str | None, _text("COLUMN", "Of numbers, or classes as in road_type:Major=10,Minor=1.")
+        str | None,
+        option(
+            "COLUMN",
+            "How much each site's loss counts: a column of numbers, or a column of classes with "
+            "a number for each, as in road_type:Major=10,Minor=1.",
+        ),
     ] = None,
     group_by: Annotated[
-        list[str] | None, _text("COLUMN", "Add up spending by it. May be repeated.")
+        list[str] | None, option("COLUMN", "Add up the spending by this column. May be repeated.")
     ] = None,
     extra: Annotated[
-        str | None, _text("MONEY", "Say what this much more would buy. By default, a fifth more.")
+        str | None,
+        option("MONEY", "Say what this much more would buy.  [default: a fifth of the budget]"),
     ] = None,
     overdue_after: Annotated[
-        str | None, _text("AGE", "When a map is overdue, if there is no promise. By default, 1d.")
+        str | None,
+        option(
+            "AGE",
+            "With no promise, the age past which a map counts as overdue.  "
+            "[default: the loss's deadline, or else 1d]",
+        ),
     ] = None,
-    slot: Annotated[str | None, _text("LENGTH", "A slot's length, for a table of sites.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
-    decimal: Annotated[str | None, _text("MARK", "The decimal mark: . or ,")] = None,
-    out: Annotated[Path | None, typer.Option(help="A folder for the page and the exports.")] = None,
+    slot: SlotOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    out: Annotated[
+        Path | None, option("DIR", "A folder for the web page, the tables and the prices to pay.")
+    ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Find what to pay at each site of a network, for a budget, a promise on freshness, or both.
+    """Share out a budget over the sites of a road network.
+
+    It finds whom to recruit at each site, and from what age of the map. Give a budget, a promise
+    on freshness, or both.
 
     \b
     Example:
@@ -68,7 +94,8 @@ def plan(
         _check_folder(out, sites, overwrite)
     stored = Plan.load(sites) if holds_plan(sites) else None
     network = stored.network if stored else load_network(sites, sheet, decimal)
-    network, columns, progress = adjusted(network, weight, slot, decimal), group_by or [], _Notes()
+    network = adjusted(network, weight, slot, decimal)
+    columns, progress = group_by or [], _progress_notes()
     for column in columns:
         network.column(column, "--group-by")
     more = None if extra is None else read_money("--extra", extra, network.slot_seconds)
@@ -103,19 +130,17 @@ def _check_folder(out: Path, sites: Path, overwrite: bool) -> None:
             raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder", str(folder))
 
 
-class _Notes:
+def _progress_notes() -> Callable[[str, int], None]:
     """Progress on standard error, once the work has gone on for a few seconds."""
+    solved: Counter[str] = Counter()
+    began, is_due = time.monotonic(), every(_SECONDS_BETWEEN_NOTES)
 
-    def __init__(self) -> None:
-        self._solved: Counter[str] = Counter()
-        self._began = self._last = time.monotonic()
+    def report(stage: str, policies: int) -> None:
+        solved[stage] += policies
+        if solved.total() >= _LEAST_WORK and is_due():
+            note(f"{time.monotonic() - began:4.0f} s  {stage}: {solved[stage]:,} policies so far")
 
-    def __call__(self, stage: str, sites: int) -> None:
-        self._solved[stage] += sites
-        now = time.monotonic()
-        if now - self._last >= _SECONDS_BETWEEN_NOTES and self._solved.total() >= _LEAST_WORK:
-            self._last = now
-            note(f"{now - self._began:4.0f} s  {stage}: {self._solved[stage]:,} policies")
+    return report
 
 
 def _beside(found: Plan, seen: Outlook, columns: list[str]) -> dict[str, Any]:

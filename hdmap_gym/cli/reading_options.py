@@ -5,9 +5,10 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
 
-import typer
-
 from hdmap_gym.cli.console import say
+from hdmap_gym.cli.options import (
+    option,
+)
 from hdmap_gym.traffic.user_options import ReadingOptions
 
 # Each is a field of `ReadingOptions`: what to call its value, and its help.
@@ -19,18 +20,18 @@ _FLAGS = {
     "date_column": ("COLUMN", "The column of dates."),
     "time_column": ("COLUMN", "The column of times, or of dates with times."),
     "class_column": ("COLUMN", "The column of vehicle classes."),
-    "count_column": ("COLUMN", "The counts, where each class has its own rows."),
-    "date_order": ("ORDER", "dmy, mdy or ymd."),
+    "count_column": ("COLUMN", "The column of counts, where each class has its own rows."),
+    "date_order": ("ORDER", "The order of day, month and year: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The clock's zone, such as Europe/London."),
     "interval": ("LENGTH", "How long each row counted, such as 15min."),
-    "per": ("PERIOD", "The numbers are vehicles per hour, per day, or just those of each row."),
+    "per": ("PERIOD", "The numbers are rates per hour or day; or row, for plain counts."),
     "zeros": ("WHAT", "Whether to keep or drop long spells of zeros, and hours that are always 0."),
     "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
-    "decimal": ("MARK", "The decimal mark: . or ,"),
+    "decimal": ("MARK", "The table's decimal mark: . or ,"),
     "missing": ("TEXT", "What the file writes for a missing count, such as -1. May be repeated."),
     "repeats": ("WHAT", "Whether to keep or drop rows that repeat an earlier one."),
     "max_gap": ("LENGTH", "A longer gap between vehicles means that the counter was off."),
-    "sheet": ("NAME", "The sheet of a workbook."),
+    "sheet": ("NAME", "Which sheet of a workbook to read."),
 }
 
 
@@ -47,12 +48,12 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     del parameters["reading"]
     for name, (metavar, about) in _FLAGS.items():
         kind = list[str] if ReadingOptions.model_fields[name].default == () else str
-        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=about)
+        flag = option(metavar, about, f"--{name.replace('_', '-')}")
         parameters[name] = inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[kind | None, option],
+            annotation=Annotated[kind | None, flag],
         )
     wrapped.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
     wrapped.__annotations__ = {name: one.annotation for name, one in parameters.items()}

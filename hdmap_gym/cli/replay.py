@@ -6,44 +6,54 @@ from typing import Annotated, Any
 import typer
 
 from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
-from hdmap_gym.cli.console import JsonOption, print_json, print_table, say
-from hdmap_gym.cli.loss_option import LossOption
-from hdmap_gym.cli.overdue_option import OverdueOption, overdue_age
+from hdmap_gym.cli.console import print_json, print_table, say
+from hdmap_gym.cli.figures import say_loss
+from hdmap_gym.cli.options import (
+    JsonOption,
+    LossOption,
+    OverdueOption,
+    SlotOption,
+    option,
+    overdue_age,
+)
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.core.labels import loss_text, percent
-from hdmap_gym.core.loss import SQUARE
+from hdmap_gym.core.labels import percent
 from hdmap_gym.core.units import age_text, per_month, time_text
 from hdmap_gym.planning.replay import compare_on, slots_of
-from hdmap_gym.scoring.exact import as_policy
+from hdmap_gym.scoring.policy_sources import as_policy
 from hdmap_gym.scoring.score import relative_gap
 from hdmap_gym.traffic.fit_record import load_fit, replay_settings
 from hdmap_gym.traffic.fitting import replay_note
 from hdmap_gym.traffic.reading import read_traffic
 from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource, parse_type
 
+_LEGEND = (
+    "ignore-the-hour is optimal for the day's mean traffic, and zero-wait always recruits all.",
+    "hindsight knows this file's traffic in advance, so no policy can cost less.",
+)
+
 
 @with_reading_flags
 def replay(
     reading: ReadingOptions,
     file: Annotated[Path, typer.Argument(help="Counts per interval, or one row per vehicle.")],
-    problem: Annotated[str, typer.Option(help="The problem's file, as `fit` wrote it.")],
+    problem: Annotated[str, option("FILE", "The problem's file, as `fit` wrote it.")],
     policy: Annotated[
-        str, typer.Option(help="A policy's file or a comparison policy's name.")
+        str, option("POLICY", "A policy's file, or a name that `evaluate` takes.", "--policy")
     ] = "optimal",
     types: Annotated[
         list[str] | None,
-        typer.Option(
-            "--type", metavar="NAME:KEY=VALUE,...", help="As in `fit`, if this file's differ."
-        ),
+        option("NAME:KEY=VALUE,...", "As in `fit`, if this file has other columns.", "--type"),
     ] = None,
-    slot: Annotated[
-        str | None, typer.Option(help="A slot's length, if `fit` did not make the problem.")
-    ] = None,
+    slot: SlotOption = None,
     as_json: JsonOption = False,
     loss: LossOption = None,
     overdue_after: OverdueOption = None,
 ) -> None:
-    """Run a policy over a traffic file on the file's own clock, beside three others.
+    """Try a policy on the traffic that really came.
+
+    It runs on the file's own clock, beside three other policies for scale. The flags from --where
+    on say how to read the file, as in `fit`.
 
     \b
     Example:
@@ -81,19 +91,22 @@ def replay(
     say(f"slots          {len(slots.states):,} of {duration_text(seconds)}")
     if slots.left_out:
         say(f"slots left out {slots.left_out:,} that lack a count, or an hour of the problem")
-    if chosen.loss != SQUARE:
-        say(f"loss           {loss_text(chosen.loss)}")
+    say(f"this policy    {policy}")
+    say_loss(chosen)
     if late is not None:
         say(f"overdue        older than {age_text(late, seconds)}")
     say()
     rows = [_cells(name, figures, seconds) for name, figures in results.items()]
     print_table(list(rows[0]), [list(row.values()) for row in rows])
+    say()
+    for line in _LEGEND:
+        say(line)
 
 
 def _cells(name: str, figures: dict[str, Any], slot_seconds: float) -> dict[str, str]:
     payment, age = figures["mean_payment"], figures["mean_age"]
     cells = {
-        "policy": name,
+        "policy": "this policy" if name == "rule" else name,  # JSON keeps its released key
         "cost a slot": f"{figures['average_cost']:.5g}",
         "over hindsight": percent(figures["gap"]),
         "spending an hour": f"{payment * HOUR / slot_seconds:,.2f}",

@@ -8,7 +8,12 @@ import typer
 
 from hdmap_gym.benchmark.leagues import League, leagues_of
 from hdmap_gym.benchmark.loading import load_runs
-from hdmap_gym.cli.console import JsonOption, OverwriteOption, note, print_json, print_table, say
+from hdmap_gym.cli.console import note, print_json, print_table, say
+from hdmap_gym.cli.options import (
+    JsonOption,
+    OverwriteOption,
+    option,
+)
 from hdmap_gym.reporting import ranking_tables
 from hdmap_gym.reporting.standings import league_fields
 
@@ -18,15 +23,17 @@ _MOST_CAUTIONS = 10
 def report(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR...", help="Folders of benchmarks, training runs or Recorders."),
+        typer.Argument(metavar="DIR...", help="What `benchmark`, `train` or a Recorder wrote."),
     ],
     out: Annotated[
-        Path | None, typer.Option(help="The report's folder.  [default: report in the first DIR]")
+        Path | None, option("DIR", "The report's folder.  [default: report in the first DIR]")
     ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Write one offline HTML page, with CSV, Markdown and LaTeX tables and PDF figures.
+    """Turn finished runs into a web page, tables and figures.
+
+    The page works offline. The tables are CSV, Markdown and LaTeX, and the figures PDF.
 
     \b
     Example:

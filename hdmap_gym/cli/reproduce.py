@@ -3,18 +3,24 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from hdmap_gym.cli.console import JsonOption, OverwriteOption, print_json, print_table, say
+from hdmap_gym.cli.console import print_json, print_table, say
+from hdmap_gym.cli.options import (
+    JsonOption,
+    OverwriteOption,
+    option,
+)
 from hdmap_gym.reporting.paper_figures import reproduce_into, table1_table
 
 
 def reproduce(
-    out: Annotated[Path, typer.Option(help="The folder for the files.")] = Path("runs/paper"),
+    out: Annotated[Path, option("DIR", "The folder for the files.")] = Path("runs/paper"),
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Make the paper's Figs. 2 to 7 as PNG, PDF and CSV, and its Table I.
+    """Make the figures and the table of the paper behind the model.
+
+    The paper is arXiv:2603.27109. Its Figures 2 to 7 are written as PNG, PDF and CSV, and its
+    Table I, which times three solvers, is measured anew.
 
     \b
     Example:
@@ -24,7 +30,7 @@ def reproduce(
     if as_json:
         print_json(found)
         return
-    say("Table I, at m = 1000 and tolerance 1e-10")
+    say("Table I: the paper's three solvers, with ages cut off at 1,000 and a tolerance of 1e-10")
     print_table(*table1_table(found["table1"]))
     say()
     fig6, brvi = found["fig6_savings"], found["brvi_savings"]

@@ -1,17 +1,15 @@
-"""What `hdmap-gym solve` and `hdmap-gym scenarios` do with cities."""
+"""`hdmap-gym solve` on a city."""
 
 from pathlib import Path
 
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.cli.console import print_json, print_table, say
+from hdmap_gym.cli.console import print_json, say
 from hdmap_gym.core.city import City
-from hdmap_gym.core.city_scenarios import as_city, cities
 from hdmap_gym.core.labels import percent
+from hdmap_gym.solvers.city.solve import solve_city
 
 
 def solve_city_command(city: City, out: Path | None, as_json: bool) -> None:
-    from hdmap_gym.solvers.city.solve import solve_city  # a single site need not wait for SciPy
-
     best = solve_city(city)
     if out:
         if best.policy is None:
@@ -28,13 +26,7 @@ def solve_city_command(city: City, out: Path | None, as_json: bool) -> None:
     if best.average_cost and best.lower_bound:
         over = f"; the optimum is {percent(best.average_cost / best.lower_bound - 1)} over it"
     say(f"lower bound    {best.lower_bound:.10g}{over}")
-    say(f"charge         {best.charge:.6g} for a place under the cap")
+    say(f"charge         {best.charge:.6g} a slot for recruiting, at which the bound is tightest")
     if best.explanation:
         say()
         say(best.explanation)
-
-
-def print_cities() -> None:
-    found = [(name, about, as_city(name)) for name, about in cities().items()]
-    rows = [(name, len(one.sites), one.cap, one.max_age, about) for name, about, one in found]
-    print_table(("city", "sites", "cap", "max_age", "about"), rows)

@@ -6,23 +6,20 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import typer
 
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.durations import slots_in
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import refuse_to_replace, write_file
-from hdmap_gym.cli.console import (
+from hdmap_gym.cli.console import print_json, print_table, say
+from hdmap_gym.cli.figures import note_hours_left_out
+from hdmap_gym.cli.options import (
     JsonOption,
+    LossOption,
     OverwriteOption,
-    ProblemOption,
-    note,
-    print_json,
-    print_table,
-    say,
+    option,
 )
-from hdmap_gym.cli.loss_option import LossOption
-from hdmap_gym.core.labels import percent, rule_lines
+from hdmap_gym.core.labels import percent, policy_lines
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.core.scenarios import timed_problem
 from hdmap_gym.core.units import age_text, money_text
@@ -30,49 +27,57 @@ from hdmap_gym.planning import sweeps
 from hdmap_gym.planning.age_target import cheapest_rule
 from hdmap_gym.reporting.sweep_plots import save_sweep_plot
 from hdmap_gym.reporting.tables import records_csv
-from hdmap_gym.scoring.exact import PolicyLike
+from hdmap_gym.scoring.policy_sources import PolicyLike
 from hdmap_gym.solvers.solve import solve
-from hdmap_gym.traffic.fitting import left_out_note
 
 _MOST_ROWS = 200
+_TITLES = {  # of the keys that JSON and the CSV have
+    "rule": "optimal policy",
+    "average_cost": "average cost",
+    "mean_age": "mean age",
+    "mean_payment": "mean payment",
+}
 
 
 def sweep(
-    problem: ProblemOption = "default",
+    problem: Annotated[
+        str, option("NAME", "One site: a name from `hdmap-gym scenarios`, or a problem's file.")
+    ] = "default",
     vary: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUES",
-            help="Once or twice. NAME is beta, or like L.arrival, L.quality, L.cost (or p_L, r_L, "
-            "c_L). VALUES is a,b,c or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log.",
+        option(
+            "NAME=VALUES",
+            "Solve for each value; give it twice for a grid. NAME is beta, or a vehicle type's "
+            "figure such as L.arrival, L.quality or L.cost. VALUES is a,b,c or FIRST:LAST:COUNT "
+            "or FIRST:LAST:COUNT:log.",
         ),
     ] = None,
     policy: Annotated[
         list[str] | None,
-        typer.Option(help="Also score this comparison policy or file. May be repeated."),
+        option("NAME", "Also score this comparison policy or policy's file. May be repeated."),
     ] = None,
     planned_for: Annotated[
         str | None,
-        typer.Option(
-            metavar="PROBLEM", help="Also score the policy that is best for this problem."
-        ),
+        option("PROBLEM", "Also score the policy that is optimal for this other problem."),
     ] = None,
     target_age: Annotated[
         str | None,
-        typer.Option(
-            metavar="AGE",
-            help="Instead, find the cheapest policy with this mean age: in slots or, for a fitted "
+        option(
+            "AGE",
+            "Instead, find the cheapest policy with this mean age: in slots or, for a fitted "
             "problem, a length of time such as 12h.",
         ),
     ] = None,
     loss: LossOption = None,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the CSV and the plot, or for the policy.")
+        Path | None, option("DIR", "A folder for the CSV and the plot, or for the policy.")
     ] = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Ask what-ifs: vary parameters, plan with wrong estimates, or set a target for the age.
+    """Ask what-if questions about one site.
+
+    Vary a figure, see what planning with wrong estimates costs, or set a target for the age.
 
     \b
     Example:
@@ -108,20 +113,15 @@ def sweep(
         write_file(files[0], records_csv(records), overwrite=True)
         for path in files[1:]:
             save_sweep_plot(found, path)
-    _note_left_out(chosen)
+    note_hours_left_out(chosen)
     if as_json:
         for record, point in zip(records, found.points, strict=True):
             record["switches"] = point.solution.policy.to_dict()["switches"]
         print_json({"parameters": found.parameters, "points": records, "files": files})
         return
-    _print_records(records, with_rule=not any(key.startswith("threshold") for key in records[0]))
+    _print_records(records)
     say()
     say(f"Data: {files[0]}   Plot: {files[1]}" if files else "For a CSV and a plot, add --out.")
-
-
-def _note_left_out(problem: Problem) -> None:
-    if caution := left_out_note(problem.state_names):
-        note(caution)
 
 
 def _parse_grid(text: str) -> tuple[str, list[float]]:
@@ -143,7 +143,7 @@ def _parse_grid(text: str) -> tuple[str, list[float]]:
     return name.strip(), numbers
 
 
-def _print_records(records: list[dict[str, Any]], with_rule: bool) -> None:
+def _print_records(records: list[dict[str, Any]]) -> None:
     def cell(key: str, value: Any) -> str:
         if key.startswith("gap "):
             return percent(value)
@@ -151,8 +151,11 @@ def _print_records(records: list[dict[str, Any]], with_rule: bool) -> None:
             return f"{value:.5g}"
         return "-" if value is None else str(value)[:160]
 
-    keys = [key for key in records[0] if with_rule or key != "rule"]
-    print_table(keys, ([cell(key, one[key]) for key in keys] for one in records[:_MOST_ROWS]))
+    # Where there are columns of thresholds, the policy in words would only repeat them.
+    in_words = not any(key.startswith("threshold") for key in records[0])
+    keys = [key for key in records[0] if in_words or key != "rule"]
+    rows = ([cell(key, one[key]) for key in keys] for one in records[:_MOST_ROWS])
+    print_table([_TITLES.get(key, key) for key in keys], rows)
     if len(records) > _MOST_ROWS:
         say(f"and {len(records) - _MOST_ROWS:,} more rows, which the CSV and --json have")
 
@@ -169,12 +172,12 @@ def _meet_target(
     found = cheapest_rule(problem, age)
     if out:
         found.policy.save(out / "policy.json", overwrite=overwrite)
-    _note_left_out(problem)
+    note_hours_left_out(problem)
     if as_json:
         fields = {key: value for key, value in asdict(found).items() if key != "policy"}
         print_json({"target_age": age, **fields, **found.policy.to_dict()})
         return
-    for line in rule_lines(found.policy.switches, problem.names, True, slot):
+    for line in policy_lines(found.policy.switches, problem.names, True, slot):
         say(line)
     say()
     say(f"mean age       {age_text(found.mean_age, slot)}, for a target of {age:g}")

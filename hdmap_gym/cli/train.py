@@ -15,34 +15,39 @@ from hdmap_gym.base.escaping import slug
 from hdmap_gym.benchmark.agent_code import forget_code
 from hdmap_gym.benchmark.algorithms import learner_for
 from hdmap_gym.benchmark.arms import plan_runs
-from hdmap_gym.benchmark.results import MAX_SEED, Run, RunResult
+from hdmap_gym.benchmark.results import MAX_SEED, Run, RunResult, RunSpec
 from hdmap_gym.benchmark.run_folder import PLOT, execute_into, refuse_used_folder
 from hdmap_gym.benchmark.seeding import seeded
 from hdmap_gym.benchmark.setting_text import parse_settings
 from hdmap_gym.cli import learner_options as options
-from hdmap_gym.cli.console import (
-    INTERRUPTED,
+from hdmap_gym.cli.console import INTERRUPTED, note, print_json
+from hdmap_gym.cli.options import (
     JsonOption,
+    LossOption,
     OverwriteOption,
-    ProblemOption,
-    note,
-    print_json,
-    progress_bar,
+    option,
 )
+from hdmap_gym.cli.progress import progress_bar
 from hdmap_gym.cli.train_summary import print_runs
-from hdmap_gym.learners.task import EnvSettings
 from hdmap_gym.reporting.run_plots import save_run_plot
+from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.registry import read_problem
 
 
 def train(
     algo: options.Algos = None,
-    problem: ProblemOption = "default",
-    steps: Annotated[int, typer.Option(help="The budget of env steps.")] = 500_000,
-    seed: Annotated[int, typer.Option(help="One seed gives one result.")] = 0,
+    problem: Annotated[
+        str, option("NAME", "A name from `hdmap-gym scenarios`, or a problem's or a city's file.")
+    ] = "default",
+    steps: Annotated[int, option("N", "How many env steps each learner may take.")] = 500_000,
+    seed: Annotated[int, option("N", "The same seed gives the same result.")] = 0,
     out: Annotated[
         Path | None,
-        typer.Option(help="The run's folder; with several algorithms, the folder above theirs."),
+        option(
+            "DIR",
+            "The run's folder. Several algorithms each get one inside it.  "
+            "[default: a new one under runs/]",
+        ),
     ] = None,
     preset: options.Preset = None,
     settings: options.Settings = None,
@@ -51,13 +56,15 @@ def train(
     max_age: options.MaxAge = None,
     max_episode_steps: options.EpisodeSteps = None,
     action: options.Action = None,
-    loss: options.Loss = None,
+    loss: LossOption = None,
     label: options.Labels = None,
     no_guard: options.NoGuard = False,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Train learners, and score them against the optimum. Ctrl-C keeps what was learned.
+    """Train learners, and score them against the optimal policy.
+
+    Each trains once, on one problem; `benchmark` does many seeds. Ctrl-C keeps what was learned.
 
     \b
     Example:
@@ -68,10 +75,8 @@ def train(
         EnvSettings(), reward, observation, max_age, max_episode_steps, action
     )
     seed = whole_number("seed", seed, 0, MAX_SEED)
-    with (
-        seeded(seed),
-        redirect_stdout(sys.stderr),
-    ):  # a user's module may draw and print as it loads
+    # A user's module may draw random numbers and print as it loads.
+    with seeded(seed), redirect_stdout(sys.stderr):
         specs = plan_runs(
             algo or ["dqn", "ppo"],
             {name: chosen},
@@ -95,10 +100,8 @@ def train(
     for spec, folder in zip(specs, folders, strict=True):
         if len(specs) > 1:
             forget_code(spec.algo)  # so that no run sees what another did to its module
-        with progress_bar(spec.label or spec.algo, steps) as show, redirect_stdout(sys.stderr):
-            run, kept_in = execute_into(spec, folder, show)
-            last = run.result
-            show(steps if last.finished else last.steps_taken)
+        run, kept_in = _execute(spec, folder)
+        last = run.result
         if last.gap is not None:
             save_run_plot(run, folder / PLOT)
             runs[folder] = run
@@ -121,6 +124,14 @@ def train(
     elif runs:
         print_runs(runs)
     _exit_as(last)
+
+
+def _execute(spec: RunSpec, folder: Path) -> tuple[Run, Path | None]:
+    with progress_bar(spec.label or spec.algo) as show, redirect_stdout(sys.stderr):
+        show(0, spec.steps)
+        run, kept_in = execute_into(spec, folder, lambda done: show(done, spec.steps))
+        show(spec.steps if run.result.finished else run.result.steps_taken, spec.steps)
+    return run, kept_in
 
 
 def _exit_as(last: RunResult) -> None:

@@ -10,6 +10,7 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.cli.main import COMMANDS
+from hdmap_gym.cli.progress import progress_bar
 
 SITES = (
     "site,beta,L_arrival,L_quality,L_cost,H_arrival,H_quality,H_cost\n"
@@ -24,15 +25,33 @@ def test_help_has_an_example(cli, command):
     assert f"hdmap-gym {command}" in printed.partition("Example:")[2] and "--json" in printed
 
 
+def test_the_list_of_commands_cuts_no_summary_short(cli):
+    summaries = cli("--help").out.partition("Commands:\n")[2].splitlines()
+    assert len(summaries) == len(COMMANDS)
+    assert [line for line in summaries if line.endswith("...") or line[-1] != "."] == []
+
+
+def test_a_bar_appears_only_once_it_is_due(capsys):
+    with progress_bar("quick", after=3600) as show:
+        show(1, 2)
+    with progress_bar("never begun"):
+        pass
+    assert capsys.readouterr().err == ""
+    with progress_bar("[slow]") as show:
+        show(5, 4)
+    shown = capsys.readouterr().err
+    assert "[slow]" in shown and "4/4" in shown
+
+
 def test_scenarios(cli):
     assert hg.Problem(**cli.json("scenarios")["hl"]["problem"]) == hg.scenario("hl")
 
 
 def test_solve(cli):
     assert cli("solve").out.startswith("age 1-2: nobody; 3: L; 4-6: H; 7 and up: both\n")
-    found = cli.json("solve", "--problem=lh", "--method=brvi", "--out=rule.json")
+    found = cli.json("solve", "--problem=lh", "--method=brvi", "--out=policy.json")
     assert (found["structure"], found["switches"]) == ("LH", [[1, 0], [3, 1], [7, 2], [8, 3]])
-    assert cli.json("evaluate", "rule.json", "--problem=lh")["gap"] == 0
+    assert cli.json("evaluate", "policy.json", "--problem=lh")["gap"] == 0
 
 
 @pytest.mark.parametrize("flags", [["hl"], ["four-types"], ["table1-1e-4", "--discount=0.9"]])
@@ -93,8 +112,8 @@ def test_a_files_name_cannot_steer_the_terminal(cli):
 )
 def test_a_table_of_sites(cli, content):
     Path("sites.csv").write_bytes(content)
-    cli("solve", "--problem=sites.csv", "--out=rules.csv")
-    rows = list(csv.DictReader(Path("rules.csv").read_text().splitlines()))
+    cli("solve", "--problem=sites.csv", "--out=policies.csv")
+    rows = list(csv.DictReader(Path("policies.csv").read_text().splitlines()))
     assert [row["site"] for row in rows] == ["'=North", "007"]
     assert [float(row["average_cost"]) for row in rows] == approx([1.23770397, 3.04466087])
 
@@ -103,8 +122,8 @@ def test_a_bad_site_is_named_and_the_good_ones_are_kept(cli):
     Path("sites.csv").write_text(SITES.replace("0.95", "95") + "far,1e-12,1,1,1e9,1,1,1e9\n")
     printed = cli("solve", "sites.csv", code=2)
     assert "row 2: H_arrival" in printed.err and "row 4: " in printed.err
-    rules = [row["rule"] for row in csv.DictReader(printed.out.splitlines())]
-    assert rules == ["", "age 1-2: nobody; 3-6: L; 7: H; 8 and up: both", ""]
+    policies = [row["rule"] for row in csv.DictReader(printed.out.splitlines())]
+    assert policies == ["", "age 1-2: nobody; 3-6: L; 7: H; 8 and up: both", ""]
 
 
 def test_a_large_fleet_prints_no_mask_that_json_would_round(cli):
