@@ -1,8 +1,15 @@
-"""The docs' examples, run page by page. A `text` block is part of the output before it."""
+"""The docs' examples, run page by page.
 
+A `text` block shows lines of the output before it. Columns may be spaced otherwise, and a line may
+be cut short with "...". Training is cut short too, unless its output is shown.
+"""
+
+import io
 import re
 import shlex
 import shutil
+from contextlib import redirect_stdout
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -11,7 +18,7 @@ from hdmap_gym.base.extras import has_extra
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[ab]*/README.md")]
-BRIEFLY = {"train": ["--steps=2000"], "benchmark": ["--steps=200", "--seeds=1", "--jobs=1"]}
+BRIEFLY = {"train": ["--steps=2000"], "benchmark": ["--steps=200", "--seeds=1"]}
 
 
 def page_id(page):
@@ -24,24 +31,50 @@ def blocks(page):
     )
 
 
+def anchor_of(title):
+    return re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+
+
+def not_printed(shown, printed):
+    lines = [" ".join(line.split()) for line in printed.splitlines()]
+
+    def is_printed(line):
+        start = line.removesuffix("...")
+        return line in lines if start == line else any(one.startswith(start) for one in lines)
+
+    return [line for line in shown.splitlines() if line and not is_printed(" ".join(line.split()))]
+
+
+def run_commands(cli, text, in_full):
+    for line in text.replace("\\\n", " ").splitlines():
+        program, command, *flags = shlex.split(line, comments=True)
+        assert program == "hdmap-gym", "mark a block as bash if it is not to be run"
+        flags += [] if in_full else BRIEFLY.get(command, [])
+        flags += ["--jobs=1"] if command == "benchmark" else []
+        printed = cli(command, *flags).out
+    return printed
+
+
 @pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)), ids=page_id)
 def test_examples(cli, page):
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     names, printed = {}, ""
-    for kind, file, text in blocks(page):
+    for (kind, file, text), (next_kind, *_) in pairwise([*blocks(page), [None]]):
         if file:
             Path(file).write_text(text)
         elif kind == "python":
-            exec(compile(text, page.name, "exec"), names)
+            with redirect_stdout(io.StringIO()) as out:
+                exec(compile(text, page.name, "exec"), names)
+            printed = out.getvalue()
         elif kind == "text":
-            assert set(text.splitlines()) <= {line.rstrip() for line in printed.splitlines()}
-        else:
-            if "dqn" in text and not has_extra("train"):
-                continue
-            for line in text.replace("\\\n", " ").splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                assert program == "hdmap-gym", "mark a block as bash if it is not to be run"
-                printed = cli(*arguments, *BRIEFLY.get(arguments[0], [])).out
+            assert not_printed(text, printed) == [], printed
+        elif "dqn" not in text or has_extra("train"):
+            printed = run_commands(cli, text, in_full=next_kind == "text")
+
+
+def test_a_wrong_figure_is_noticed():
+    shown = "gap  1.45%\ngap 1.4\nage 1: nobody; ...\nage 2: nobody; ..."
+    assert not_printed(shown, "gap 1.45%\nage 1: nobody; 2: L") == ["gap 1.4", "age 2: nobody; ..."]
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=page_id)
@@ -52,4 +85,4 @@ def test_links(page):
         assert linked.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles], target
+            assert anchor in map(anchor_of, titles), target
