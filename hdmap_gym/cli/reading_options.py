@@ -24,7 +24,7 @@ _FLAGS = {
     "date_order": ("ORDER", "The order of day, month and year: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The clock's zone, such as Europe/London."),
     "interval": ("LENGTH", "How long each row counted, such as 15min."),
-    "per": ("PERIOD", "The numbers are rates per hour or day; or row, for plain counts."),
+    "per": ("PERIOD", "hour or day if the numbers are rates, and row if they are plain counts."),
     "zeros": ("WHAT", "Whether to keep or drop long spells of zeros, and hours that are always 0."),
     "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
     "decimal": ("MARK", "The table's decimal mark: . or ,"),

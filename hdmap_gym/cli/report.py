@@ -23,7 +23,7 @@ _MOST_CAUTIONS = 10
 def report(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR...", help="What `benchmark`, `train` or a Recorder wrote."),
+        typer.Argument(metavar="DIR", help="What `benchmark`, `train` or a Recorder wrote."),
     ],
     out: Annotated[
         Path | None, option("DIR", "The report's folder.  [default: report in the first DIR]")

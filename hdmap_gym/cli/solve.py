@@ -63,7 +63,7 @@ def solve(
     ] = None,
     max_age: Annotated[
         int | None,
-        option("AGE", "Where the paper's methods cut the age off, if not where it is safe."),
+        option("AGE", "Where the paper's methods cut the age off.  [default: a safe age]"),
     ] = None,
     tolerance: Annotated[
         float, option("NUMBER", "The relative precision at which the paper's methods stop.")

@@ -65,7 +65,7 @@ def print_runs(runs: dict[Path, Run]) -> None:
 
 def _print_details(folder: Path, result: RunResult) -> None:
     say()
-    say(f"{result.label or result.algo}: {result.steps_taken:,} steps in {result.seconds:.0f} s")
+    say(f"{result.label or result.algo}: {result.steps_taken:,} steps in {result.seconds:.1f} s")
     if result.unranked:
         say(f"  Unranked: it {result.unranked}.")
     if result.guard_from is not None:
