@@ -9,7 +9,7 @@ from hdmap_gym.core.labels import action_colour
 from hdmap_gym.reporting.figures import PAGE_WIDTH, legend_below, new_figure, save_figure
 
 SLOTS = 60
-PAYS = ("pay nobody", "pay type L", "pay type H", "pay both")
+LABELS = ("recruit nobody", "recruit type L", "recruit type H", "recruit both")
 
 
 def main() -> None:
@@ -29,7 +29,7 @@ def main() -> None:
         legend_below(
             figure,
             [*(marks[action] for action in actions), arrows],
-            [*(PAYS[action] for action in actions), "map updated"],
+            [*(LABELS[action] for action in actions), "map updated"],
         )
         save_figure(figure, Path(__file__).with_name("age.png"), overwrite=True)
 
