@@ -1,4 +1,4 @@
-"""What users stored, and what seeds gave, with the first release. The fixtures never change."""
+"""What users stored, and what seeds gave, with release 1.0. The fixtures never change."""
 
 import json
 import pickle
@@ -58,13 +58,17 @@ def test_a_half_finished_benchmark_resumes(cli):
     before = {path: path.read_bytes() for path in Path("study/runs").rglob("*.json")}
     released = json.loads((SAVED / "half-benchmark-missing-gaps.json").read_text())
     algos = [f"--algo={algo}" for algo in ("ppo", "dqn", "diffq", "psrl")]
-    cli("benchmark", *algos, "--problem=lh", "--seeds=2", "--steps=8000", "--out=study")
+    study = cli.json(
+        "benchmark", *algos, "--problem=lh", "--seeds=2", "--steps=8000", "--out=study"
+    )
+    assert [(row["runs"], row["reason"]) for row in study["ranking"]] == [(2, None)] * 4
     assert {path: path.read_bytes() for path in before} == before
     for algo, gap in released.items():
         old, new = (
             json.loads(Path(f"study/runs/{algo}/lh/seed-{seed}/result.json").read_text())
             for seed in (0, 1)
         )
+        assert [one["versions"]["hdmap_gym"] for one in (old, new)] == ["1.0.0", hg.__version__]
         assert (new["status"], new["settings"]) == ("done", old["settings"])
         if algo in ("diffq", "psrl"):  # a network's last bits differ from one CPU to the next
             assert new["gap"] == approx(gap)
