@@ -14,6 +14,6 @@ def has_extra(extra: str) -> bool:
 def require_extra(extra: str, purpose: str) -> None:
     if not has_extra(extra):
         raise MissingExtraError(
-            f"{purpose} needs the `{extra}` extra. In a clone of hdmap-gym, run: "
+            f"{purpose} needs the `{extra}` extra. Install hdmap-gym again with it; in a clone, "
             f'pip install ".[{extra}]"'
         )

@@ -119,6 +119,3 @@ def percent(share: float | None) -> str:
         return f"{value:.2e}%"
     decimals = 3 - sum(abs(value) >= bound for bound in (1, 10, 100))
     return f"{value:.{decimals if value else 0}f}%"
-
-
-rule_text, rule_lines = policy_text, policy_lines

@@ -10,7 +10,6 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
-from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import in_place, inlined
 from hdmap_gym.solvers.moments import (
     NEVER,
@@ -28,6 +27,7 @@ from hdmap_gym.solvers.moments import (
     times,
     weighed,
 )
+from hdmap_gym.solvers.vertices import FAIL, PAY, SLOPE, SUCCESS
 
 STRIDES = (62, 10)  # the shape of the memory for strides: a row for each power of two
 CLEAR = 1e-9  # a stake this far from a slope is not decided by rounding
@@ -49,8 +49,10 @@ def improve(
     """One pass back from the horizon `age`, which fills `firsts` greedily.
 
     Returns that policy's cost, and a trial cost down to which the pass would choose the same.
-    With a relative `error` of the sums, whatever a choice within it could have lost is taken off
-    the cost. If that is still `trial` or more, no policy costs less than `trial`.
+
+    The certificate passes the sums' relative `error`, which is otherwise 0. The cost is then
+    lowered by the most that rounding could have made a choice lose. If it is still `trial` or
+    more, no policy costs less than `trial`.
     """
     form, run, lowest = form_of(loss), run_at(loss, age), lowest_vertex(hull, loss, discount)
     vertex, cost, length = _best_tail(hull, beta, loss, discount, trial, age, lowest, tie, error)

@@ -24,7 +24,7 @@ from hdmap_gym.core.loss import (
 from hdmap_gym.core.policy import Policy
 from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.fleets import solve_rows
-from hdmap_gym.solvers.solve import OUT_OF_RANGE
+from hdmap_gym.solvers.solution import OUT_OF_RANGE
 
 _CHUNK = 4096  # rows to a task: enough to hide the call, few enough to share out evenly
 

@@ -12,7 +12,6 @@ from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.solvers.backward_pass import improve
 from hdmap_gym.solvers.cycle import policy_means
-from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS
 from hdmap_gym.solvers.jit import compiled, in_place, inlined
 from hdmap_gym.solvers.moments import loss_limit
 from hdmap_gym.solvers.renewal import (
@@ -24,11 +23,12 @@ from hdmap_gym.solvers.renewal import (
     room_for,
     rounding_slack,
 )
+from hdmap_gym.solvers.vertices import FAIL, PAY, SLOPE, SUCCESS
 
 Figures = tuple[float, float, float, float, float, float]  # see `renewal.COST`
 
-_TIGHT = 1e-9  # how far a policy may be from the optimum, unless rounding alone is near that
-_WIDEST = 1e-6  # and even then
+_TIGHT = 1e-9  # how far a policy may be from the optimum, relatively
+_WIDEST = 1e-6  # the same, for a problem in which rounding alone is near `_TIGHT`
 _UNDERFLOW = 1e-280  # a cost below this has lost its digits
 _LONGEST_DECAY = 750  # exp(-750) underflows, so no older rounding error is carried along
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
-from hdmap_gym.solvers.hull import FAIL, MONEY, SUCCESS
 from hdmap_gym.solvers.jit import in_place
 from hdmap_gym.solvers.moments import NEVER, at_age, form_of, hold, loss_limit, times
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SUCCESS
 
 
 @in_place

@@ -145,7 +145,7 @@ def _mix_effects(
     success: Floats,
     fail: Floats,
 ) -> None:
-    """Fill the last three with what each mix of actions does in one slot."""
+    """Fill `money`, `success` and `fail` with what each mix of actions does in one slot."""
     money[:] = success[:] = fail[:] = 0.0
     for action in range(len(recruits)):
         effect = (0.0, 0.0, 1.0)

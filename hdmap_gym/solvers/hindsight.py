@@ -20,9 +20,10 @@ from hdmap_gym.base.arrays import Floats
 from hdmap_gym.core.loss import Loss, loss_of
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.finite_horizon import Outcome
-from hdmap_gym.solvers.hull import FAIL, MONEY, PAY, SLOPE, best_vertex, fleet_hull
+from hdmap_gym.solvers.hull import best_vertex, fleet_hull
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.stretches import stretches
+from hdmap_gym.solvers.vertices import FAIL, MONEY, PAY, SLOPE
 
 _MET = 1e-11
 

@@ -5,8 +5,7 @@ to update would cost. So it is the hull's vertex whose incoming edge is the stee
 stake. The stake rises with age and is at least beta * loss(d), which gives the paper's orders and
 its bounds on the thresholds.
 
-A hull is an array with one row per vertex, starting from "nobody", and the columns MONEY, SUCCESS,
-FAIL, PAY and SLOPE.
+A hull is an array with a row for each vertex, and the columns in `vertices`.
 """
 
 import math
@@ -22,12 +21,6 @@ from hdmap_gym.core.model import Effects
 from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers.jit import compiled, inlined, weigh_money
 from hdmap_gym.solvers.moments import passing_age
-from hdmap_gym.solvers.monotone_chain import FAIL as FAIL
-from hdmap_gym.solvers.monotone_chain import MONEY as MONEY
-from hdmap_gym.solvers.monotone_chain import PAY as PAY
-from hdmap_gym.solvers.monotone_chain import SAME as SAME
-from hdmap_gym.solvers.monotone_chain import SLOPE as SLOPE
-from hdmap_gym.solvers.monotone_chain import SUCCESS as SUCCESS
 from hdmap_gym.solvers.monotone_chain import (
     Words,
     Workbench,
@@ -39,8 +32,9 @@ from hdmap_gym.solvers.monotone_chain import (
     push,
     start_hull,
 )
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SAME, SLOPE, SUCCESS
 
-_SURELY = 0.999  # keeps rounding out of what is left unsearched
+_SURELY = 0.999  # a margin, so that rounding never skips a vertex that could change
 _STRUCTURES = {(0, 1, 2, 3): "LH", (0, 2, 1, 3): "HL", (0, 2, 3): "None-L", (0, 1, 3): "None-H"}
 
 

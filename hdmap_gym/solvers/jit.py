@@ -16,8 +16,8 @@ _INTERPRET = os.environ.get("NUMBA_DISABLE_JIT") == "1"
 def compiled(function: Function) -> Function:
     """Compile on first call. Division by zero gives inf, as in NumPy.
 
-    Never return a named tuple to Python: Numba crashes on it if a Ctrl-C is waiting. With two
-    arrays, it turns the Ctrl-C into a `SystemError`.
+    Never return a named tuple to Python: Numba crashes on it if a Ctrl-C is waiting. A plain tuple
+    of two arrays is safe, though the Ctrl-C then becomes a `SystemError`.
     """
     return _compile(function, counts_references=True)
 
@@ -51,12 +51,11 @@ def _compile(function: Function, counts_references: bool) -> Function:
     dispatcher: Any = numba.njit(_nrt=counts_references, **options)(function)
     with suppress(RuntimeError, OSError):  # there is no folder that can be written
         dispatcher._cache = CarefulCache(function)
-    # Or it would be compiled again for each constant that a caller passes.
+    # Without this, Numba compiles it again for each constant that a caller passes.
     typed = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: typed([*map(numba.types.unliteral, args)], kws)
     return cast(Function, dispatcher)
 
 
 add_type = compiled(model.add_type)
-slot_cost = compiled(model.slot_cost)
 weigh_money = compiled(model.weigh_money)

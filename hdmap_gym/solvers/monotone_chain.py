@@ -11,12 +11,7 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.solvers.jit import add_type, compiled, in_place, inlined, weigh_money
-from hdmap_gym.solvers.vertices import FAIL as FAIL
-from hdmap_gym.solvers.vertices import MONEY as MONEY
-from hdmap_gym.solvers.vertices import PAY as PAY
-from hdmap_gym.solvers.vertices import SAME as SAME
-from hdmap_gym.solvers.vertices import SLOPE as SLOPE
-from hdmap_gym.solvers.vertices import SUCCESS as SUCCESS
+from hdmap_gym.solvers.vertices import FAIL, MONEY, PAY, SAME, SLOPE, SUCCESS
 
 Point = tuple[float, float, float]  # money, success, fail
 Words = NDArray[np.uint64]  # a row for each vertex: its mask, 64 bits at a time

@@ -30,7 +30,7 @@ class Optimum:
 
     @cached_property
     def cost(self) -> float:
-        """The optimum as any other policy is costed, so that a gap holds no rounding of its own."""
+        """The optimal cost, summed as any policy's is, so that the optimal policy's gap is 0."""
         return self.chain.long_run().average_cost
 
     @cached_property

@@ -19,14 +19,10 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.loss import Loss
 from hdmap_gym.solvers.backward_pass import CLEAR, STRIDES, improve
-from hdmap_gym.solvers.hull import FAIL, PAY, SAME, SLOPE, edge_age
+from hdmap_gym.solvers.hull import edge_age
 from hdmap_gym.solvers.jit import compiled, in_place, inlined
-from hdmap_gym.solvers.moments import NEVER as NEVER
-from hdmap_gym.solvers.moments import (
-    form_of,
-    loss_limit,
-    terms_of,
-)
+from hdmap_gym.solvers.moments import NEVER, form_of, loss_limit, terms_of
+from hdmap_gym.solvers.vertices import FAIL, PAY, SAME, SLOPE
 
 FAR = 2**60  # the oldest age that a threshold can have
 TIE = 1e-13  # a stake this near a slope is a tie, which goes to the lower pay

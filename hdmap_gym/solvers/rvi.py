@@ -24,9 +24,10 @@ from hdmap_gym.core.problem import Problem
 from hdmap_gym.solvers import renewal
 from hdmap_gym.solvers.backward_pass import improve, lowest_vertex
 from hdmap_gym.solvers.certificate import describe
-from hdmap_gym.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, Hull, edge_ages
+from hdmap_gym.solvers.hull import Hull, edge_ages
 from hdmap_gym.solvers.jit import compiled, in_place
-from hdmap_gym.solvers.moments import loss_at
+from hdmap_gym.solvers.moments import NEVER, loss_at
+from hdmap_gym.solvers.vertices import FAIL, PAY, SLOPE, SUCCESS
 
 WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 
@@ -113,7 +114,7 @@ def solve_by_iteration(
 
 
 def _ages_needed(hull: Floats, loss: Loss, last_bound: float, tolerance: float) -> float:
-    """Enough ages after the last bound for the cut-off's error to die away, or for the loss to."""
+    """The age by which the cut-off's error is within the tolerance, or the loss has gone flat."""
     fail, flat = float(hull[-1, FAIL]), renewal.flat_age(loss)
     if fail == 0:
         return min(last_bound + 1, flat)
@@ -194,7 +195,7 @@ def _hold(pay: float, fail: float, staleness: Floats, values: Floats, updates: F
 
 @in_place
 def _within(updates: Floats, values: Floats, span: float) -> bool:
-    """The updates bracket the optimum. Rounding alone keeps them a few ulps of h apart."""
+    """Whether the updates, which bracket the optimum, lie within the span or h's own rounding."""
     least = most = updates[0]
     for index in range(len(updates)):
         least, most = min(least, updates[index]), max(most, updates[index])
@@ -208,7 +209,7 @@ def _certified_policy(
     hull: Floats, beta: float, loss: Loss, types: int, stakes: Floats
 ) -> tuple[Ints, Floats]:
     """The greedy policy and its exact figures; the cost is NaN if it is not the true optimum."""
-    firsts, room = np.full(len(hull), renewal.NEVER), renewal.room_for(len(hull))
+    firsts, room = np.full(len(hull), NEVER), renewal.room_for(len(hull))
     vertex = lowest_vertex(hull, loss, 1.0) + 1
     firsts[:vertex] = 1
     for index, stake in enumerate(stakes):
@@ -217,7 +218,7 @@ def _certified_policy(
             vertex += 1
     figures = np.array(describe(hull, beta, loss, 1.0, types, firsts, room))
     cost = figures[renewal.COST]
-    if firsts[1] < renewal.NEVER and not np.isnan(cost):
+    if firsts[1] < NEVER and not np.isnan(cost):
         # A threshold at an age that is hardly ever reached can be wrong at no cost. Check it too.
         early, late = np.empty_like(firsts), np.empty_like(firsts)
         last_age = renewal.horizon(hull, beta, loss, MAX_AGE)

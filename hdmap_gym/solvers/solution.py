@@ -47,6 +47,7 @@ class Solution:
     iterations: int
     action_evaluations: int | None
     _hulls: list[Hull] | None = field(repr=False, compare=False)
+    # With changing traffic, the gains of `chains.backward`. Stored pickles fix the field's name.
     _start_values: Floats | None = field(repr=False, compare=False)
 
     @property
@@ -92,9 +93,9 @@ def solution_from(
     figures: Sequence[float],
     work: int | None = None,
     found: list[Hull] | None = None,
-    start_values: Floats | None = None,
+    gains: Floats | None = None,
 ) -> Solution:
-    """A solver's figures as a solution, or the refusal if it could not vouch for them."""
+    """A solver's figures as a solution. A cost of NaN was not certified, and is refused."""
     cost, lower, upper, mean_age, mean_payment, passes = figures
     if math.isnan(cost):
         raise InputError(f"problem: {OUT_OF_RANGE}")
@@ -110,7 +111,7 @@ def solution_from(
         "iterations": int(passes),
         "action_evaluations": work,
         "_hulls": found,
-        "_start_values": start_values,
+        "_start_values": gains,
     }
     return frozen(Solution, fields)
 

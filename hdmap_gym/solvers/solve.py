@@ -1,4 +1,7 @@
-"""`solve`: one entry to all the methods."""
+"""`solve`: one entry to all the methods.
+
+Stored pickles look for `Solution` in this module, so it must stay imported when the module runs.
+"""
 
 import math
 import numbers
@@ -22,9 +25,7 @@ from hdmap_gym.solvers.fleets import solve_fleet, solve_hull
 from hdmap_gym.solvers.hull import Hull, hulls
 from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.solvers.renewal import COST
-from hdmap_gym.solvers.solution import OUT_OF_RANGE as OUT_OF_RANGE
-from hdmap_gym.solvers.solution import Solution as Solution
-from hdmap_gym.solvers.solution import frozen, solution_from
+from hdmap_gym.solvers.solution import OUT_OF_RANGE, Solution, frozen, solution_from
 
 if TYPE_CHECKING:
     from hdmap_gym.solvers.city.solve import CitySolution
@@ -105,7 +106,7 @@ def check_city_settings(
     tolerance: float,
     work_limit: int = rvi.WORK_LIMIT,
 ) -> None:
-    """A city has one solver, so a setting of the others would be ignored."""
+    """Refuse the settings of a site's solvers, which a city's would ignore."""
     given = {
         "method": one_of("method", method, METHODS) != "renewal",
         "discount": discount is not None,
@@ -150,8 +151,8 @@ def solve_on(problem: Problem, found: list[Hull], discount: float | None = None)
     from hdmap_gym.solvers.chains.policy_iteration import solve_markov
     from hdmap_gym.solvers.chains.road import Road
 
-    firsts, figures, start_values = solve_markov(Road(problem), found, gamma, types)
-    return _solution(problem, found, firsts, figures, "renewal", discount, start_values)
+    firsts, figures, gains = solve_markov(Road(problem), found, gamma, types)
+    return _solution(problem, found, firsts, figures, "renewal", discount, gains)
 
 
 def _solution(
@@ -161,7 +162,7 @@ def _solution(
     figures: Floats,
     method: str,
     discount: float | None = None,
-    start_values: Floats | None = None,
+    gains: Floats | None = None,
     work: int | None = None,
 ) -> Solution:
     if math.isnan(figures[COST]):
@@ -174,11 +175,9 @@ def _solution(
         rows.setflags(write=False)
         policy = Policy(starts, rows, names, states)
     else:
-        rules = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
-        policy = Policy.from_switches(rules, types=names, states=states)
-    return solution_from(
-        problem, method, discount, policy, figures.tolist(), work, found, start_values
-    )
+        by_state = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
+        policy = Policy.from_switches(by_state, types=names, states=states)
+    return solution_from(problem, method, discount, policy, figures.tolist(), work, found, gains)
 
 
 def _switches(firsts: Ints, hull: Hull) -> Switches:

@@ -23,9 +23,10 @@ import hdmap_gym as hg
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.solvers import rvi
 from hdmap_gym.solvers.certificate import lower_bound
-from hdmap_gym.solvers.hull import SLOPE, hulls
+from hdmap_gym.solvers.hull import hulls
 from hdmap_gym.solvers.moments import passing_age
 from hdmap_gym.solvers.renewal import FAR, best_firsts
+from hdmap_gym.solvers.vertices import SLOPE
 
 TABLE_I = (0.5, 0.6, 2), (0.95, 0.7, 2.5)
 

@@ -23,11 +23,12 @@ from hdmap_gym.core.model import Effects, weigh_money
 from hdmap_gym.solvers.chains.road import Moves, Road, times_vector
 from hdmap_gym.solvers.chains.schedule import Schedule
 from hdmap_gym.solvers.chains.tail import Tail
-from hdmap_gym.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS, Hull, best_vertex, edge_age, padded
+from hdmap_gym.solvers.hull import Hull, best_vertex, edge_age, padded
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.solvers.renewal import TIE, flat_age, rounded_backup
 from hdmap_gym.solvers.stretches import stretches
+from hdmap_gym.solvers.vertices import FAIL, MONEY, SLOPE, SUCCESS
 
 
 class Holding(NamedTuple):
@@ -98,7 +99,7 @@ class Backward:
     def sweep(
         self, gains: Floats, age: int, held: Holding, slack: float = 0.0
     ) -> tuple[Ints, Floats]:
-        """The greedy `firsts` and w(1), going back from that age. A slack rounds w one way."""
+        """The greedy `firsts` and w(1), going back from that age. `slack` rounds w up or down."""
         road, vertices = self.road, held.vertices.copy()
         values = held.values + (4 * slack * held.size if slack else 0.0)
         firsts = np.where(np.arange(self.hulls.shape[1]) <= vertices[:, None], 1, NEVER)
@@ -142,7 +143,7 @@ def _sweep(
     values: Floats,
     firsts: Ints,
 ) -> None:
-    """Take the last three from age `high` back to age `low`."""
+    """Update `vertices`, `values` and `firsts` in place, from age `high` back to age `low`."""
     ahead = np.empty_like(values)
     for age in range(high - 1, low - 1, -1):
         times_vector(moves, values, ahead)

@@ -23,7 +23,7 @@ from hdmap_gym.solvers.chains.tail import Tail
 from hdmap_gym.solvers.jit import compiled
 from hdmap_gym.solvers.stretches import stretches
 
-_RUNG = 1e-140  # chances are rescaled by this, so that they may sink out of a float's range
+_RUNG = 1e-140  # tiny chances are kept in units of a power of this, so that they never underflow
 
 
 class Occupancy(NamedTuple):

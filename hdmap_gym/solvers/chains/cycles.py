@@ -73,7 +73,7 @@ def _follow(
     visits: Floats,
     updated: Floats,
 ) -> bool:
-    """Carry the last three through one age for each of `rows`. False once no cycle is left."""
+    """Advance `alive`, `visits` and `updated` one age for each row. False if no cycle is left."""
     staying = np.empty_like(alive)
     for row in rows:
         left = False

@@ -30,9 +30,10 @@ from hdmap_gym.solvers.chains.chain import Chain
 from hdmap_gym.solvers.chains.cycles import NEGLIGIBLE, cycles_of
 from hdmap_gym.solvers.chains.road import Road
 from hdmap_gym.solvers.chains.tail import Tail
-from hdmap_gym.solvers.hull import SLOPE, Hull
+from hdmap_gym.solvers.hull import Hull
 from hdmap_gym.solvers.moments import NEVER
 from hdmap_gym.solvers.renewal import TIE
+from hdmap_gym.solvers.vertices import SLOPE
 
 _STAGES = (4_096, 32_768, 262_144)
 _TRACE = 1e-12
@@ -102,7 +103,7 @@ class _Newton:
         return self._slack * (4 + min(float(self._length.max()), self._backward.horizon))
 
     def converge(self, age: int) -> _Found:
-        """The best trial, which need not be the last: among tied phases, noise takes long steps."""
+        """The trial of least error. It need not be the last, since ties magnify rounding."""
         met: Counter[bytes] = Counter()
         best, previous = None, None
         while True:

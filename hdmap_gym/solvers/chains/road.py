@@ -102,6 +102,6 @@ def times_matrix(moves: Moves, matrix: Floats, out: Floats) -> None:
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """left * right, where nothing times infinity is nothing."""
+    """left * right, where 0 times infinity is 0."""
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where((left == 0) | (right == 0), 0.0, left * right)

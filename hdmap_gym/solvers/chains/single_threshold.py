@@ -65,7 +65,10 @@ def _try_ages(
     best: float,
     best_age: int,
 ) -> tuple[float, float, int, bool]:
-    """Carry the last four through the ages from `first`. Also say if the search is over."""
+    """Try the ages from `first`, and update `waited` in place.
+
+    Returns the new `idle_cost`, `best` and `best_age`, and whether the search is over.
+    """
     states = len(length)
     cost, slots, moved = np.empty(states), np.empty(states), np.empty_like(waited)
     for index in range(len(staleness)):

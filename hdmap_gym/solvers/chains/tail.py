@@ -95,7 +95,7 @@ class Tail:
         while True:
             with np.errstate(all="ignore"):
                 factors = leaky_lu(flow, leak)
-            sound = factors.diagonal() > 0  # all are, just if the spectral radius is under 1
+            sound = factors.diagonal() > 0  # all are, exactly when the spectral radius is under 1
             if sound.all():
                 return factors
             sources = breadth_first_order(flow.T > 0, sound.argmin(), return_predecessors=False)

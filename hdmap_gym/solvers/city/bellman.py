@@ -92,6 +92,7 @@ class Bellman:
 
 
 def _worthwhile(city: City) -> list[list[int]]:
+    """Each site's actions on its hull, without nobody."""
     return [hulls(site)[0].actions[1:] for site in city.sites]
 
 

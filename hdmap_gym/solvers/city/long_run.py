@@ -60,6 +60,7 @@ def _classes(chain: Matrix) -> tuple[Ints, list[Ints]]:
 
 
 def _chances_of(chain: Matrix, passing: Ints, classes: list[Ints], groups: Ints) -> Floats:
+    """The chance that the chain ends in each of the closed classes."""
     size = len(passing) + len(classes)
     merged = np.zeros(chain.shape[0], np.int64)
     merged[passing] = np.arange(len(passing))

@@ -146,7 +146,7 @@ def _solve_sites(
 
 @compiled
 def _ages_that_matter(fail: float, loss: Floats, gain: float) -> int:
-    """Ages may as well stop here: that lowers the cost, by less than rounding does.
+    """The age at which the loss may be taken to stop, with an error smaller than rounding.
 
     A site idles only while its loss is below the gain, and from then on fails at most so often.
     """
@@ -160,7 +160,7 @@ def _ages_that_matter(fail: float, loss: Floats, gain: float) -> int:
 def _best_cycle(
     menu: Floats, beta: float, loss: Floats, charge: float, gain: float, stakes: Floats
 ) -> tuple[float, float, float]:
-    """Its mean cost, length and number of slots that recruit. Fills in the stakes."""
+    """The best cycle's mean cost, length and slots that recruit. Fills in the stakes."""
     oldest = beta * loss[-1]
     stakes[-1], cost, length = np.inf, 0.0, 0.0
     for row in range(len(menu)):

@@ -43,13 +43,13 @@ def index_table(city: City) -> tuple[Floats, Ints]:
 
 @compiled
 def _stakes_at_ties(menu: Floats, loss: Floats, before: Floats, first: int, stakes: Floats) -> int:
-    """Fill in the stakes from that one on, for a while. Returns how many are done."""
+    """Fill in the stakes from index `first` until one call's work is spent. Returns the next."""
     pay, success, fail = menu[-1, PAY], menu[-1, SUCCESS], menu[-1, FAIL]
     tail = loss.copy()  # the loss still to come under the strongest set
     tail[-1] /= success
     for age in range(len(loss) - 2, -1, -1):
         tail[age] += fail * tail[age + 1]
-    strongest_from = 0.0  # the stake
+    strongest_from = 0.0  # the stake from which the strongest set is best
     for row in range(len(menu)):
         if menu[row, SUCCESS] < success:
             slope = (pay - menu[row, PAY]) / (success - menu[row, SUCCESS])
