@@ -2,16 +2,26 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated
 
-from hdmap_gym.base.checks import one_of
+from pydantic import Field
+
+from hdmap_gym.base.checks import Number, Value, one_of
 from hdmap_gym.base.documents import document, write_document
 from hdmap_gym.base.durations import duration_text
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.problem import FIT_KEY, PROBLEM_FORMAT, Problem, split_problem
 from hdmap_gym.core.scenarios import as_problem
 from hdmap_gym.tables.cell_text import listed
-from hdmap_gym.traffic.user_options import FitRecord as FitRecord
-from hdmap_gym.traffic.user_options import TypeSource
+from hdmap_gym.traffic.user_options import Grouping, TypeSource
+
+
+class FitRecord(Value):
+    """What `replay` needs to read another file in the same way."""
+
+    slot_seconds: Annotated[Number, Field(gt=0)]
+    by: Grouping
+    types: tuple[TypeSource, ...]
 
 
 def save_fit(path: Path, problem: Problem, record: FitRecord, overwrite: bool) -> None:

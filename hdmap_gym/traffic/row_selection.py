@@ -8,8 +8,7 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.tables.cell_text import fold, is_total
-from hdmap_gym.tables.cell_text import listed as listed
+from hdmap_gym.tables.cell_text import fold, is_total, listed
 from hdmap_gym.tables.column import Column, combination_codes
 from hdmap_gym.tables.dates import iso_moment
 from hdmap_gym.tables.row_times import RowTimes, halves, read_row_times

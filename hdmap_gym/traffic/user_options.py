@@ -50,14 +50,6 @@ class TypeSpec(TypeSource):
     cost: Annotated[Number, Field(ge=0)]
 
 
-class FitRecord(Value):
-    """The `fit` table of a problem file: what `replay` needs to read another log alike."""
-
-    slot_seconds: Annotated[Number, Field(gt=0)]
-    by: Grouping
-    types: tuple[TypeSource, ...]
-
-
 class ReadingOptions(Value):
     """The flags that settle how a file is read. `hdmap-gym fit --help` explains them."""
 
