@@ -1,10 +1,9 @@
-"""Search for DQN's or PPO's hyperparameters with Optuna, on random problems only.
+"""Choose DQN's or PPO's settings, on the random problems and cities of tuning_problems.py.
 
-    python agents/tune.py dqn --trials 20 --out runs/tuning
+    python agents/tune.py dqn --trials 4      # an Optuna search, which resumes
+    python agents/tune.py dqn --ablate        # the tuned preset without each of its parts
 
-Whatever is not searched keeps its tuned value, and the first trial is the tuned preset itself. The
-search resumes, and may be run by several processes at once. The named scenarios are the test set,
-and are never used here.
+The search begins at `STARTS`. Whatever it does not vary keeps its tuned value.
 """
 
 import argparse
@@ -17,75 +16,129 @@ import optuna
 from optuna.distributions import FloatDistribution as Real
 from optuna.distributions import IntDistribution as Whole
 from optuna.storages.journal import JournalFileBackend, JournalStorage
+from tuning_problems import CASES
 
-import hdmap_gym as hg
-from hdmap_gym.benchmark.run import execute, plan_runs
-from hdmap_gym.learners.presets import TUNED
-
-# (seed, types) of `random_problem`: short and long waits, three and four steps, sixteen actions.
-PROBLEMS = ((14, 2), (83, 2), (2, 2), (0, 2), (102, 4))
-FLOOR = 0.001  # gaps far below this are all as good
+from hdmap_gym.benchmark.arms import plan_runs
+from hdmap_gym.benchmark.run import execute
+from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     "dqn": {
-        "learning_rate": Real(2e-4, 1.2e-3, log=True),
-        "age_bins": Whole(16, 40, step=8),
-        "reward_unit": Whole(4, 24, log=True),
-        "exploration_final_eps": Real(0.25, 0.8),
-        "idle_exploration": Real(0.3, 1.5, log=True),
-        "target_update_interval": Whole(800, 4000, step=400),
+        "learning_rate": Real(0.003, 0.006, step=0.001),
+        "age_bins": Whole(24, 40, step=8),
+        "rare_ages": Real(0.0, 0.3, step=0.1),
+        "wait_steps": Whole(4, 7, step=3),
+        "exploration_final_eps": Real(0.25, 0.45, step=0.05),
+        "idle_share": Real(0.0, 0.3, step=0.15),
     },
     "ppo": {
-        "learning_rate": Real(1.5e-3, 6e-3, log=True),
-        "age_bins": Whole(24, 64, step=8),
-        "gae_lambda": Real(0.0, 0.6),
-        "ent_coef": Real(0.03, 0.4, log=True),
-        "final_ent_coef": Real(0.005, 0.08, log=True),
-        "rare_ages": Real(0.0, 0.9),
+        "learning_rate": Real(0.004, 0.007, step=0.001),
+        "patience": Real(0.06, 0.12, step=0.03),
+        "gae_lambda": Real(0.4, 0.7, step=0.1),
+        "final_ent_coef": Real(0.01, 0.03, step=0.01),
+        "barrier": Real(0.01, 0.05, step=0.02),
+        "rare_ages": Real(0.3, 0.6, step=0.1),
+    },
+}
+STARTS = {"dqn": (0.004, 32, 0.2, 4, 0.35, 0.15), "ppo": (0.005, 0.09, 0.6, 0.02, 0.03, 0.5)}
+
+# Each part that tuned-v0 lacks: the value that turns it off, and the cases that it is there for.
+_SHARED = {
+    "age_visits": (0, ("deadline", "long-wait", "four-types")),
+    "arrival_memory": (None, ("hidden",)),
+    "hidden_gamma": (None, ("hidden",)),
+}
+PARTS: dict[str, dict[str, tuple[Any, tuple[str, ...]]]] = {
+    "dqn": _SHARED
+    | {
+        "pooled_replay": (False, ("medium-wait", "city")),
+        "tied_advantages": (False, ("medium-wait", "long-wait")),
+        "soap": (False, ("medium-wait", "city")),
+        "wait_steps": (1, ("medium-wait", "long-wait")),
+        "rare_ages": (0, ("medium-wait", "four-types")),
+        "idle_share": (0, ("late-switch", "four-types")),
+    },
+    "ppo": _SHARED
+    | {
+        "barrier": (0, ("long-wait", "late-switch")),
+        "patience": (0, ("long-wait",)),
+        "pooled_advantages": (False, ("late-switch", "four-types")),
     },
 }
 
 
+def gap_of(algo: str, name: str, settings: dict[str, Any], seed: int, steps: int) -> float:
+    """One run's gap, without the guard. A run that fails or stalls counts as 100%."""
+    case = CASES[name]
+    env, budget = EnvSettings(observation=case.observation), math.ceil(case.share * steps)
+    runs = plan_runs([algo], {name: case.problem}, [seed], budget, "tuned", settings, env, False)
+    gap = execute(runs[0]).result.gap
+    return 1.0 if gap is None else min(gap, 1.0)
+
+
 def score(trial: optuna.Trial, algo: str, steps: int) -> float | None:
-    """The geometric mean gap, or None if the trial is given up on the way."""
-    settings: dict[str, Any] = trial.params
+    """The geometric mean of 1 + gap / floor, or None if the trial is given up on the way."""
+    settings = {name: round(value, 6) for name, value in trial.params.items()}
     logs = []
-    for index, (draw, types) in enumerate(PROBLEMS):
-        seed = 1000 + len(PROBLEMS) * trial.number + index  # its own, so that none can be fitted
-        problems = {"random": hg.random_problem(draw, types)}
-        gap = execute(plan_runs([algo], problems, [seed], steps, settings=settings)[0]).result.gap
-        trial.set_user_attr(f"gap {draw}", gap)
-        logs.append(math.log(FLOOR + (1.0 if gap is None else min(gap, 1.0))))
+    for index, (name, case) in enumerate(CASES.items()):
+        seed = 1000 + len(CASES) * trial.number + index  # its own, so that none can be fitted
+        gap = gap_of(algo, name, settings, seed, steps)
+        trial.set_user_attr(name, f"{gap:.3%}")
+        logs.append(math.log1p(gap / case.floor))
         trial.report(fmean(logs), index)
         if trial.should_prune():
             return None
-    return math.exp(fmean(logs)) - FLOOR
+    return math.exp(fmean(logs))
+
+
+def search(algo: str, trials: int, steps: int, out: Path) -> None:
+    """Go on until the study in `out` has that many trials."""
+    out.mkdir(parents=True, exist_ok=True)
+    study = optuna.create_study(
+        study_name=f"{algo}-{steps}",
+        storage=JournalStorage(JournalFileBackend(str(out / "journal.log"))),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=2),
+        load_if_exists=True,
+    )
+    space = SPACES[algo]
+    study.enqueue_trial(dict(zip(space, STARTS[algo], strict=True)), skip_if_exists=True)
+    while (done := sum(trial.state.is_finished() for trial in study.trials)) < trials:
+        study.sampler = optuna.samplers.TPESampler(n_startup_trials=4, seed=done)
+        trial = study.ask(space)
+        value = score(trial, algo, steps)
+        ended = study.tell(trial, value, optuna.trial.TrialState.PRUNED if value is None else None)
+        print(trial.number, value, ended.user_attrs, trial.params, flush=True)
+    print(f"best score {study.best_value:.3f} with {study.best_params}")
+
+
+def ablate(algo: str, seeds: int, steps: int) -> None:
+    """Print a table of mean gaps, with each part and without it."""
+
+    def mean_gap(name: str, settings: dict[str, Any]) -> str:
+        gaps = [gap_of(algo, name, settings, 2000 + seed, steps) for seed in range(seeds)]
+        return f"{fmean(gaps):.3%}"
+
+    whole: dict[str, str] = {}
+    for part, (off, names) in PARTS[algo].items():
+        for name in names:
+            whole[name] = whole.get(name) or mean_gap(name, {})
+            row = algo, f"`{part}`", name, whole[name], mean_gap(name, {part: off})
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algo", choices=list(SPACES))
-    parser.add_argument("--trials", type=int, default=20)
-    parser.add_argument("--steps", type=int, default=500_000)
+    parser.add_argument("--trials", type=int, default=4)
+    parser.add_argument("--steps", type=int, default=1_000_000, help="each case gets a share")
     parser.add_argument("--out", type=Path, default=Path("runs/tuning"))
+    parser.add_argument("--ablate", action="store_true", help="leave out each part in turn")
+    parser.add_argument("--seeds", type=int, default=2, help="runs for each figure of --ablate")
     options = parser.parse_args()
-
-    options.out.mkdir(parents=True, exist_ok=True)
-    study = optuna.create_study(
-        study_name=f"{options.algo}-{options.steps}",
-        storage=JournalStorage(JournalFileBackend(str(options.out / "journal.log"))),
-        sampler=optuna.samplers.TPESampler(n_startup_trials=4),
-        pruner=optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=2),
-        load_if_exists=True,
-    )
-    space = SPACES[options.algo]
-    study.enqueue_trial({name: TUNED[options.algo][name] for name in space}, skip_if_exists=True)
-    for _ in range(options.trials):
-        trial = study.ask(space)
-        gap = score(trial, options.algo, options.steps)
-        state = optuna.trial.TrialState.PRUNED if gap is None else None
-        print(trial.number, study.tell(trial, gap, state).user_attrs, trial.params, flush=True)
-    print(f"best geometric mean gap {study.best_value:.3%} with {study.best_params}")
+    if options.ablate:
+        ablate(options.algo, options.seeds, options.steps)
+    else:
+        search(options.algo, options.trials, options.steps, options.out)
 
 
 if __name__ == "__main__":

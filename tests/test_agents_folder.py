@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import hdmap_gym as hg
+from hdmap_gym.learners.presets import TUNED
 
 AGENTS = Path(__file__).parents[1] / "agents"
 
@@ -48,5 +49,18 @@ def test_plain_sb3(cli, monkeypatch):
 @pytest.mark.train
 def test_the_tuning_script(tmp_path, monkeypatch, capsys):
     pytest.importorskip("optuna")
-    run_script(monkeypatch, "tune.py", "ppo", "--trials=1", "--steps=500", f"--out={tmp_path}")
-    assert "best geometric mean gap" in capsys.readouterr().out
+    monkeypatch.syspath_prepend(AGENTS)
+    import tune
+
+    for algo, space in tune.SPACES.items():
+        assert all(one.low <= TUNED[algo][name] <= one.high for name, one in space.items())
+        assert TUNED[algo].keys() >= tune.PARTS[algo].keys()
+    monkeypatch.setattr(tune, "CASES", {"deadline": tune.CASES["deadline"]})
+    monkeypatch.setitem(tune.PARTS, "ppo", {"barrier": (0, ("deadline",))})
+    for flag in ("--trials=1", "--ablate"):
+        monkeypatch.setattr(
+            sys, "argv", ["tune", "ppo", flag, "--steps=16000", f"--out={tmp_path}"]
+        )
+        tune.main()
+    printed = capsys.readouterr().out
+    assert "best score" in printed and "| ppo | `barrier` | deadline |" in printed

@@ -156,6 +156,17 @@ def test_runs(path):
         assert result.kind.score(policy, result.seed).gap == approx(result.gap)
 
 
+@pytest.mark.train
+@pytest.mark.parametrize("algo", ["dqn", "ppo"])
+def test_a_saved_model_gives_its_policy_and_trains_on(cli, algo):
+    folder = SAVED / "runs" / algo
+    model = getattr(import_module("stable_baselines3"), algo.upper()).load(folder / "model.zip")
+    env = gym.make("HDMapRecruitTraffic-v0", problem="rush-hour", max_age=100)
+    assert hg.Policy.from_agent(model, env) == hg.Policy.load(folder / "policy.json")
+    flags = "--problem=rush-hour", "--max-age=100", "--steps=8000", f"--set=start_from={folder}"
+    assert cli.json("train", "--algo", algo, *flags)["status"] == "done"
+
+
 def test_a_study_resumes_from_its_file_and_grows(cli):
     shutil.copytree(SAVED / "study", "study")
     before = {path: path.read_bytes() for path in Path("study/runs").rglob("*.json")}

@@ -7,6 +7,7 @@ from hdmap_gym.base.checks import suggest
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.registry import BUILT_IN, Learner, find_learner
+from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import NotApplicable, Task
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.kind import Kind
@@ -30,8 +31,7 @@ def algorithm_name(algo: str) -> str:
 
 def learner_for(algo: str, preset: str | None, kind: Kind[Any], env: EnvSettings) -> Learner:
     if algo in comparison_names():
-        takes_no_settings = find_learner("psrl", preset or "tuned")
-        return takes_no_settings._replace(run=partial(_compare, algo, kind, env))
+        return Learner(partial(_compare, algo, kind, env), {}, Settings)
     return find_learner(algo, preset or "tuned")
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.benchmark.arms import settings_key, settings_text
 from hdmap_gym.benchmark.results import AGENT_CODE, RunResult
+from hdmap_gym.learners.presets import present_name
 
 ArmKey = tuple[str | None, ...]
 
@@ -26,14 +27,18 @@ class ArmName(NamedTuple):
 def arm_key(result: RunResult) -> ArmKey:
     """The same for the runs of one arm."""
     settings = settings_key(result.settings)
-    return result.algo, result.label, result.preset, settings, result.versions.get(AGENT_CODE)
+    return result.algo, result.label, _preset_of(result), settings, result.versions.get(AGENT_CODE)
 
 
 def arm_names(results: Sequence[RunResult]) -> dict[ArmKey, ArmName]:
     families: dict[str, dict[ArmKey, RunResult]] = defaultdict(dict)
+    tuned = {result.label or result.algo for result in results if _preset_of(result) == "tuned"}
     for result in results:
-        stock = " (stock)" if result.preset == "stock" else ""
-        families[(result.label or result.algo) + stock][arm_key(result)] = result
+        name, preset = result.label or result.algo, _preset_of(result)
+        # Runs that were made when "tuned" meant "tuned-v0" keep their plain name if it is free.
+        if preset not in (None, "tuned") and (preset == result.preset or name in tuned):
+            name += f" ({preset})"
+        families[name][arm_key(result)] = result
     names = {}
     for family, arms in families.items():
         traits = {key: _traits(result, list(arms.values())) for key, result in arms.items()}
@@ -50,11 +55,15 @@ def arm_names(results: Sequence[RunResult]) -> dict[ArmKey, ArmName]:
     return _told_apart(names)
 
 
+def _preset_of(result: RunResult) -> str | None:
+    return present_name(result.algo, result.preset, result.settings)
+
+
 def _traits(result: RunResult, family: Sequence[RunResult]) -> dict[str, Any]:
     # A run whose process died, or that is older than digests, goes with the only code there is.
     digests = {one.versions.get(AGENT_CODE) for one in family if one.algo == result.algo} - {None}
     digest = result.versions.get(AGENT_CODE) or (digests.pop() if len(digests) == 1 else None)
-    own = {"algo": result.algo, "preset": result.preset, "code": (digest or "unknown")[:7]}
+    own = {"algo": result.algo, "preset": _preset_of(result), "code": (digest or "unknown")[:7]}
     if len({one.algo for one in family}) > 1:
         del own["preset"]
         if len(digests) < 2:

@@ -20,7 +20,10 @@ MAX_RUNS = 100_000
 
 
 class Arm(NamedTuple):
-    """`defaults` are the settings before any was given, and `varied` those that `--vary` gave."""
+    """An algorithm with one choice of settings, which a study runs on each problem and seed.
+
+    `defaults` are the settings before any was given, and `varied` those that `--vary` gave.
+    """
 
     algo: str
     label: str | None

@@ -10,6 +10,7 @@ from importlib import metadata
 from typing import Any
 
 import hdmap_gym
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.benchmark.results import FINISHED, Point, Run, RunResult, RunSpec, Status
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.board import Board
@@ -114,8 +115,9 @@ class LearningCurve:
         as_it_stands = policy is None or policy is last.policy
         fields["unguarded_gap"] = score.gap if as_it_stands else kind.gap(last.policy, seed).value
         if last.sampled is not None:
-            sampled = kind.score(self._guarded(last.sampled, last.oldest_age), seed)
-            fields |= {"sampled_gap": sampled.gap, "sampled_cost": sampled.average_cost}
+            with suppress(InputError):  # its cost can overflow, and the greedy policy's still holds
+                sampled = kind.score(self._guarded(last.sampled, last.oldest_age), seed)
+                fields |= {"sampled_gap": sampled.gap, "sampled_cost": sampled.average_cost}
         for name, value in vars(score).items():
             if name in RunResult.model_fields:
                 fields[name] = None if isinstance(value, float) and math.isnan(value) else value

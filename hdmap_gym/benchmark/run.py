@@ -10,7 +10,6 @@ from typing import Any
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.benchmark.agent_code import code_digest
 from hdmap_gym.benchmark.algorithms import learner_for
-from hdmap_gym.benchmark.arms import plan_runs as plan_runs
 from hdmap_gym.benchmark.conduct import episode_length, is_untrained, unranked_because
 from hdmap_gym.benchmark.learning_curve import LearningCurve
 from hdmap_gym.benchmark.results import AGENT_CODE, Run, RunSpec, cause_of

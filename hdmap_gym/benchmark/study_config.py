@@ -16,6 +16,7 @@ from hdmap_gym.benchmark.manifest import Manifest, run_folder
 from hdmap_gym.benchmark.results import RunSpec
 from hdmap_gym.benchmark.setting_text import listed_values, typed
 from hdmap_gym.benchmark.suites import DEFAULT_SUITE, SUITES
+from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.registry import named_problems, read_problem
 
@@ -109,22 +110,24 @@ class StudyConfig(Value):
         starts, notes = [], []
         given = {key.rpartition(".")[2] for key in (*self.settings, *self.vary)}
         for arm in starting_arms(algos, self.label, preset, posed):
-            twins = (one for one in known if (one.algo, one.preset) == (arm.algo, arm.preset))
-            defaults = dict(next(twins, arm).defaults)
+            twin = next((one for one in known if _goes_on(arm, one)), arm)
+            defaults = dict(twin.defaults)
             kept = [name for name in defaults if defaults[name] != arm.defaults.get(name)]
-            if kept := [name for name in kept if name not in given]:
+            if (stored_name := present_name(arm.algo, twin.preset, defaults)) != arm.preset:
+                notes.append(f"{arm.algo} keeps the folder's preset, now called {stored_name}.")
+            elif kept := [name for name in kept if name not in given]:
                 notes.append(f"{arm.algo} keeps the folder's stored {', '.join(kept)}.")
             labels = {one.label for one in known if one.algo == arm.algo}
             label = arm.label or (labels.pop() if len(labels) == 1 else None)
-            starts.append(arm._replace(label=label, settings=defaults, defaults=defaults))
+            starts.append(Arm(arm.algo, label, twin.preset, defaults, defaults))
         return starts, notes
 
     def _shared(self, stored: Manifest | None) -> Manifest:
         """The problems that were asked for, and what all their runs share."""
         sources = self.problems or (() if stored else (DEFAULT_SUITE,))
         suites = {name: SUITES[name] for name in map(str.casefold, sources) if name in SUITES}
-        rules = next(iter(suites.values()), stored or SUITES[DEFAULT_SUITE])
-        guard = rules.guard if self.guard is None else self.guard
+        terms = next(iter(suites.values()), stored or SUITES[DEFAULT_SUITE])
+        guard = terms.guard if self.guard is None else self.guard
         if self.guard is None and len({suite.guard for suite in suites.values()}) > 1:
             raise InputError(
                 f"problems: {' and '.join(suites)} differ in the guard; run them apart"
@@ -133,7 +136,7 @@ class StudyConfig(Value):
             raise InputError(f"guard: {' and '.join(suites)} scores agents as they stand")
         given = self.env.model_dump(exclude_unset=True)
         env = (stored.env if stored else EnvSettings()).model_copy(update=given)
-        asked = Manifest(self.steps or (stored or rules).steps, env, guard)
+        asked = Manifest(self.steps or (stored or terms).steps, env, guard)
 
         # Suites go first, so that a problem which is also named alone is posed as they pose it.
         wanted = [one for suite in suites.values() for one in suite.problems.items()]
@@ -155,6 +158,11 @@ class StudyConfig(Value):
                 raise InputError("loss: name the problems that it is for, with --problem")
             asked.problems = dict(stored.problems)
         return asked
+
+
+def _goes_on(asked: Arm, stored: Arm) -> bool:
+    names = stored.preset, present_name(stored.algo, stored.preset, stored.defaults)
+    return asked.algo == stored.algo and asked.preset in names
 
 
 def _by_full_name(table: dict[str, Any]) -> dict[str, Any]:

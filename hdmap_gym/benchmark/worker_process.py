@@ -16,12 +16,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from hdmap_gym.base.errors import explain
 from hdmap_gym.benchmark.agent_code import forget_code
-from hdmap_gym.benchmark.results import Run
+from hdmap_gym.benchmark.results import Run, cause_of
 from hdmap_gym.benchmark.run import execute
 from hdmap_gym.benchmark.worker import Job, how_it_died, kill_group
-from hdmap_gym.learners.presets import TUNED
+from hdmap_gym.learners.registry import WITH_TORCH
 
 # Slow to import, and safe to fork with. Torch loads the last when the first optimiser is made.
 _LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib", "pandas", "scipy.stats", "torch._dynamo")
@@ -46,7 +45,7 @@ def _serve() -> None:
     libraries: list[str] = []
     while True:
         job, scratch = jobs.get()
-        if job.spec.algo in TUNED:
+        if job.spec.algo in WITH_TORCH:
             libraries += ["stable_baselines3", "torch._dynamo"]
         _warm_up(job, libraries)
         answer, libraries = _in_a_child(job, scratch)
@@ -89,7 +88,7 @@ def _run(job: Job, scratch: Path) -> None:
         forget_code(spec.algo)
         run = execute(spec, folder if job.keep_files else None)
     except Exception as error:  # such as an agent's module that this machine lacks
-        run = Run.failed(spec, f"{type(error).__name__}: {explain(error)}")
+        run = Run.failed(spec, cause_of(error))
     if run.result.status == "interrupted":
         run = Run.failed(spec, "it was interrupted")
     loaded = [name for name in _LIBRARIES if name in sys.modules]

@@ -1,4 +1,4 @@
-"""The gaps that give a learner's its scale: comparison policies', and what a discount costs."""
+"""Gaps to judge a learner by: those of the comparison policies, and what its discount costs."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,7 +15,7 @@ from hdmap_gym.scoring.score import Score
 
 
 def comparison_gaps(kind: Kind[Any], env: EnvSettings) -> dict[str, Gap]:
-    """Of each comparison policy that the problem has."""
+    """The gap of each comparison policy that the problem has."""
     gaps = {}
     for name in kind.comparisons:
         with suppress(InputError):  # as where a site has no Whittle index

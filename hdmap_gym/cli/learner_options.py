@@ -4,53 +4,73 @@ from typing import Annotated, Any
 
 import typer
 
-from hdmap_gym.learners.task import EnvSettings
+from hdmap_gym.cli.options import option
+from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 
 Algos = Annotated[
     list[str] | None,
-    typer.Option(
+    option(
+        "NAME",
+        "dqn, ppo, diffq, psrl, shared-q, a comparison policy, or module:name for your own "
+        "function or a class in the style of Stable-Baselines3. May be repeated.  "
+        "[default: dqn and ppo]",
         "--algo",
-        help="dqn, ppo, diffq, psrl, a comparison policy, or module:name for your own function "
-        "or an SB3-style class. May be repeated.  [default: dqn and ppo]",
     ),
 ]
 Preset = Annotated[
-    str | None, typer.Option(help="For dqn and ppo: tuned, or SB3's stock.  [default: tuned]")
+    str | None,
+    option(
+        "NAME",
+        "The settings that dqn and ppo start from: tuned, tuned-v0 (those of version 1.0), or "
+        "stock (those of Stable-Baselines3).  [default: tuned]",
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="A hyperparameter, such as gamma=0.99, or ppo.n_epochs=3 for one algorithm. "
+    option(
+        "NAME=VALUE",
+        "A learner's setting, such as gamma=0.99, or ppo.n_epochs=3 for one algorithm. "
         "May be repeated.",
+        "--set",
     ),
 ]
-Reward = Annotated[str | None, typer.Option(help="sampled or expected.  [default: sampled]")]
+Reward = Annotated[
+    str | None,
+    option(
+        "KIND", "sampled is what each slot really cost; expected is its mean.  [default: sampled]"
+    ),
+]
 Observation = Annotated[
     str | None,
-    typer.Option(help="age, discrete, or hidden to hide the traffic's state.  [default: age]"),
+    option(
+        "KIND",
+        "age is a Box, discrete a Discrete, and hidden also hides the traffic state.  "
+        "[default: age]",
+    ),
 ]
 Action = Annotated[
-    str | None,
-    typer.Option(help="flat gives your own function Discrete actions in a small city."),
-]
-Loss = Annotated[
-    str | None, typer.Option(help="A loss of age in place of the problem's, such as deadline:8.")
+    str | None, option("KIND", "flat gives your own function Discrete actions in a small city.")
 ]
 Labels = Annotated[
     list[str] | None,
-    typer.Option("--label", help="What reports call the algorithm. Give one, or one for each."),
+    option("NAME", "What reports call the algorithm. Give one, or one for each.", "--label"),
 ]
 NoGuard = Annotated[
     bool,
     typer.Option(
-        "--no-guard", help="Score the agent as it stands, also at ages that it never met."
+        "--no-guard",
+        help="Score the agent as it stands. Otherwise it is made to recruit everybody at ages "
+        "that it never met.",
     ),
 ]
-MaxAge = Annotated[int | None, typer.Option(help="Where observations saturate.  [default: 1000]")]
+MaxAge = Annotated[
+    int | None,
+    option(
+        "AGE", "The oldest age that the agent is shown; older ones look the same.  [default: 1000]"
+    ),
+]
 EpisodeSteps = Annotated[
-    int | None, typer.Option(help="An episode's length; -1 for no resets.  [default: 1000]")
+    int | None, option("STEPS", "An episode's length; -1 for no resets.  [default: 1000]")
 ]
 
 

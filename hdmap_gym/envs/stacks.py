@@ -14,6 +14,7 @@ from hdmap_gym.envs.dynamics import dynamics_of
 from hdmap_gym.envs.isolated_copy import Copier
 from hdmap_gym.envs.layers import (
     DISPLAYS,
+    bases_of,
     inner_layers,
     is_layer,
     is_normaliser,
@@ -22,7 +23,6 @@ from hdmap_gym.envs.layers import (
     layers_of,
     unknown_code,
 )
-from hdmap_gym.envs.layers import bases_of as bases_of
 from hdmap_gym.envs.remote_stacks import fetch_stacks
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

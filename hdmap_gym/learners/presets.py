@@ -1,15 +1,72 @@
-"""Hyperparameters of DQN and PPO: one tuned set each for all problems, and SB3's own.
+"""The presets of DQN and PPO: named sets of settings, each for all problems.
 
-`agents/tune.py` searches around the tuned sets, on random problems only. Each name is explained in
-`settings.py`.
+`agents/tune.py` chose `TUNED` on random problems and cities only.
+`settings.py` explains each name.
 """
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
-PRESETS = ("tuned", "stock")
 STOCK_GAMMA = 0.99  # of both DQN and PPO
 
 TUNED: dict[str, dict[str, Any]] = {
+    "dqn": {
+        "n_envs": 1000,
+        "age_bins": 32,
+        "age_visits": 200,
+        "activation": "LeakyReLU",
+        "dueling": True,
+        "tied_advantages": True,
+        "arrival_memory": 3,
+        "reward_unit": 30,
+        "gamma": 1.0,
+        "hidden_gamma": 0.98,
+        "soap": True,
+        "learning_rate": 4e-3,
+        "final_learning_rate": 0.0,
+        "max_grad_norm": math.inf,
+        "pooled_replay": True,
+        "rare_ages": 0.2,
+        "wait_steps": 4,
+        "batch_size": 2000,
+        "train_freq": 1,
+        "gradient_steps": 3,
+        "learning_starts": 5000,
+        "target_update_interval": 1000,
+        "exploration_fraction": 0.2,
+        "exploration_final_eps": 0.35,
+        "idle_exploration": 0.6,
+        "idle_share": 0.15,
+        "policy_kwargs": {"net_arch": [32, 32]},
+    },
+    "ppo": {
+        "n_envs": 500,
+        "age_bins": 48,
+        "age_visits": 200,
+        "activation": "LeakyReLU",
+        "arrival_memory": 3,
+        "reward_unit": 1,
+        "gamma": 0.999,
+        "hidden_gamma": 0.98,
+        "pooled_advantages": True,
+        "gae_lambda": 0.6,
+        "learning_rate": 5e-3,
+        "final_learning_rate": 0.0,
+        "n_steps": 8,
+        "batch_size": 1000,
+        "n_epochs": 2,
+        "ent_coef": 0.1,
+        "final_ent_coef": 0.02,
+        "barrier": 0.03,
+        "patience": 0.06,
+        "rare_ages": 0.4,
+        "policy_kwargs": {"net_arch": [32, 32], "optimizer_kwargs": {"fused": True, "eps": 1e-5}},
+    },
+}
+
+# What version 1.0 called "tuned". It never changes.
+TUNED_V0: dict[str, dict[str, Any]] = {
     "dqn": {
         "n_envs": 200,
         "age_bins": 24,
@@ -47,3 +104,11 @@ TUNED: dict[str, dict[str, Any]] = {
         "policy_kwargs": {"optimizer_kwargs": {"fused": True, "eps": 1e-5}},
     },
 }
+
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "tuned-v0": TUNED_V0, "stock": {}}
+
+
+def present_name(algo: str, preset: str | None, settings: Mapping[str, Any]) -> str | None:
+    """What a stored run's preset is called now. Its settings tell which "tuned" it had."""
+    earlier = preset == "tuned" and not TUNED.get(algo, {}).keys() <= settings.keys()
+    return "tuned-v0" if earlier else preset

@@ -8,7 +8,7 @@ from gymnasium.spaces import Discrete
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.city import City
-from hdmap_gym.core.city_flat_numbers import flat_numbers
+from hdmap_gym.core.city_actions import flat_numbers
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.loss import LossSpec, loss_of
 from hdmap_gym.core.problem import Problem, VehicleType
@@ -77,7 +77,7 @@ def psrl_in_city(task: Task) -> None:
     counts = _Counts(task, int(envs.single_observation_space.high[0]))
     rng = np.random.default_rng(task.seed)
     ages, next_draw = envs.reset()[1]["age"], 0.0
-    for checkpoint in checkpoints(task.steps // copies):
+    for checkpoint in checkpoints(task.steps // copies, task.sites):
         while task.steps_taken < checkpoint * copies:
             if task.steps_taken >= next_draw:
                 drawn = counts.city(rng.beta)

@@ -13,10 +13,11 @@ from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.base.extras import require_extra
 from hdmap_gym.learners import diffq, psrl
 from hdmap_gym.learners.presets import PRESETS, TUNED
-from hdmap_gym.learners.settings import Settings
+from hdmap_gym.learners.settings import Settings, SharedQSettings
 from hdmap_gym.learners.task import Task
 
-BUILT_IN = ("dqn", "ppo", "diffq", "psrl")
+WITH_TORCH = ("dqn", "ppo", "shared-q")
+BUILT_IN = (*WITH_TORCH, "diffq", "psrl")
 
 
 class Learner(NamedTuple):
@@ -42,6 +43,11 @@ def find_learner(algo: str, preset: str) -> Learner:
         return Learner(diffq.diffq, diffq.DiffQSettings().model_dump(), diffq.DiffQSettings)
     if algo == "psrl":
         return Learner(psrl.psrl, {}, Settings)
+    if algo == "shared-q":
+        require_extra("train", f"Training {algo}")
+        from hdmap_gym.learners.neural.shared_q import shared_q
+
+        return Learner(shared_q, SharedQSettings().model_dump(), SharedQSettings)
     if algo in TUNED:
         require_extra("train", f"Training {algo}")
         agent = _imported(f"stable_baselines3:{algo.upper()}")
@@ -55,7 +61,7 @@ def find_learner(algo: str, preset: str) -> Learner:
     from hdmap_gym.learners.sb3.arguments import check_fit, settings_class
     from hdmap_gym.learners.sb3.training import train_sb3
 
-    defaults = TUNED.get(algo, {}) if preset == "tuned" else {}
+    defaults = PRESETS[preset].get(algo, {})
     algorithm: type = agent
     settings = settings_class(algorithm)
     return Learner(partial(train_sb3, algorithm), defaults, settings, partial(check_fit, algorithm))

@@ -1,6 +1,6 @@
-"""The settings of DQN, PPO and other Stable-Baselines3 algorithms, as `--set` changes them.
+"""The settings of the learners that have a network, as `--set` changes them.
 
-The defaults here leave SB3 as it comes. The tuned values are in `presets.py`.
+The defaults here leave Stable-Baselines3 (SB3) as it comes. The tuned values are in `presets.py`.
 """
 
 from collections.abc import Mapping
@@ -43,6 +43,14 @@ class OwnSettings(Settings):
     """The name of an activation in `torch.nn`, such as LeakyReLU."""
     age_bins: Annotated[Whole, Field(ge=0)] = 0
     """Thermometer features of each age, as the network's first layer; 0 for the raw observation."""
+    age_visits: Annotated[Whole, Field(ge=0)] = 0
+    """With `age_bins`: an age looks like a younger one until this many steps were at or past it."""
+    arrival_memory: Annotated[Number, Field(ge=1)] | None = None
+    """Under hidden traffic, the network sees `ArrivalRates` with this memory; None for none."""
+    hidden_gamma: Probability | None = None
+    """Under hidden traffic, the discount is at most this."""
+    soap: Switch = False
+    """The SOAP optimiser in place of Adam, unless `policy_kwargs` sets up an optimiser."""
     reward_unit: Amount | None = 0
     """Centre rewards, and divide them by this many times the cost of an update; 0 for raw ones."""
     traffic_reward_unit: Amount | None = None
@@ -74,6 +82,10 @@ class EntropySettings(OwnSettings):
     """The entropy bonus fades to this, linearly; None keeps it constant."""
     rare_ages: Amount | None = None
     """Resample each rollout by an observation's count to minus this power."""
+    barrier: Amount = 0
+    """The entropy bonus gains this times the actions' mean log chance, so that none dies out."""
+    patience: Amount = 0
+    """In training, the odds of nobody are multiplied by this times the typical wait, or by 1."""
 
 
 class ExplorationSettings(OwnSettings):
@@ -81,15 +93,26 @@ class ExplorationSettings(OwnSettings):
 
     dueling: Switch = False
     """Separate heads for the value and the advantages, as actions differ far less than ages do."""
+    tied_advantages: Switch = False
+    """With `dueling`, at one site in plain sight: each advantage is linear in the value."""
     idle_exploration: Amount | None = None
     """While the greedy action is nobody, epsilon is at most this over the typical wait."""
+    idle_share: Probability = 0
+    """With `idle_exploration` or `pooled_replay`: this share of random actions becomes nobody."""
+    pooled_replay: Switch = False
+    """Replay each pair of an observation and an action as one mean, with an average-reward target.
+    It gives way to `n_steps`, `replay_buffer_class` and `optimize_memory_usage`."""
+    rare_ages: Amount | None = None
+    """With `pooled_replay`: weigh each step by its pair's count to minus this power."""
+    wait_steps: Count = 1
+    """With `pooled_replay`: a target looks this many slots ahead, while the greedy policy waits."""
 
 
 class DQNSettings(ExplorationSettings):
     """DQN's. Its other arguments, such as `policy_kwargs`, may be set too."""
 
     learning_rate: Annotated[Number, Field(gt=0)] = 1e-4
-    """Adam's step size at the start."""
+    """The optimiser's step size at the start."""
     gamma: Probability = 0.99
     """The discount."""
     buffer_size: Count = 1_000_000
@@ -97,7 +120,7 @@ class DQNSettings(ExplorationSettings):
     learning_starts: Annotated[Number, Field(ge=0)] = 100
     """Steps of random actions before the first update."""
     batch_size: Count = 32
-    """Replayed steps in one update."""
+    """Replayed steps in one update; with `pooled_replay`, the most pairs."""
     train_freq: Count | tuple[Count, Literal["step", "episode"]] = 4
     """Steps of each env between rounds of updates."""
     gradient_steps: Annotated[Whole, Field(ge=-1)] = 1
@@ -118,11 +141,18 @@ class DQNSettings(ExplorationSettings):
     """Longer gradients are scaled down to this."""
 
 
-class PPOSettings(EntropySettings):
+class AdvantageSettings(EntropySettings):
+    """What we add around PPO alone."""
+
+    pooled_advantages: Switch = False
+    """At one site in plain sight, average each step's error over all steps like it so far."""
+
+
+class PPOSettings(AdvantageSettings):
     """PPO's. Its other arguments, such as `policy_kwargs`, may be set too."""
 
     learning_rate: Annotated[Number, Field(gt=0)] = 3e-4
-    """Adam's step size at the start."""
+    """The optimiser's step size at the start."""
     gamma: Probability = 0.99
     """The discount."""
     gae_lambda: Probability = 0.95
@@ -147,3 +177,20 @@ class PPOSettings(EntropySettings):
     """Longer gradients are scaled down to this."""
     target_kl: Limit | None = None
     """A rollout's updates stop once the policy has moved about this far; None for never."""
+
+
+class SharedQSettings(Settings):
+    """Those of `shared-q`, the learner with one network for all of a city's sites."""
+
+    n_envs: Count = 1000
+    """Copies of the city that step together. A small budget gets fewer."""
+    updates: Count = 2
+    """Updates after each of their slots."""
+    learning_rate: Annotated[Number, Field(gt=0)] = 0.02
+    """The optimiser's step size at the start. It falls to 0, linearly."""
+    width: Count = 32
+    """Units in the hidden layer."""
+    age_bins: Count = 24
+    """Thermometer features of the age."""
+    epsilon: Probability = 0.2
+    """The share of served sites that take a random action."""

@@ -15,12 +15,12 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.envs.watching import looking, unwatched
 from hdmap_gym.learners.board import Board
 from hdmap_gym.learners.counting import Counter
-from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE
-from hdmap_gym.learners.tally import Tally as Tally
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings as EnvSettings
+from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE, Tally
+from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 from hdmap_gym.scoring.kinds.registry import kind_of
 
 CHECKPOINTS = 20  # points on the learning curves of our own learners
+_FEW_CHECKPOINTS, _MANY_SITES = 5, 4  # with that many sites, one score can take seconds
 _OWN_ENVS = 2**31  # where the random streams of envs that the agent makes itself begin
 
 
@@ -47,13 +47,13 @@ class Task:
         seed: For the learner's own randomness. The envs are seeded already.
         steps: The budget of env steps, over all the envs that the task makes.
         beta: The problem's weight on freshness; in a city, a tuple with each site's.
-        loss: Its loss of age, such as "square"; in a city, a tuple with each site's.
+        loss: Its loss, such as "square"; in a city, a tuple with each site's.
         types: The number of vehicle types; `type_names` has their names, except in a city.
         states: The number of traffic states, or 1; `state_names` has their names, if any.
         sites: The number of sites.
         cap: How many of them may recruit in one slot.
         observation: What the envs show: "age", "discrete" or "hidden".
-        settings: The hyperparameters that were asked for.
+        settings: The settings that were asked for.
         folder: Where to save a model, or None if this run keeps none.
         board: The run's TensorBoard writer, with `write(scalars, step)`, or None.
         logs: What `log` was given, as pairs of (env steps, value) by name.
@@ -183,6 +183,7 @@ class Task:
         getattr(env, "single_action_space", env.action_space).seed(second)
 
 
-def checkpoints(steps: int) -> list[int]:
+def checkpoints(steps: int, sites: int = 1) -> list[int]:
     """The step counts at which our own learners record."""
-    return sorted({-(-steps * index // CHECKPOINTS) for index in range(1, CHECKPOINTS + 1)})
+    count = CHECKPOINTS if sites < _MANY_SITES else _FEW_CHECKPOINTS
+    return sorted({-(-steps * index // count) for index in range(1, count + 1)})

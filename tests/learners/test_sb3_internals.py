@@ -10,16 +10,20 @@ import pytest
 sb3 = pytest.importorskip("stable_baselines3")
 
 from stable_baselines3.common.callbacks import BaseCallback, EveryNTimesteps  # noqa: E402
+from stable_baselines3.common.utils import LinearSchedule  # noqa: E402
 
 import hdmap_gym as hg  # noqa: E402
 from hdmap_gym.learners.sb3 import exploration  # noqa: E402
 from hdmap_gym.learners.sb3.networks import DuelingPolicy  # noqa: E402
+from hdmap_gym.learners.sb3.pooled_dqn import PooledDQN  # noqa: E402
 from hdmap_gym.learners.sb3.rewards import CentredRewards  # noqa: E402
 
 pytestmark = pytest.mark.train
 
 HOOKS = {"_on_training_start", "_on_step", "_on_rollout_end", "_on_training_end"}
 TESTED = HOOKS | {"_sample_action", "_last_obs", "_options", "_reset_options", "_get_indices"}
+TESTED |= {"_update_learning_rate", "_n_updates", "_excluded_save_params"}
+TESTED |= {"_build", "_predict", "_get_action_dist_from_latent"}  # as test_presets.py does
 
 
 class Spy(BaseCallback):
@@ -51,6 +55,7 @@ def test_no_other_private_name_is_used():
     objects = [
         sb3.DQN("MlpPolicy", env, buffer_size=1),
         sb3.PPO("MlpPolicy", env),
+        sb3.PPO("MlpPolicy", env).policy,
         env,
         BaseCallback,
     ]
@@ -72,6 +77,15 @@ def test_dqn_acts_through_sample_action_on_the_last_observation():
     model.learn(16)
     assert not model.replay_buffer.actions.any()
     assert model._last_obs.tolist() == [[9], [9]]
+
+
+def test_pooled_dqn_follows_the_schedule_and_is_saved_without_its_pool(tmp_path):
+    env, rate = hg.sb3.make_vec_env(n_envs=2), LinearSchedule(1e-3, 0, 1)
+    model = PooledDQN("MlpPolicy", env, rate, buffer_size=20, learning_starts=0, train_freq=1)
+    model.learn(16).save(tmp_path / "model.zip")
+    assert (model.policy.optimizer.param_groups[0]["lr"], model._n_updates) == (0, 8)
+    assert model._pool.steps == 16
+    assert not hasattr(sb3.DQN.load(tmp_path / "model.zip"), "_pool")
 
 
 def test_callbacks_run_after_the_reset_and_before_each_update():

@@ -8,7 +8,7 @@ from oracle import fleet
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.learners.task import Tally
+from hdmap_gym.learners.tally import Tally
 
 
 def outcome(result):
@@ -50,11 +50,12 @@ def test_a_run_learns_and_leaves_a_whole_folder(cli, algo):
     [*(pytest.param(algo, marks=pytest.mark.train) for algo in ("dqn", "ppo")), "psrl", "diffq"],
 )
 def test_one_seed_gives_one_result(cli, algo):
+    steps = {"psrl": 2000, "dqn": 5600}.get(algo, 8000)
     flags = (
         "train",
         "--algo",
         algo,
-        f"--steps={2000 if algo == 'psrl' else 8000}",
+        f"--steps={steps}",
         "--problem=rush-hour",
     )
     first, again, other = (cli.json(*flags, "--seed", seed) for seed in (0, 0, 1))

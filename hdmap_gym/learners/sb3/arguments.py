@@ -8,14 +8,22 @@ from typing import Any
 
 import torch
 from pydantic import create_model
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 
 from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.learners.sb3.networks import AgeExtractor, DuelingPolicy
+from hdmap_gym.learners.neural.soap import Soap
+from hdmap_gym.learners.sb3.networks import (
+    AgeExtractor,
+    DuelingPolicy,
+    MetAgeExtractor,
+    TiedPolicy,
+)
+from hdmap_gym.learners.sb3.patient_policy import PatientPolicy
 from hdmap_gym.learners.sb3.saved import load_saved
 from hdmap_gym.learners.settings import (
+    AdvantageSettings,
     DQNSettings,
     EntropySettings,
     ExplorationSettings,
@@ -24,7 +32,7 @@ from hdmap_gym.learners.settings import (
     Switch,
 )
 
-_OURS = {*EntropySettings.model_fields, *ExplorationSettings.model_fields}
+_OURS = {*AdvantageSettings.model_fields, *ExplorationSettings.model_fields}
 _SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_model"}
 _DECLARED = DQNSettings.model_fields | PPOSettings.model_fields
 
@@ -70,12 +78,14 @@ def check_fit(algorithm: type, given: Mapping[str, Any]) -> None:
                 raise InputError(f"{name}: must be 2 or more, unless normalize_advantage=no")
     if getattr(settings, "rare_ages", None) and "Recurrent" in getattr(policy, "__name__", ""):
         raise InputError("rare_ages: would tear apart the sequences that a recurrent network needs")
+    if _is_patient(settings) and not issubclass(algorithm, PPO | A2C):
+        raise InputError("barrier: it and patience are only for PPO and A2C")
     if settings.start_from:
         load_saved(algorithm, settings.start_from)
 
 
 def arguments_for(
-    algorithm: type, settings: OwnSettings, states: int = 1, sites: int = 1
+    algorithm: type, settings: OwnSettings, states: int = 1, sites: int = 1, hidden: bool = False
 ) -> dict[str, Any]:
     """The algorithm's arguments, but for its env and its seed."""
     accepted = inspect.signature(algorithm).parameters
@@ -90,19 +100,33 @@ def arguments_for(
         name = one_of("activation", settings.activation, torch.nn.modules.activation.__all__)
         network["activation_fn"] = getattr(torch.nn, name)
     if settings.age_bins:
-        network["features_extractor_class"] = AgeExtractor
+        network["features_extractor_class"] = (
+            MetAgeExtractor if settings.age_visits else AgeExtractor
+        )
         network["features_extractor_kwargs"] = {"bins": settings.age_bins, "states": states}
         if sites > 1:
             network["features_extractor_kwargs"]["sites"] = sites
+    if settings.soap and not network.keys() & {"optimizer_class", "optimizer_kwargs"}:
+        network["optimizer_class"] = Soap
     if network:
         arguments["policy_kwargs"] = network
     if isinstance(settings, DQNSettings) and settings.dueling:
-        arguments["policy"] = DuelingPolicy
+        tied = settings.tied_advantages and settings.age_bins and sites == 1 and not hidden
+        arguments["policy"] = TiedPolicy if tied else DuelingPolicy
     recurrent = "MlpLstmPolicy" in getattr(algorithm, "policy_aliases", ())
     arguments.setdefault("policy", "MlpLstmPolicy" if recurrent else "MlpPolicy")
+    if _is_patient(settings) and arguments["policy"] == "MlpPolicy":
+        arguments["policy"] = PatientPolicy
+    if hidden and settings.hidden_gamma is not None:
+        gamma = arguments.get("gamma", accepted["gamma"].default)
+        arguments["gamma"] = min(gamma, settings.hidden_gamma)
     if settings.final_learning_rate is not None:
         first = arguments.get("learning_rate") or accepted["learning_rate"].default
         arguments["learning_rate"] = LinearSchedule(first, settings.final_learning_rate, 1.0)
     if "device" in accepted:
         arguments.setdefault("device", "cpu")
     return arguments
+
+
+def _is_patient(settings: OwnSettings) -> bool:
+    return isinstance(settings, EntropySettings) and bool(settings.barrier or settings.patience)

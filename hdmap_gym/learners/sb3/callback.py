@@ -8,7 +8,8 @@ from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.envs.dynamics import dynamics_of
-from hdmap_gym.envs.stacks import bases_of, within_reach
+from hdmap_gym.envs.layers import bases_of
+from hdmap_gym.envs.stacks import within_reach
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.scoring.kinds.registry import kind_of
 from hdmap_gym.scoring.score import Score

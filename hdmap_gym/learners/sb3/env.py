@@ -13,6 +13,7 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.core.city import City
 from hdmap_gym.core.city_scenarios import as_problem_or_city
 from hdmap_gym.core.scenarios import ProblemLike
+from hdmap_gym.envs.arrival_rates import VectorArrivalRates
 from hdmap_gym.envs.registry import TRAFFIC_ID, env_id_for
 from hdmap_gym.learners.task import Task
 
@@ -23,12 +24,14 @@ def make_vec_env(
     problem: ProblemLike | City | Task = "default",
     n_envs: int = 1,
     seed: int | None = None,
+    *,
+    arrival_memory: float | None = None,
     **env_kwargs: Any,
 ) -> VecEnv:
     """A monitored `VecEnv` on a problem, a city, or a `Task`, which then counts its steps.
 
     `env_kwargs` are those of `gym.make_vec`. As in all training, the reward is the sampled one
-    unless they say otherwise.
+    unless they say otherwise. With `arrival_memory`, hidden traffic is seen through `ArrivalRates`.
     """
     mode = AutoresetMode.SAME_STEP
     if isinstance(problem, Task):
@@ -39,7 +42,7 @@ def make_vec_env(
         arguments["city" if isinstance(problem, City) else "problem"] = problem
         hidden = str(arguments.get("observation")).strip().casefold() == "hidden"
         envs = gym.make_vec(TRAFFIC_ID if hidden else env_id_for(problem), n_envs, **arguments)
-    adapted = _Adapter(envs)
+    adapted = _Adapter(envs if arrival_memory is None else VectorArrivalRates(envs, arrival_memory))
     if seed is not None:
         adapted.seed(seed)
     return VecMonitor(adapted)
@@ -47,6 +50,7 @@ def make_vec_env(
 
 class _Adapter(VecEnv):
     passes_through = True
+    only_ages = False  # in `infos`, which take longer to write out than the step itself takes
 
     def __init__(self, env: Any) -> None:
         self.env = env
@@ -73,6 +77,10 @@ class _Adapter(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
+        rewards = rewards.clip(min=_LOWEST_REWARD).astype(np.float32)
+        if self.only_ages and "final_info" not in info:
+            ages = info["age"].tolist() if info["age"].ndim == 1 else info["age"]
+            return observations, rewards, truncated, [{"age": age} for age in ages]
         infos = _by_env(info, {"TimeLimit.truncated": truncated})
         if "final_info" in info:
             finals = _by_env(info["final_info"], {"TimeLimit.truncated": truncated})
@@ -82,7 +90,7 @@ class _Adapter(VecEnv):
                     key: fresh[key] for key in ("age", "state") if key in fresh
                 }
                 infos[index] = finals[index] | {"terminal_observation": info["final_obs"][index]}
-        return observations, rewards.clip(min=_LOWEST_REWARD).astype(np.float32), truncated, infos
+        return observations, rewards, truncated, infos
 
     def close(self) -> None:
         self.env.close()

@@ -3,9 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
+from gymnasium.spaces import Discrete
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
+
+from hdmap_gym.learners.sb3.networks import MetAgeExtractor
 
 ROLLOUT_ARRAYS = ("observations", "actions", "values", "log_probs", "advantages", "returns")
 _FEW = 10.0  # added to counts, so that no lone sample takes over
@@ -17,17 +22,26 @@ class PatientDQN(DQN):
     A random action usually updates the map. So one epsilon for all ages is either too small to
     compare the actions, or too large for a long wait ever to be seen through. Saved models load
     as plain DQN.
+
+    `idle_share` of the random actions become "nobody", which carries the map past its thresholds.
     """
 
-    idle_epsilon = 1.0
+    idle_epsilon, idle_share = 1.0, 0.0
+    patient_from = 0  # the step count before which `idle_epsilon` does not apply
 
     def _sample_action(self, learning_starts: int, *_: Any, **__: Any) -> tuple[Any, Any]:
-        greedy: Any = self.policy.predict(self._last_obs, deterministic=True)[0]  # type: ignore[arg-type]
+        with torch.no_grad():
+            values = self.q_net(torch.as_tensor(self._last_obs, device=self.device))
+        greedy = values.argmax(dim=1).numpy(force=True)
         epsilon = 1.0 if self.num_timesteps < learning_starts else self.exploration_rate
-        chances = np.where(greedy == 0, min(epsilon, self.idle_epsilon), epsilon)
+        patient = (greedy == 0) & (self.num_timesteps >= self.patient_from)
+        chances = np.where(patient, min(epsilon, self.idle_epsilon), epsilon)
         space: Any = self.action_space
         explores = space.np_random.random(len(greedy)) < chances
-        actions = np.where(explores, space.np_random.integers(space.n, size=len(greedy)), greedy)
+        drawn = space.np_random.integers(space.n, size=len(greedy))
+        if self.idle_share:
+            drawn *= space.np_random.random(len(greedy)) >= self.idle_share
+        actions = np.where(explores, drawn, greedy)
         return actions, actions
 
 
@@ -64,13 +78,45 @@ class FavourRareAges(BaseCallback):
         buffer = self.model.rollout_buffer
         size = buffer.buffer_size * buffer.n_envs
         seen = buffer.observations.reshape(size, -1)
-        _, kinds, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
-        edges = np.cumsum((counts[kinds.ravel()] + _FEW) ** -self._power)
+        table = pd.DataFrame(seen)
+        counts = table.groupby(list(table), sort=False).transform("size").to_numpy()
+        edges = np.cumsum((counts + _FEW) ** -self._power)
         # Evenly spaced draws, which lose fewer samples than independent ones would.
         drawn = np.searchsorted(edges, (np.arange(size) + self._rng.random()) * edges[-1] / size)
         for name in ROLLOUT_ARRAYS:
-            table = getattr(buffer, name)
-            table[:] = table.reshape(size, -1)[drawn.clip(max=size - 1)].reshape(table.shape)
+            array = getattr(buffer, name)
+            array[:] = array.reshape(size, -1)[drawn.clip(max=size - 1)].reshape(array.shape)
 
     def _on_step(self) -> bool:
         return True
+
+
+class MeetAges(BaseCallback):
+    """Raises each `MetAgeExtractor`'s oldest ages to those that `visits` steps were at or past."""
+
+    model: Any
+
+    def __init__(self, visits: int, states: int, sites: int) -> None:
+        super().__init__()
+        self._visits, self._states = visits, states
+        self._counts = np.zeros((sites, 1), np.int64)  # by site and age
+
+    def _on_training_start(self) -> None:
+        parts = self.model.policy.modules()
+        self._extractors = [part for part in parts if isinstance(part, MetAgeExtractor)]
+
+    def _on_step(self) -> bool:
+        seen, (sites, known) = self.locals["new_obs"], self._counts.shape
+        discrete = isinstance(self.model.observation_space, Discrete)
+        rows = seen[:, None] // self._states if discrete else seen[:, :sites].astype(np.int64) - 1
+        ages = max(known, rows.max() + 1)
+        counts = np.bincount((rows + ages * np.arange(sites)).ravel(), minlength=sites * ages)
+        counts = counts.reshape(sites, ages)
+        counts[:, :known] += self._counts
+        self._counts = counts
+        return True
+
+    def _on_rollout_end(self) -> None:
+        oldest = (self._counts[:, ::-1].cumsum(axis=1) >= self._visits).sum(axis=1)
+        for extractor in self._extractors:
+            extractor.oldest.clamp_(min=extractor.oldest.new_tensor(oldest))

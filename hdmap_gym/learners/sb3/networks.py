@@ -15,6 +15,7 @@ from hdmap_gym.envs.features import BINS, thermometer
 # SB3's Huber loss learns a median, not a mean, from errors above 1. So rewards are made small,
 # and these bring the network's outputs, of order 1, down to their size.
 _VALUE_SCALE, _ADVANTAGE_SCALE = 0.1, 0.03
+_TIED_SCALE, _TIED_SLOPE = 1 / 30, 4.0
 
 
 class AgeExtractor(BaseFeaturesExtractor):
@@ -34,16 +35,39 @@ class AgeExtractor(BaseFeaturesExtractor):
         else:
             max_age, flags = int(observation_space.high[0]), observation_space.shape[0] - sites
         super().__init__(observation_space, bins * sites + flags)
-        self._states, self._sites = states, sites
+        self._states, self._sites, self.flags = states, sites, flags
         self.register_buffer("table", torch.from_numpy(thermometer(max_age, bins)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        rows, flags = self.split(observations)
+        features = self.table.index_select(0, rows.reshape(-1))
+        return torch.cat([features.reshape(len(rows), -1), flags], dim=1)
+
+    def split(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each age's row in the table, and the rest of the observation."""
         if self._discrete:  # SB3 has made it one-hot
             grid = observations.reshape(len(observations), -1, self._states)
-            return torch.cat([grid.sum(2) @ self.table, grid.sum(1)], dim=1)
-        ages, flags = observations[:, : self._sites], observations[:, self._sites :]
-        features = self.table.index_select(0, ages.reshape(-1).long() - 1)
-        return torch.cat([features.reshape(len(ages), -1), flags], dim=1)
+            return grid.sum(2).argmax(1, keepdim=True), grid.sum(1)
+        return observations[:, : self._sites].long() - 1, observations[:, self._sites :]
+
+
+class MetAgeExtractor(AgeExtractor):
+    """Shows every age past a site's `oldest` as that age. `MeetAges` raises it during training.
+
+    A network's output at ages that it has hardly met is arbitrary, and may be to idle for ever.
+    """
+
+    oldest: torch.Tensor
+
+    def __init__(
+        self, observation_space: Any, bins: int = BINS, states: int = 1, sites: int = 1
+    ) -> None:
+        super().__init__(observation_space, bins, states, sites)
+        self.register_buffer("oldest", torch.ones(sites, dtype=torch.int64))
+
+    def split(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        rows, flags = super().split(observations)
+        return rows.minimum(self.oldest - 1), flags
 
 
 class DuelingPolicy(DQNPolicy):
@@ -74,4 +98,38 @@ class _DuelingHead(torch.nn.Module):
 
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
         values: torch.Tensor = self.linear(hidden) @ self.mix
+        return values
+
+
+class TiedPolicy(DQNPolicy):
+    """`DuelingPolicy` for one site in plain sight, with each advantage linear in the value.
+
+    An action has a price and a chance of an update, which differ by traffic state but not by age.
+    So the steps at all ages teach the same two numbers, and these also hold at the rare ages.
+    """
+
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        extractor: Any = network.features_extractor
+        network.q_net = _TiedLayers(network.q_net, extractor.flags)  # type: ignore[assignment]
+        return network.to(self.device)
+
+
+class _TiedLayers(torch.nn.Module):
+    def __init__(self, layers: Any, flags: int) -> None:
+        super().__init__()
+        self._flags = flags
+        self.value = torch.nn.Sequential(*layers[:-1], torch.nn.Linear(layers[-1].in_features, 1))
+        self.lines = torch.nn.Linear(1 + 2 * flags, layers[-1].out_features)
+        torch.nn.init.zeros_(self.lines.weight)
+        torch.nn.init.zeros_(self.lines.bias)
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        terms = value = self.value(features)
+        if self._flags:
+            flags = features[:, -self._flags :]
+            terms = torch.cat([value, flags, value * flags], dim=1)
+        advantages = self.lines(terms)
+        advantages = advantages - advantages.mean(dim=1, keepdim=True)
+        values: torch.Tensor = _TIED_SCALE * value.add(advantages, alpha=_TIED_SLOPE)
         return values

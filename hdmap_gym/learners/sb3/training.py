@@ -1,5 +1,6 @@
 """Runs a Stable-Baselines3 algorithm on a task: our DQN and PPO, or a class of the user's."""
 
+import math
 from numbers import Real
 from typing import Any
 
@@ -11,34 +12,38 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from torch.nn.utils import parameters_to_vector
 
 from hdmap_gym.base.errors import InputError, explain
+from hdmap_gym.envs.arrival_rates import VectorArrivalRates
+from hdmap_gym.learners.neural.threads import one_thread
 from hdmap_gym.learners.sb3.arguments import arguments_for, settings_class
 from hdmap_gym.learners.sb3.env import make_vec_env
-from hdmap_gym.learners.sb3.exploration import FadeEntropy, FavourRareAges, PatientDQN
+from hdmap_gym.learners.sb3.exploration import FadeEntropy, FavourRareAges, MeetAges, PatientDQN
+from hdmap_gym.learners.sb3.patient_policy import PatientPolicy
+from hdmap_gym.learners.sb3.pooled_advantages import PoolAdvantages
+from hdmap_gym.learners.sb3.pooled_dqn import PooledDQN
 from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.sb3.saved import load_saved, network_of, save_model, take_over
-from hdmap_gym.learners.settings import DQNSettings, EntropySettings, OwnSettings
+from hdmap_gym.learners.settings import DQNSettings, EntropySettings, OwnSettings, PPOSettings
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
 from hdmap_gym.learners.waits import typical_wait
 from hdmap_gym.scoring.batch_means import BATCHES
 
+_LEAST_ROUNDS = 200  # of pooled updates, which a small budget gets by taking fewer copies
 
+
+@one_thread()
 def train_sb3(algorithm: type, task: Task) -> None:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # faster for networks this small, and the same on any machine size
-    try:
-        _train(algorithm, task)
-    finally:
-        torch.set_num_threads(threads)
-
-
-def _train(algorithm: type, task: Task) -> None:
     settings = settings_class(algorithm).model_validate(task.settings)
-    env: Any = make_vec_env(task, min(settings.n_envs, task.steps))
+    memory = settings.arrival_memory if task.observation == "hidden" else None
+    most = max(1, task.steps // _LEAST_ROUNDS) if _pools(settings) else task.steps
+    env: Any = make_vec_env(task, min(settings.n_envs, most), arrival_memory=memory)
+    env.unwrapped.only_ages = isinstance(settings, DQNSettings | PPOSettings)
     if unit := (task.states > 1 and settings.traffic_reward_unit) or settings.reward_unit:
         env = CentredRewards(env, unit)
     model = _build(algorithm, settings, task, env)
     # Never stepped here. An estimate runs fastest on a copy of an env of this width.
     shown = task.make_vec(BATCHES)
+    if memory is not None:
+        shown = VectorArrivalRates(shown, memory)
 
     def keep() -> None:
         if task.folder:
@@ -47,15 +52,7 @@ def _train(algorithm: type, task: Task) -> None:
         task.record(model, shown, sampled=isinstance(model, OnPolicyAlgorithm))
 
     budget = task.steps - task.steps % env.num_envs
-    callbacks: list[BaseCallback] = [_Checkpoints(task, shown, budget)]
-    if isinstance(env, CentredRewards) and hasattr(model, "q_net_target"):
-        callbacks.append(AnchorValues(env))
-    if isinstance(settings, EntropySettings):
-        if settings.final_ent_coef is not None:
-            last_step = model.num_timesteps + budget
-            callbacks.append(FadeEntropy(model.ent_coef, settings.final_ent_coef, last_step))
-        if settings.rare_ages:
-            callbacks.append(FavourRareAges(settings.rare_ages, task.seed))
+    callbacks = [_Checkpoints(task, shown, budget), *_aids(settings, task, model, env, budget)]
     going_on = {"reset_num_timesteps": False} if settings.start_from else {}
     try:
         model.learn(budget, callback=callbacks, **going_on)
@@ -66,12 +63,14 @@ def _train(algorithm: type, task: Task) -> None:
 
 
 def _build(algorithm: type, settings: OwnSettings, task: Task, env: Any) -> Any:
-    arguments = arguments_for(algorithm, settings, task.states, task.sites)
+    arguments = arguments_for(
+        algorithm, settings, task.states, task.sites, task.observation == "hidden"
+    )
     saved = load_saved(algorithm, settings.start_from) if settings.start_from else None
     if saved:
         arguments |= network_of(saved, env)
     idle = settings.idle_exploration if isinstance(settings, DQNSettings) else None
-    kind: Any = algorithm if idle is None else PatientDQN
+    kind: Any = PooledDQN if _pools(settings) else algorithm if idle is None else PatientDQN
     try:
         model = kind(arguments.pop("policy"), env, seed=task.seed, **arguments)
     except (AssertionError, TypeError) as error:  # SB3's ways of refusing an argument
@@ -86,10 +85,53 @@ def _build(algorithm: type, settings: OwnSettings, task: Task, env: Any) -> Any:
     model.set_logger(Logger(None, [_BoardWriter(task.board)] if task.board else []))
     if idle is not None:
         model.idle_epsilon = idle / typical_wait(task.beta, task.loss)
+    if isinstance(settings, DQNSettings) and isinstance(model, PatientDQN):
+        model.idle_share = settings.idle_share
+    if isinstance(settings, DQNSettings) and isinstance(model, PooledDQN):
+        model.wait_steps, model.rarity = settings.wait_steps, settings.rare_ages or 0.0
+        model.target_update_interval = (
+            model.target_update_interval * env.num_envs // settings.n_envs
+        )
+        # The reward's unit is measured at the start, and long waits would inflate it.
+        model.patient_from = model.learning_starts
+    if isinstance(settings, EntropySettings) and isinstance(model.policy, PatientPolicy):
+        model.policy.barrier = settings.barrier
+        odds = max(1.0, settings.patience * typical_wait(task.beta, task.loss))
+        model.policy.idle_bias.fill_(math.log(odds))
     if saved:
         take_over(model, env, saved)
         task.unrank(f"went on from a model that had taken {saved.num_timesteps:,} steps")
     return model
+
+
+def _aids(
+    settings: OwnSettings, task: Task, model: Any, env: Any, budget: int
+) -> list[BaseCallback]:
+    """The callbacks that the settings ask for, in the order in which they must act."""
+    aids: list[BaseCallback] = []
+    if isinstance(env, CentredRewards) and hasattr(model, "q_net_target") and not _pools(settings):
+        aids.append(AnchorValues(env))
+    if settings.age_visits:
+        aids.append(MeetAges(settings.age_visits, task.states, task.sites))
+    in_plain_sight = task.sites == 1 and task.observation != "hidden"
+    if isinstance(settings, PPOSettings) and settings.pooled_advantages and in_plain_sight:
+        aids.append(PoolAdvantages())
+    if isinstance(settings, EntropySettings):
+        if settings.final_ent_coef is not None:
+            last_step = model.num_timesteps + budget
+            aids.append(FadeEntropy(model.ent_coef, settings.final_ent_coef, last_step))
+        if settings.rare_ages:
+            aids.append(FavourRareAges(settings.rare_ages, task.seed))
+    return aids
+
+
+def _pools(settings: OwnSettings) -> bool:
+    """Whether pooled replay is asked for, and no other kind."""
+    if not (isinstance(settings, DQNSettings) and settings.pooled_replay and settings.n_steps == 1):
+        return False
+    return not any(
+        getattr(settings, name) for name in ("replay_buffer_class", "optimize_memory_usage")
+    )
 
 
 class _Checkpoints(BaseCallback):
@@ -98,7 +140,7 @@ class _Checkpoints(BaseCallback):
     def __init__(self, task: Task, env: Any, budget: int) -> None:
         super().__init__()
         self._task, self._env, self._budget = task, env, budget
-        self._due = checkpoints(budget)[:-1]
+        self._due = checkpoints(budget, task.sites)[:-1]
         self._slow_to_score = task.observation == "hidden" or task.sites > 1
         self._scored_weights = torch.empty(0)
 
