@@ -69,7 +69,7 @@ def test_a_report_tells_the_two_tuned_presets_apart():
     ],
 )
 def test_released_settings_still_change_tuned_dqn(settings):
-    small = {"learning_starts": 400, "train_freq": 10, "gradient_steps": 2}
+    small = {"n_envs": 5, "learning_starts": 400, "train_freq": 10, "gradient_steps": 2}
     problem = hg.scenario("rush-hour")
     plain, changed = (trained("dqn", problem, 1000, **small | more) for more in ({}, settings))
     assert changed.regret != plain.regret
