@@ -3,7 +3,7 @@
     task, tally, counting, board    the task, and how it counts and logs a run's steps
     registry, settings, presets     from an algorithm's name to a learner and its settings
     diffq, psrl, psrl_city          the learners that need no torch
-    replay_pool, waits              parts that several learners share
+    replay_pool, visits, waits      parts that several learners share
 
 `sb3/` runs DQN, PPO and other Stable-Baselines3 classes. `neural/` holds `shared-q`.
 """

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.learners.visits import rarity_weights
 
-_FEW = 10.0  # added to counts, so that no lone step takes over
 _DECIMALS = 1  # observations that agree this far are pooled, as arrival rates seldom repeat
 
 
@@ -99,7 +99,7 @@ class ReplayPool:
         shares = self._counts / counts[pair]
         following = csr_array((shares, (pair, columns)), (len(first), len(self._observations)))
         rewards = np.bincount(pair, self._rewards) / counts
-        weights = counts * (counts + _FEW) ** -self._rarity
+        weights = counts * rarity_weights(counts, self._rarity)
         return Pairs(
             self._observations,
             rows[first],

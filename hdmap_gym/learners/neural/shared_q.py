@@ -27,6 +27,7 @@ from hdmap_gym.learners.neural.soap import Soap
 from hdmap_gym.learners.neural.threads import one_thread
 from hdmap_gym.learners.settings import SharedQSettings
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.visits import oldest_met
 
 _SITE_FEATURES = 16
 _LEAST_SLOTS = 200  # in each copy of the city, so that a small budget still sees long waits
@@ -129,8 +130,8 @@ class _Learner:
             0.0, self._charge + _CHARGE_STEP * share_left * (1 + self._charge) * excess
         )
         self._optimiser.param_groups[0]["lr"] = self._settings.learning_rate * share_left
-        past = steps.visits.sum(axis=2)[:, ::-1].cumsum(axis=1)
-        self.network.oldest.clamp_(min=torch.from_numpy((past >= _AGE_VISITS).sum(axis=1)))
+        met = oldest_met(steps.visits.sum(axis=2), _AGE_VISITS)
+        self.network.oldest.clamp_(min=torch.from_numpy(met))
         oldest, visits = steps.visits.shape[1], steps.visits.clip(min=1)
         rewards, updated = steps.rewards / visits / self._unit, steps.updates / visits
         # Errors grow with the loss, so they count relative to it.

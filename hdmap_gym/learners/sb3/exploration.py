@@ -11,9 +11,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
 from hdmap_gym.learners.sb3.networks import MetAgeExtractor
+from hdmap_gym.learners.visits import oldest_met, rarity_weights
 
 ROLLOUT_ARRAYS = ("observations", "actions", "values", "log_probs", "advantages", "returns")
-_FEW = 10.0  # added to counts, so that no lone sample takes over
 
 
 class PatientDQN(DQN):
@@ -80,7 +80,7 @@ class FavourRareAges(BaseCallback):
         seen = buffer.observations.reshape(size, -1)
         table = pd.DataFrame(seen)
         counts = table.groupby(list(table), sort=False).transform("size").to_numpy()
-        edges = np.cumsum((counts + _FEW) ** -self._power)
+        edges = np.cumsum(rarity_weights(counts, self._power))
         # Evenly spaced draws, which lose fewer samples than independent ones would.
         drawn = np.searchsorted(edges, (np.arange(size) + self._rng.random()) * edges[-1] / size)
         for name in ROLLOUT_ARRAYS:
@@ -117,6 +117,6 @@ class MeetAges(BaseCallback):
         return True
 
     def _on_rollout_end(self) -> None:
-        oldest = (self._counts[:, ::-1].cumsum(axis=1) >= self._visits).sum(axis=1)
+        oldest = oldest_met(self._counts, self._visits)
         for extractor in self._extractors:
             extractor.oldest.clamp_(min=extractor.oldest.new_tensor(oldest))
