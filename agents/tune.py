@@ -1,6 +1,6 @@
 """Choose DQN's or PPO's settings, on the random problems and cities of tuning_problems.py.
 
-    python agents/tune.py dqn --trials 4      # an Optuna search, which resumes
+    python agents/tune.py dqn --trials 12     # an Optuna search, which resumes
     python agents/tune.py dqn --ablate        # the tuned preset without each of its parts
 
 The search begins at `STARTS`. Whatever it does not vary keeps its tuned value.
@@ -14,55 +14,56 @@ from typing import Any
 
 import optuna
 from optuna.distributions import FloatDistribution as Real
-from optuna.distributions import IntDistribution as Whole
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from tuning_problems import CASES
 
 from hdmap_gym.benchmark.arms import plan_runs
 from hdmap_gym.benchmark.run import execute
+from hdmap_gym.learners import task
 from hdmap_gym.scoring.kinds.env_settings import EnvSettings
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     "dqn": {
-        "learning_rate": Real(0.003, 0.006, step=0.001),
-        "age_bins": Whole(24, 40, step=8),
+        "learning_rate": Real(0.003, 0.007, step=0.001),
+        "soap_momentum": Real(0.1, 0.7, step=0.2),
         "rare_ages": Real(0.0, 0.3, step=0.1),
-        "wait_steps": Whole(4, 7, step=3),
-        "exploration_final_eps": Real(0.25, 0.45, step=0.05),
-        "idle_share": Real(0.0, 0.3, step=0.15),
+        "lateness": Real(0.3, 0.9, step=0.3),
+        "exploration_final_eps": Real(0.1, 0.25, step=0.05),
     },
     "ppo": {
-        "learning_rate": Real(0.004, 0.007, step=0.001),
-        "patience": Real(0.06, 0.12, step=0.03),
-        "gae_lambda": Real(0.4, 0.7, step=0.1),
+        "learning_rate": Real(0.003, 0.009, step=0.002),
+        "patience": Real(0.06, 0.18, step=0.06),
+        "gae_lambda": Real(0.6, 0.9, step=0.1),
         "final_ent_coef": Real(0.01, 0.03, step=0.01),
-        "barrier": Real(0.01, 0.05, step=0.02),
-        "rare_ages": Real(0.3, 0.6, step=0.1),
+        "barrier": Real(0.05, 0.25, step=0.05),
+        "rare_ages": Real(0.4, 0.8, step=0.1),
     },
 }
-STARTS = {"dqn": (0.004, 32, 0.2, 4, 0.35, 0.15), "ppo": (0.005, 0.09, 0.6, 0.02, 0.03, 0.5)}
+STARTS = {"dqn": (0.004, 0.5, 0.2, 0.6, 0.2), "ppo": (0.007, 0.06, 0.8, 0.02, 0.15, 0.7)}
 
 # Each part that tuned-v0 lacks: the value that turns it off, and the cases that it is there for.
 _SHARED = {
-    "age_visits": (0, ("deadline", "long-wait", "four-types")),
-    "arrival_memory": (None, ("hidden",)),
-    "hidden_gamma": (None, ("hidden",)),
+    "arrival_memory": (None, ["hidden"]),
+    "hidden_gamma": (None, ["hidden"]),
+    "age_visits": (0, ["longer-wait", "four-types", "deadline", "traffic"]),
 }
-PARTS: dict[str, dict[str, tuple[Any, tuple[str, ...]]]] = {
+PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
     "dqn": _SHARED
     | {
-        "pooled_replay": (False, ("medium-wait", "city")),
-        "tied_advantages": (False, ("medium-wait", "long-wait")),
-        "soap": (False, ("medium-wait", "city")),
-        "wait_steps": (1, ("medium-wait", "long-wait")),
-        "rare_ages": (0, ("medium-wait", "four-types")),
-        "idle_share": (0, ("late-switch", "four-types")),
+        "soap": (False, ["longer-wait"]),
+        "soap_momentum": (0.9, ["longer-wait"]),
+        "pooled_replay": (False, ["slow-switch"]),
+        "tied_advantages": (False, ["longer-wait"]),
+        "lateness": (0, ["longer-wait"]),
     },
     "ppo": _SHARED
     | {
-        "barrier": (0, ("long-wait", "late-switch")),
-        "patience": (0, ("long-wait",)),
-        "pooled_advantages": (False, ("late-switch", "four-types")),
+        "soap": (False, ["hidden"]),
+        "pooled_advantages": (False, ["slow-switch"]),
+        "pooled_lambda": (0, ["longer-wait"]),
+        "tied_advantages": (False, ["longer-wait"]),
+        "barrier": (0, ["slow-switch"]),
+        "patience": (0, ["longer-wait"]),
     },
 }
 
@@ -97,13 +98,13 @@ def search(algo: str, trials: int, steps: int, out: Path) -> None:
     study = optuna.create_study(
         study_name=f"{algo}-{steps}",
         storage=JournalStorage(JournalFileBackend(str(out / "journal.log"))),
-        pruner=optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=2),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=3),
         load_if_exists=True,
     )
     space = SPACES[algo]
     study.enqueue_trial(dict(zip(space, STARTS[algo], strict=True)), skip_if_exists=True)
     while (done := sum(trial.state.is_finished() for trial in study.trials)) < trials:
-        study.sampler = optuna.samplers.TPESampler(n_startup_trials=4, seed=done)
+        study.sampler = optuna.samplers.TPESampler(n_startup_trials=6, seed=done)
         trial = study.ask(space)
         value = score(trial, algo, steps)
         ended = study.tell(trial, value, optuna.trial.TrialState.PRUNED if value is None else None)
@@ -129,12 +130,13 @@ def ablate(algo: str, seeds: int, steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algo", choices=list(SPACES))
-    parser.add_argument("--trials", type=int, default=4)
+    parser.add_argument("--trials", type=int, default=12)
     parser.add_argument("--steps", type=int, default=1_000_000, help="each case gets a share")
     parser.add_argument("--out", type=Path, default=Path("runs/tuning"))
     parser.add_argument("--ablate", action="store_true", help="leave out each part in turn")
-    parser.add_argument("--seeds", type=int, default=2, help="runs for each figure of --ablate")
+    parser.add_argument("--seeds", type=int, default=3, help="runs for each figure of --ablate")
     options = parser.parse_args()
+    task.CHECKPOINTS = 1  # only the last policy counts here, and some scores are slow
     if options.ablate:
         ablate(options.algo, options.seeds, options.steps)
     else:

@@ -45,14 +45,16 @@ def road(seed: int, states: int, stay: float) -> hg.Problem:
     return hg.Problem(beta=0.01, vehicles=tuple(vehicles), traffic=traffic)
 
 
+# The first two have a second threshold that is seldom reached, and still matters.
 CASES = {
-    "late-switch": Case(hg.random_problem(101), 0.5, 0.0003),
-    "medium-wait": Case(hg.random_problem(113), 0.5, 0.0003),
-    "four-types": Case(hg.random_problem(100, types=4), 0.5, 0.0003),
-    "long-wait": Case(long_wait(100), 1.0, 0.002),
-    "short-wait": Case(hg.random_problem(103), 0.5, 0.0003),
+    "late-switch": Case(hg.random_problem(169), 0.5, 0.0005),
+    "slow-switch": Case(hg.random_problem(156), 0.5, 0.0005),
+    "long-wait": Case(long_wait(109), 1.0, 0.002),
+    "four-types": Case(hg.random_problem(100, types=4), 0.5, 0.0005),
+    "city": Case(hg.random_city(101, sites=3, cap=1), 1.0, 0.002),
+    "hidden": Case(road(102, states=2, stay=0.998), 1.0, 0.005, "hidden"),
+    "longer-wait": Case(long_wait(104), 1.0, 0.002),
+    "short-wait": Case(hg.random_problem(103), 0.5, 0.0005),
     "deadline": Case(deadline(102), 0.25, 0.002),
     "traffic": Case(road(100, states=3, stay=0.8), 0.25, 0.002),
-    "hidden": Case(road(102, states=2, stay=0.998), 0.25, 0.01, "hidden"),
-    "city": Case(hg.random_city(100, sites=3, cap=1), 0.25, 0.002),
 }

@@ -6,6 +6,7 @@ import pytest
 
 import hdmap_gym as hg
 from hdmap_gym.learners.presets import TUNED
+from hdmap_gym.learners.task import CHECKPOINTS
 
 AGENTS = Path(__file__).parents[1] / "agents"
 
@@ -50,13 +51,14 @@ def test_plain_sb3(cli, monkeypatch):
 def test_the_tuning_script(tmp_path, monkeypatch, capsys):
     pytest.importorskip("optuna")
     monkeypatch.syspath_prepend(AGENTS)
+    monkeypatch.setattr("hdmap_gym.learners.task.CHECKPOINTS", CHECKPOINTS)  # which it changes
     import tune
 
     for algo, space in tune.SPACES.items():
-        assert all(one.low <= TUNED[algo][name] <= one.high for name, one in space.items())
+        assert all(one.low <= TUNED[algo].get(name, 0) <= one.high for name, one in space.items())
         assert TUNED[algo].keys() >= tune.PARTS[algo].keys()
     monkeypatch.setattr(tune, "CASES", {"deadline": tune.CASES["deadline"]})
-    monkeypatch.setitem(tune.PARTS, "ppo", {"barrier": (0, ("deadline",))})
+    monkeypatch.setitem(tune.PARTS, "ppo", {"barrier": (0, ["deadline"])})
     for flag in ("--trials=1", "--ablate"):
         monkeypatch.setattr(
             sys, "argv", ["tune", "ppo", flag, "--steps=16000", f"--out={tmp_path}"]

@@ -23,21 +23,20 @@ TUNED: dict[str, dict[str, Any]] = {
         "gamma": 1.0,
         "hidden_gamma": 0.98,
         "soap": True,
-        "learning_rate": 4e-3,
+        "soap_momentum": 0.7,
+        "learning_rate": 7e-3,
         "final_learning_rate": 0.0,
         "max_grad_norm": math.inf,
         "pooled_replay": True,
-        "rare_ages": 0.2,
-        "wait_steps": 4,
         "batch_size": 2000,
         "train_freq": 1,
         "gradient_steps": 3,
         "learning_starts": 5000,
         "target_update_interval": 1000,
         "exploration_fraction": 0.2,
-        "exploration_final_eps": 0.35,
+        "exploration_final_eps": 0.15,
         "idle_exploration": 0.6,
-        "idle_share": 0.15,
+        "lateness": 0.3,
         "policy_kwargs": {"net_arch": [32, 32]},
     },
     "ppo": {
@@ -50,18 +49,21 @@ TUNED: dict[str, dict[str, Any]] = {
         "gamma": 0.999,
         "hidden_gamma": 0.98,
         "pooled_advantages": True,
-        "gae_lambda": 0.6,
-        "learning_rate": 5e-3,
+        "pooled_lambda": 0.99,
+        "tied_advantages": True,
+        "gae_lambda": 0.8,
+        "soap": True,
+        "learning_rate": 9e-3,
         "final_learning_rate": 0.0,
         "n_steps": 8,
         "batch_size": 1000,
         "n_epochs": 2,
         "ent_coef": 0.1,
         "final_ent_coef": 0.02,
-        "barrier": 0.03,
-        "patience": 0.06,
-        "rare_ages": 0.4,
-        "policy_kwargs": {"net_arch": [32, 32], "optimizer_kwargs": {"fused": True, "eps": 1e-5}},
+        "barrier": 0.05,
+        "patience": 0.12,
+        "rare_ages": 0.5,
+        "policy_kwargs": {"net_arch": [32, 32]},
     },
 }
 
@@ -110,5 +112,5 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "tuned-v0": TUN
 
 def present_name(algo: str, preset: str | None, settings: Mapping[str, Any]) -> str | None:
     """What a stored run's preset is called now. Its settings tell which "tuned" it had."""
-    earlier = preset == "tuned" and not TUNED.get(algo, {}).keys() <= settings.keys()
+    earlier = preset == "tuned" and algo in TUNED and "age_visits" not in settings
     return "tuned-v0" if earlier else preset

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.core.city import City
-from hdmap_gym.core.city_actions import flat_numbers
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.loss import LossSpec, loss_of
 from hdmap_gym.core.problem import Problem, VehicleType
+from hdmap_gym.learners.city_copies import CityCopies
 from hdmap_gym.learners.task import Task, checkpoints
 from hdmap_gym.scoring.city.comparison import city_baseline
 
@@ -71,21 +70,15 @@ def _drawable(loss: LossSpec, max_age: int) -> LossSpec:
 
 
 def psrl_in_city(task: Task) -> None:
-    copies = min(_MOST_ENVS, max(1, task.steps // _SLOTS_AN_ENV))
-    envs: Any = task.make_vec(copies, max_episode_steps=-1)
-    flat = isinstance(envs.single_action_space, Discrete)
-    counts = _Counts(task, int(envs.single_observation_space.high[0]))
-    rng = np.random.default_rng(task.seed)
-    ages, next_draw = envs.reset()[1]["age"], 0.0
-    for checkpoint in checkpoints(task.steps // copies, task.sites):
-        while task.steps_taken < checkpoint * copies:
+    copies = CityCopies(task, _MOST_ENVS, _SLOTS_AN_ENV)
+    counts, rng, next_draw = _Counts(task, copies.max_age), np.random.default_rng(task.seed), 0.0
+    for checkpoint in checkpoints(task.steps // copies.count, task.sites):
+        while task.steps_taken < checkpoint * copies.count:
             if task.steps_taken >= next_draw:
                 drawn = counts.city(rng.beta)
                 plan: CityPolicy = city_baseline("gain-index", drawn)
                 next_draw = max(task.steps_taken + 20, task.steps_taken * _GROWTH)
-            actions = plan.choose(ages, rng)
-            info = envs.step(flat_numbers(actions, task.cap, task.types) if flat else actions)[-1]
-            counts.add(actions, info)
-            ages = info["age"]
+            actions = plan.choose(copies.ages, rng)
+            counts.add(actions, copies.step(actions))
         likeliest = counts.city(lambda hits, misses: hits / (hits + misses))
         task.record(city_baseline("gain-index", likeliest))

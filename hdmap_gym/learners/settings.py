@@ -51,6 +51,8 @@ class OwnSettings(Settings):
     """Under hidden traffic, the discount is at most this."""
     soap: Switch = False
     """The SOAP optimiser in place of Adam, unless `policy_kwargs` sets up an optimiser."""
+    soap_momentum: Annotated[Number, Field(ge=0, lt=1)] = 0.9
+    """With `soap`: the share of the mean gradient that each update carries over."""
     reward_unit: Amount | None = 0
     """Centre rewards, and divide them by this many times the cost of an update; 0 for raw ones."""
     traffic_reward_unit: Amount | None = None
@@ -97,15 +99,13 @@ class ExplorationSettings(OwnSettings):
     """With `dueling`, at one site in plain sight: each advantage is linear in the value."""
     idle_exploration: Amount | None = None
     """While the greedy action is nobody, epsilon is at most this over the typical wait."""
-    idle_share: Probability = 0
-    """With `idle_exploration` or `pooled_replay`: this share of random actions becomes nobody."""
+    lateness: Amount = 0
+    """Some copies of the env wait longer than the greedy policy, by up to this share of it."""
     pooled_replay: Switch = False
     """Replay each pair of an observation and an action as one mean, with an average-reward target.
     It gives way to `n_steps`, `replay_buffer_class` and `optimize_memory_usage`."""
     rare_ages: Amount | None = None
     """With `pooled_replay`: weigh each step by its pair's count to minus this power."""
-    wait_steps: Count = 1
-    """With `pooled_replay`: a target looks this many slots ahead, while the greedy policy waits."""
 
 
 class DQNSettings(ExplorationSettings):
@@ -146,6 +146,10 @@ class AdvantageSettings(EntropySettings):
 
     pooled_advantages: Switch = False
     """At one site in plain sight, average each step's error over all steps like it so far."""
+    pooled_lambda: Annotated[Number, Field(ge=0, lt=1)] = 0
+    """With `pooled_advantages`: first correct the critic's values by TD(lambda) over all steps."""
+    tied_advantages: Switch = False
+    """With `pooled_advantages`: each action's return is linear in that of nobody."""
 
 
 class PPOSettings(AdvantageSettings):

@@ -183,6 +183,11 @@ class Task:
         getattr(env, "single_action_space", env.action_space).seed(second)
 
 
+def is_plain_site(task: Task) -> bool:
+    """Whether the task is one site in plain sight: not a city, and with no traffic hidden."""
+    return not isinstance(task.beta, tuple) and task.observation != "hidden"
+
+
 def checkpoints(steps: int, sites: int = 1) -> list[int]:
     """The step counts at which our own learners record."""
     count = CHECKPOINTS if sites < _MANY_SITES else _FEW_CHECKPOINTS

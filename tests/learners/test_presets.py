@@ -107,27 +107,20 @@ def test_patience_changes_what_ppo_samples_but_not_its_greedy_action():
     assert (taken.item(), bonus.item()) == approx((np.log(0.2), (0.125 - plain) @ np.log(plain)))
 
 
-def test_pooled_advantages_are_sb3s_own_where_nothing_is_random():
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.callbacks import BaseCallback
-
-    from hdmap_gym.learners.sb3.pooled_advantages import PoolAdvantages
-
-    class Keep(BaseCallback):
-        def _on_rollout_end(self):
-            buffer = self.model.rollout_buffer
-            self.returns, self.advantages = buffer.returns.copy(), buffer.advantages.copy()
-
-        def _on_step(self):
-            return True
+def test_late_copies_wait_longer_by_their_share_of_the_greedy_wait():
+    from hdmap_gym.learners.sb3.exploration import PatientDQN
 
     sure = hg.Problem(beta=0.1, vehicles=[{"name": "L", "arrival": 1, "quality": 1, "cost": 2}])
-    env, own, pooled = hg.sb3.make_vec_env(sure, 3, seed=0, max_episode_steps=7), Keep(), Keep()
-    model = PPO("MlpPolicy", env, n_steps=10, batch_size=30, n_epochs=1, seed=0)
-    model.learn(60, callback=[own, PoolAdvantages(), pooled])
-    assert pooled.returns == approx(own.returns, abs=1e-4)
-    normalised = (own.advantages - own.advantages.mean()) / own.advantages.std()
-    assert pooled.advantages == approx(normalised, abs=1e-4)
+    model = PatientDQN("MlpPolicy", hg.sb3.make_vec_env(sure, 2), buffer_size=200)
+    model.idle_epsilon, model.lateness, model.exploration_rate = 0, 0.5, 0
+    model.q_net = lambda ages: torch.cat([16.5 - ages, 0 * ages], dim=1)  # waits 16 slots
+    model._last_obs, recruited = model.env.reset(), [[], []]
+    for _ in range(50):
+        actions, _ = model._sample_action(0)
+        for copy in np.flatnonzero(actions):
+            recruited[copy].append(model._last_obs[copy, 0])
+        model._last_obs = model.env.step(actions)[0]
+    assert recruited == [[17 + 1] * 2, [17 + 8] * 2]
 
 
 def test_a_sampled_policy_whose_cost_overflows_does_not_lose_the_run(monkeypatch):

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Discrete
 from torch import Tensor, nn
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.core.city_actions import flat_numbers, highest
+from hdmap_gym.core.city_actions import highest
 from hdmap_gym.core.city_policy import CityPolicy
 from hdmap_gym.core.city_policy_record import Layout, checked_tables
 from hdmap_gym.core.loss import loss_of
 from hdmap_gym.envs.features import thermometer
+from hdmap_gym.learners.city_copies import CityCopies
 from hdmap_gym.learners.neural.soap import Soap
 from hdmap_gym.learners.neural.threads import one_thread
 from hdmap_gym.learners.settings import SharedQSettings
@@ -30,7 +30,7 @@ from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
 from hdmap_gym.learners.visits import oldest_met
 
 _SITE_FEATURES = 16
-_LEAST_SLOTS = 200  # in each copy of the city, so that a small budget still sees long waits
+_LEAST_SLOTS = 200
 _CHARGE_STEP = 0.02
 _AGE_VISITS = 200  # steps at or past an age, before the network tells it from younger ones
 _LARGEST = 1e12  # of a loss in the network, which works in float32
@@ -176,17 +176,13 @@ def shared_q(task: Task) -> None:
         raise NotApplicable("shared-q needs a city")
     settings = SharedQSettings(**task.settings)
     torch.manual_seed(task.seed)
-    copies = min(settings.n_envs, max(1, task.steps // _LEAST_SLOTS))
-    envs: Any = task.make_vec(copies, max_episode_steps=-1)
-    flat = isinstance(envs.single_action_space, Discrete)
-    learner = _Learner(task, int(envs.single_observation_space.high[0]), settings)
-    ages, slots = envs.reset()[1]["age"], task.steps // copies
+    copies = CityCopies(task, settings.n_envs, _LEAST_SLOTS)
+    learner, slots = _Learner(task, copies.max_age, settings), task.steps // copies.count
     records = set(checkpoints(slots, task.sites))
     for slot in range(1, slots + 1):
+        ages = copies.ages
         actions = learner.explore(ages)
-        info = envs.step(flat_numbers(actions, task.cap, task.types) if flat else actions)[-1]
-        learner.steps.add(ages, actions, info)
-        ages = info["age"]
+        learner.steps.add(ages, actions, copies.step(actions))
         if slot >= min(5, *records):
             learner.learn(1 - (slot - 1) / slots)
         if slot in records:

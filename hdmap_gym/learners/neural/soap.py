@@ -10,29 +10,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+_MEMORY = 0.99
 _STEPS_A_BASIS = 10
 _WIDEST = 256  # a longer side of a layer keeps its own basis, as a new one would cost too much
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float = 1e-3) -> None:
-        super().__init__(parameters, {"lr": lr})
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float = 1e-3, momentum: float = 0.9
+    ) -> None:
+        super().__init__(parameters, {"lr": lr, "momentum": momentum})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        momentum = self.defaults["momentum"]
         for group in self.param_groups:
             for weights in group["params"]:
                 if weights.grad is not None:
-                    direction = _direction(weights.grad, self.state[weights])
+                    direction = _direction(weights.grad, self.state[weights], momentum)
                     weights.sub_(direction, alpha=group["lr"])
 
 
-def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+def _direction(gradient: Tensor, state: dict[str, Any], momentum: float) -> Tensor:
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     state["count"] = count = state["count"] + 1
-    mean, square = state["mean"].lerp_(gradient, 1 - _MOMENTUM), state["square"]
+    mean, square = state["mean"].lerp_(gradient, 1 - momentum), state["square"]
     if gradient.ndim == 2:
         _follow(state, "rows", gradient, square)
         _follow(state, "columns", gradient.T, square.T)
@@ -40,7 +43,7 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
     size = (square / (1 - _MEMORY**count)).sqrt_().add_(1e-8)
     # Just after a new basis, a direction's size can be far too small.
-    direction: Tensor = (mean / size).clamp_(-1, 1).div_(1 - _MOMENTUM**count)
+    direction: Tensor = (mean / size).clamp_(-1, 1).div_(1 - momentum**count)
     return _turned(direction, state, back=True)
 
 

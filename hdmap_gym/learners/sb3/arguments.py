@@ -31,6 +31,7 @@ from hdmap_gym.learners.settings import (
     PPOSettings,
     Switch,
 )
+from hdmap_gym.learners.task import Task, is_plain_site
 
 _OURS = {*AdvantageSettings.model_fields, *ExplorationSettings.model_fields}
 _SET_BY_THE_RUN = {"env", "seed", "tensorboard_log", "verbose", "_init_setup_model"}
@@ -85,9 +86,10 @@ def check_fit(algorithm: type, given: Mapping[str, Any]) -> None:
 
 
 def arguments_for(
-    algorithm: type, settings: OwnSettings, states: int = 1, sites: int = 1, hidden: bool = False
+    algorithm: type, settings: OwnSettings, task: Task | None = None
 ) -> dict[str, Any]:
-    """The algorithm's arguments, but for its env and its seed."""
+    """The algorithm's arguments, but for its env and its seed. Without a task, on any one site."""
+    states, sites = (task.states, task.sites) if task else (1, 1)
     accepted = inspect.signature(algorithm).parameters
     arguments = {name: getattr(settings, name) for name in settings.model_fields_set - _OURS}
     given = arguments.pop("policy_kwargs", None) or {}
@@ -108,16 +110,17 @@ def arguments_for(
             network["features_extractor_kwargs"]["sites"] = sites
     if settings.soap and not network.keys() & {"optimizer_class", "optimizer_kwargs"}:
         network["optimizer_class"] = Soap
+        network["optimizer_kwargs"] = {"momentum": settings.soap_momentum}
     if network:
         arguments["policy_kwargs"] = network
     if isinstance(settings, DQNSettings) and settings.dueling:
-        tied = settings.tied_advantages and settings.age_bins and sites == 1 and not hidden
+        tied = settings.tied_advantages and settings.age_bins and task and is_plain_site(task)
         arguments["policy"] = TiedPolicy if tied else DuelingPolicy
     recurrent = "MlpLstmPolicy" in getattr(algorithm, "policy_aliases", ())
     arguments.setdefault("policy", "MlpLstmPolicy" if recurrent else "MlpPolicy")
     if _is_patient(settings) and arguments["policy"] == "MlpPolicy":
         arguments["policy"] = PatientPolicy
-    if hidden and settings.hidden_gamma is not None:
+    if task and task.observation == "hidden" and settings.hidden_gamma is not None:
         gamma = arguments.get("gamma", accepted["gamma"].default)
         arguments["gamma"] = min(gamma, settings.hidden_gamma)
     if settings.final_learning_rate is not None:

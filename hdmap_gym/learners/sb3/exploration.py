@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
 from hdmap_gym.learners.sb3.networks import MetAgeExtractor
+from hdmap_gym.learners.settings import DQNSettings
 from hdmap_gym.learners.visits import oldest_met, rarity_weights
 
 ROLLOUT_ARRAYS = ("observations", "actions", "values", "log_probs", "advantages", "returns")
@@ -23,26 +24,40 @@ class PatientDQN(DQN):
     compare the actions, or too large for a long wait ever to be seen through. Saved models load
     as plain DQN.
 
-    `idle_share` of the random actions become "nobody", which carries the map past its thresholds.
+    Some copies of the env also wait too long on purpose: the last by `lateness` times the greedy
+    wait, and most by far less. Just past a threshold, recruiting is hardly better than waiting,
+    and a network that has seen no older age may idle for ever.
     """
 
-    idle_epsilon, idle_share = 1.0, 0.0
+    idle_epsilon, lateness = 1.0, 0.0
     patient_from = 0  # the step count before which `idle_epsilon` does not apply
+    _extra_slots: Any = 0.0  # that each copy has still to wait
+
+    def adopt(self, settings: DQNSettings, wait: float) -> None:
+        """Takes those of the settings that are no arguments of DQN. `wait` is the typical one."""
+        self.lateness = settings.lateness
+        if settings.idle_exploration is not None:
+            self.idle_epsilon = settings.idle_exploration / wait
 
     def _sample_action(self, learning_starts: int, *_: Any, **__: Any) -> tuple[Any, Any]:
         with torch.no_grad():
             values = self.q_net(torch.as_tensor(self._last_obs, device=self.device))
         greedy = values.argmax(dim=1).numpy(force=True)
+        late = (greedy != 0) & (self._extra_slots >= 1)
+        waits = late | (greedy == 0)
         epsilon = 1.0 if self.num_timesteps < learning_starts else self.exploration_rate
-        patient = (greedy == 0) & (self.num_timesteps >= self.patient_from)
+        patient = waits & (self.num_timesteps >= self.patient_from)
         chances = np.where(patient, min(epsilon, self.idle_epsilon), epsilon)
         space: Any = self.action_space
-        explores = space.np_random.random(len(greedy)) < chances
-        drawn = space.np_random.integers(space.n, size=len(greedy))
-        if self.idle_share:
-            drawn *= space.np_random.random(len(greedy)) >= self.idle_share
-        actions = np.where(explores, drawn, greedy)
+        explores = space.np_random.random(self.n_envs) < chances
+        drawn = space.np_random.integers(space.n, size=self.n_envs)
+        actions = np.where(explores, drawn, greedy * ~waits)
+        earned = self.lateness * (np.arange(1, self.n_envs + 1) / self.n_envs) ** 3
+        self._extra_slots = (self._extra_slots + np.where(late, -1, earned)) * (actions == 0)
         return actions, actions
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_extra_slots"]
 
 
 class FadeEntropy(BaseCallback):

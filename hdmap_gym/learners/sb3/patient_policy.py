@@ -1,11 +1,14 @@
 """PPO's policy for long waits. Saved models name this module, as they do `networks`."""
 
+import math
 from typing import Any
 
 import torch
 from gymnasium.spaces import Discrete
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor
+
+from hdmap_gym.learners.settings import EntropySettings
 
 
 class PatientPolicy(ActorCriticPolicy):
@@ -26,6 +29,11 @@ class PatientPolicy(ActorCriticPolicy):
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)
         self.register_buffer("idle_bias", torch.zeros(()))
+
+    def adopt(self, settings: EntropySettings, wait: float) -> None:
+        """Takes its own part of the settings. `wait` is the typical one."""
+        self.barrier = settings.barrier
+        self.idle_bias.fill_(math.log(max(1.0, settings.patience * wait)))
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> Any:
         if not isinstance(self.action_space, Discrete):

@@ -14,25 +14,31 @@ from typing import Any
 import numpy as np
 import torch
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.learners.replay_pool import Pairs, ReplayPool
 from hdmap_gym.learners.sb3.exploration import PatientDQN
 from hdmap_gym.learners.sb3.networks import TiedPolicy
+from hdmap_gym.learners.settings import DQNSettings
+from hdmap_gym.learners.visits import nearness
 
 _GROWTH = 0.05  # new steps join the pool once they are this share of it
 # A pair's weight halves at this many mean distances of a value from 0. Far ones would tilt the
 # lines of a `TiedPolicy`, so there it halves sooner.
 _FAR, _FAR_IF_TIED = 5.0, 2.0
-_LEAST_DISTANCE = 0.003
 
 
 class PooledDQN(PatientDQN):
-    """`wait_steps` and `rarity` are the settings `wait_steps` and `rare_ages`."""
-
-    wait_steps, rarity = 1, 0.0
+    _rarity = 0.0
     _pool: ReplayPool | None = None
     _pooled_at = 0  # the step count when the pool was last added to
     _distance = 1.0
+
+    def adopt(self, settings: DQNSettings, wait: float) -> None:
+        super().adopt(settings, wait)
+        self._rarity = settings.rare_ages or 0.0
+        self.target_update_interval = self.target_update_interval * self.n_envs // settings.n_envs
+        # The reward's unit is measured at the start, and long waits would inflate it.
+        self.patient_from = self.learning_starts
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         optimiser = self.policy.optimizer
@@ -48,9 +54,7 @@ class PooledDQN(PatientDQN):
             guesses = self.q_net(observations)
             with torch.no_grad():
                 known = self.q_net_target(observations) if lagging else guesses
-            targets, weights = guesses.new_tensor(
-                self._targets(pairs, taken, known.numpy(force=True))
-            )
+            targets, weights = guesses.new_tensor(self._targets(pairs, known.numpy(force=True)))
             guesses = guesses.flatten().index_select(0, torch.as_tensor(taken, device=self.device))
             loss = torch.nn.functional.smooth_l1_loss(guesses, targets, reduction="none") @ weights
             optimiser.zero_grad()
@@ -62,26 +66,15 @@ class PooledDQN(PatientDQN):
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         self.logger.record("train/loss", loss.item())
 
-    def _targets(self, pairs: Pairs, taken: Ints, known: Floats) -> Floats:
+    def _targets(self, pairs: Pairs, known: Floats) -> Floats:
         """Two rows: each pair's target, and its weight in the loss."""
-        greedy = known.argmax(axis=1)
-        values, before = known[np.arange(len(known)), greedy], known.ravel()[taken]
-        # An old map has a value far from the mean, and errors as large. It must not set the fit.
+        values = known.max(axis=1)
         distances = abs(values[pairs.rows])
         far = _FAR_IF_TIED if isinstance(self.policy, TiedPolicy) else _FAR
-        weights = pairs.weights / (1 + (distances / (far * self._distance)) ** 2)
+        weights = pairs.weights * nearness(distances, far * self._distance)
         weights /= weights.sum()
-        self._distance = max(float(weights @ distances), _LEAST_DISTANCE)
-
-        own = pairs.rewards + self.gamma * (pairs.following @ values) - before
-        errors = own = own - own @ weights
-        # While the greedy policy waits, a target also takes in the errors of the slots to come.
-        waiting = np.flatnonzero((pairs.actions == 0) & (greedy[pairs.rows] == 0))
-        ahead = np.zeros(len(known))
-        for _ in range(self.wait_steps - 1):
-            ahead[pairs.rows[waiting]] = errors[waiting]
-            errors = own + self.gamma * (pairs.following @ ahead)
-        targets = before + errors
+        self._distance = float(weights @ distances)
+        targets = pairs.rewards + self.gamma * (pairs.following @ values)
         return np.stack([targets - targets @ weights, weights])
 
     def _filled_pool(self) -> ReplayPool:
@@ -89,7 +82,7 @@ class PooledDQN(PatientDQN):
         buffer: Any = self.replay_buffer
         if self._pool is None:
             width, actions = buffer.obs_shape[0], int(buffer.action_space.n)
-            self._pool = ReplayPool(width, actions, self.buffer_size, self.rarity)
+            self._pool = ReplayPool(width, actions, self.buffer_size, self._rarity)
         new = min((self.num_timesteps - self._pooled_at) // self.n_envs, buffer.size())
         if new * self.n_envs > _GROWTH * self._pool.steps:
             rows = np.arange(buffer.pos - new, buffer.pos)

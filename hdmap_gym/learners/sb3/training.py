@@ -1,6 +1,5 @@
 """Runs a Stable-Baselines3 algorithm on a task: our DQN and PPO, or a class of the user's."""
 
-import math
 from numbers import Real
 from typing import Any
 
@@ -23,7 +22,7 @@ from hdmap_gym.learners.sb3.pooled_dqn import PooledDQN
 from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.sb3.saved import load_saved, network_of, save_model, take_over
 from hdmap_gym.learners.settings import DQNSettings, EntropySettings, OwnSettings, PPOSettings
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.task import NotApplicable, Task, checkpoints, is_plain_site
 from hdmap_gym.learners.waits import typical_wait
 from hdmap_gym.scoring.batch_means import BATCHES
 
@@ -63,14 +62,11 @@ def train_sb3(algorithm: type, task: Task) -> None:
 
 
 def _build(algorithm: type, settings: OwnSettings, task: Task, env: Any) -> Any:
-    arguments = arguments_for(
-        algorithm, settings, task.states, task.sites, task.observation == "hidden"
-    )
+    arguments = arguments_for(algorithm, settings, task)
     saved = load_saved(algorithm, settings.start_from) if settings.start_from else None
     if saved:
         arguments |= network_of(saved, env)
-    idle = settings.idle_exploration if isinstance(settings, DQNSettings) else None
-    kind: Any = PooledDQN if _pools(settings) else algorithm if idle is None else PatientDQN
+    kind: Any = PooledDQN if _pools(settings) else PatientDQN if _waits(settings) else algorithm
     try:
         model = kind(arguments.pop("policy"), env, seed=task.seed, **arguments)
     except (AssertionError, TypeError) as error:  # SB3's ways of refusing an argument
@@ -83,21 +79,9 @@ def _build(algorithm: type, settings: OwnSettings, task: Task, env: Any) -> Any:
             raise NotApplicable(f"{name} cannot take {space} actions{why}") from error
         raise InputError(f"settings: {name} refuses them: {explain(error)}") from error
     model.set_logger(Logger(None, [_BoardWriter(task.board)] if task.board else []))
-    if idle is not None:
-        model.idle_epsilon = idle / typical_wait(task.beta, task.loss)
-    if isinstance(settings, DQNSettings) and isinstance(model, PatientDQN):
-        model.idle_share = settings.idle_share
-    if isinstance(settings, DQNSettings) and isinstance(model, PooledDQN):
-        model.wait_steps, model.rarity = settings.wait_steps, settings.rare_ages or 0.0
-        model.target_update_interval = (
-            model.target_update_interval * env.num_envs // settings.n_envs
-        )
-        # The reward's unit is measured at the start, and long waits would inflate it.
-        model.patient_from = model.learning_starts
-    if isinstance(settings, EntropySettings) and isinstance(model.policy, PatientPolicy):
-        model.policy.barrier = settings.barrier
-        odds = max(1.0, settings.patience * typical_wait(task.beta, task.loss))
-        model.policy.idle_bias.fill_(math.log(odds))
+    for part in (model, model.policy):
+        if isinstance(part, PatientDQN | PatientPolicy):
+            part.adopt(settings, typical_wait(task.beta, task.loss))  # type: ignore[arg-type]
     if saved:
         take_over(model, env, saved)
         task.unrank(f"went on from a model that had taken {saved.num_timesteps:,} steps")
@@ -113,9 +97,8 @@ def _aids(
         aids.append(AnchorValues(env))
     if settings.age_visits:
         aids.append(MeetAges(settings.age_visits, task.states, task.sites))
-    in_plain_sight = task.sites == 1 and task.observation != "hidden"
-    if isinstance(settings, PPOSettings) and settings.pooled_advantages and in_plain_sight:
-        aids.append(PoolAdvantages())
+    if isinstance(settings, PPOSettings) and settings.pooled_advantages and is_plain_site(task):
+        aids.append(PoolAdvantages(settings.pooled_lambda, settings.tied_advantages, task.states))
     if isinstance(settings, EntropySettings):
         if settings.final_ent_coef is not None:
             last_step = model.num_timesteps + budget
@@ -123,6 +106,13 @@ def _aids(
         if settings.rare_ages:
             aids.append(FavourRareAges(settings.rare_ages, task.seed))
     return aids
+
+
+def _waits(settings: OwnSettings) -> bool:
+    """Whether DQN is to explore in our way."""
+    return isinstance(settings, DQNSettings) and (
+        settings.idle_exploration is not None or settings.lateness > 0
+    )
 
 
 def _pools(settings: OwnSettings) -> bool:
