@@ -1,6 +1,7 @@
 """What all figures share: one style, no global state, and users' text drawn as text."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from hdmap_gym.reporting.fonts import lend_fonts
 COLUMN_WIDTH = 3.5  # inches, of a two-column paper
 PAGE_WIDTH = 7.2
 MARKERS = "osD^vP*X"
+_FREE_ROWS, _ROW_HEIGHT = 4, 0.155  # of a legend: those that a figure has room for, and inches
 
 # For lines that are not actions. Colours are Paul Tol's; dashes tell them apart in grey too.
 _SERIES_COLOURS = ("#004488", "#BB5566", "#997700", "#000000", "#6699CC", "#AA4499", "#777777")
@@ -59,12 +61,14 @@ def series_style(index: int) -> dict[str, Any]:
 
 
 def legend_below(figure: Any, handles: Sequence[Any], labels: Sequence[str], **style: Any) -> None:
-    """A legend in as many columns as the figure's width holds."""
+    """A legend in as many columns as the figure's width holds. A long one makes it taller."""
     if handles:
         labels = [short(label, 52) for label in labels]
         inches = 0.45 + 0.058 * max(map(len, labels))
         columns = max(1, min(len(labels), int(figure.bbox.width / figure.dpi / inches)))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
+        whole, rows = figure.figure, math.ceil(len(labels) / columns)
+        whole.set_figheight(whole.get_figheight() + _ROW_HEIGHT * max(0, rows - _FREE_ROWS))
 
 
 def action_legend(
