@@ -62,7 +62,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
         "pooled_advantages": (False, ["slow-switch"]),
         "pooled_lambda": (0, ["longer-wait"]),
         "tied_advantages": (False, ["longer-wait"]),
-        "barrier": (0, ["slow-switch"]),
+        "barrier": (0, ["slow-switch", "late-switch", "short-wait", "traffic"]),
         "patience": (0, ["longer-wait"]),
     },
 }
