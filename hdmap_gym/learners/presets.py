@@ -111,6 +111,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "tuned-v0": TUN
 
 
 def present_name(algo: str, preset: str | None, settings: Mapping[str, Any]) -> str | None:
-    """What a stored run's preset is called now. Its settings tell which "tuned" it had."""
+    """What a stored run's preset is called now. Only the later "tuned" has `age_visits`."""
     earlier = preset == "tuned" and algo in TUNED and "age_visits" not in settings
     return "tuned-v0" if earlier else preset

@@ -57,6 +57,8 @@ def test_a_report_tells_the_two_tuned_presets_apart():
 
     assert (names(old), names(renamed)) == (["dqn"], ["dqn (tuned-v0)"])
     assert names(old, renamed, new) == ["dqn", "dqn (tuned-v0)"]
+    other_parts = Run.load(RELEASED.parents[1] / "release-1.1/runs/dqn").result
+    assert names(old, other_parts) == ["dqn", "dqn (tuned-v0)"]
 
 
 @pytest.mark.parametrize(
