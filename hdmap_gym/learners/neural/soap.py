@@ -23,7 +23,7 @@ class Soap(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        momentum = self.defaults["momentum"]
+        momentum = self.defaults["momentum"]  # a loaded model's groups may lack it
         for group in self.param_groups:
             for weights in group["params"]:
                 if weights.grad is not None:
