@@ -26,7 +26,7 @@ class Settings:
 
 
 def q_learning(task: hg.Task) -> None:
-    if isinstance(task.beta, tuple):
+    if "sites" in task.offers:
         raise hg.NotApplicable("this agent's table has one age, and a city has many")
     settings = Settings(**task.settings)
     rng = np.random.default_rng(task.seed)

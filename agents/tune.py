@@ -17,10 +17,10 @@ from optuna.distributions import FloatDistribution as Real
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from tuning_problems import CASES
 
-from hdmap_gym.benchmark.arms import plan_runs
-from hdmap_gym.benchmark.run import execute
 from hdmap_gym.learners import task
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
+from hdmap_gym.scoring.kind import EnvSettings
+from hdmap_gym.study.arms import plan_runs
+from hdmap_gym.study.run import execute
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
     "dqn": {

@@ -2,19 +2,18 @@
 
 from timing import Row, show
 
-from hdmap_gym.core.city_scenarios import as_city
-from hdmap_gym.scoring.city.comparison import city_baseline
-from hdmap_gym.scoring.city.evaluate import evaluate_city
-from hdmap_gym.scoring.city.simulation import estimated_score
+import hdmap_gym as hg
+from hdmap_gym.kinds import load
+from hdmap_gym.kinds.city.score import estimated_score
 
 SEEDS, SLOTS = 400, 20_000
 CASES = [("pair", "whittle"), ("trio", "gain-index"), ("trio", "myopic"), ("trio", "random")]
 
 
 def coverage(name: str, comparison: str) -> Row:
-    city = as_city(name)
-    policy = city_baseline(comparison, city)
-    gap = evaluate_city(city, policy).gap
+    city = load(name).problem
+    policy = hg.baseline(comparison, city)
+    gap = hg.evaluate(city, policy).gap
     scores = (estimated_score(city, policy, SLOTS, seed) for seed in range(SEEDS))
     share = sum(abs(score.gap - gap) <= 1.96 * (score.std_error or 0) for score in scores) / SEEDS
     what = f"{comparison} on {name}, {SEEDS} estimates of {SLOTS:,} slots"

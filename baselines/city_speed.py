@@ -1,17 +1,18 @@
 """The city's joint solver against plain value iteration, its bound, and its exact scores."""
 
+from typing import Any
+
 import numpy as np
 from timing import Row, fastest, seconds, show
 
+import hdmap_gym as hg
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.core.city import City
-from hdmap_gym.core.city_scenarios import as_city, random_city
-from hdmap_gym.scoring.city.comparison import city_baseline
-from hdmap_gym.scoring.city.evaluate import evaluate_city
-from hdmap_gym.solvers.city.policy_iteration import TOLERANCE
-from hdmap_gym.solvers.city.reference import reference_of
-from hdmap_gym.solvers.city.relaxation import relax
-from hdmap_gym.solvers.city.solve import CitySolution, solve_city
+from hdmap_gym.kinds import load
+from hdmap_gym.kinds.city.problem import City
+from hdmap_gym.kinds.city.scenarios import random_city
+from hdmap_gym.kinds.city.solvers.optimum import TOLERANCE
+from hdmap_gym.kinds.city.solvers.relaxation import relax
+from hdmap_gym.kinds.city.solvers.solve import reference_of
 
 
 def value_iteration(city: City) -> float:
@@ -43,15 +44,15 @@ def value_iteration(city: City) -> float:
         values = updated - updated.flat[0]
 
 
-def solve_afresh(city: City) -> CitySolution:
+def solve_afresh(city: City) -> Any:
     reference_of.cache_clear()
     relax.cache_clear()
-    return solve_city(city)
+    return hg.solve(city)
 
 
 def main() -> None:
-    quartet, large = as_city("quartet"), random_city(0, sites=10_000, cap=1_500)
-    evaluate_city(as_city("trio"), "whittle")  # compiles
+    quartet, large = load("quartet").problem, random_city(0, sites=10_000, cap=1_500)
+    hg.evaluate(load("trio").problem, "whittle")  # compiles
     optima: list[float | None] = []
     ours, plain = fastest(
         lambda: optima.append(solve_afresh(quartet).average_cost),
@@ -59,10 +60,10 @@ def main() -> None:
         repeats=2,
     )
     np.testing.assert_allclose(np.array(optima), np.array(optima[1]), 1e-9)
-    evaluate_city(quartet, "optimal")  # where the optimum spends its time is found only once
-    (score,) = fastest(lambda: evaluate_city(quartet, "gain-index"), repeats=2)
+    hg.evaluate(quartet, "optimal")  # where the optimum spends its time is found only once
+    (score,) = fastest(lambda: hg.evaluate(quartet, "gain-index"), repeats=2)
     (bound,) = fastest(lambda: solve_afresh(large), repeats=3)
-    whittle = seconds(lambda: city_baseline("whittle", large))
+    whittle = seconds(lambda: hg.baseline("whittle", large))
     speed = f"{plain / ours:.1f} times ({ours:.2f} s against {plain:.1f} s)"
     show(
         [

@@ -6,13 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 import hdmap_gym as hg
-from hdmap_gym.benchmark.suites import SUITES
-from hdmap_gym.core.labels import percent
-from hdmap_gym.reporting.scale import best_comparison
-from hdmap_gym.reporting.tables import markdown_text
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.kind import Gap
-from hdmap_gym.scoring.kinds.registry import kind_of, read_problem
+from hdmap_gym.base.labels import percent
+from hdmap_gym.base.pages import markdown_text
+from hdmap_gym.kinds import kind_of, load
+from hdmap_gym.scoring.kind import EnvSettings, Gap
+from hdmap_gym.study.config import SUITES
+from hdmap_gym.study.report.scale import best_comparison
 
 HEADER = (
     *("problem", "suites", "size", "mean wait", "best at gamma 0.99", "best comparison policy"),
@@ -48,7 +47,7 @@ def row(name: str) -> list[str]:
     suites = [suite for suite in SUITES if name in SUITES[suite].problems]
     env, problem = (
         EnvSettings.model_validate(SUITES[suites[0]].problems[name]),
-        read_problem(name)[1],
+        load(name).problem,
     )
     kind = kind_of(problem, env.observation)
     discounted, best = kind.discounted(0.99), best_comparison(kind, env)

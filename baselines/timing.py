@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hdmap_gym.reporting.tables import markdown_text
+from hdmap_gym.base.pages import markdown_text
 
 
 class Row(NamedTuple):

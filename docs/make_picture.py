@@ -5,8 +5,8 @@ from pathlib import Path
 import gymnasium as gym
 
 import hdmap_gym as hg
-from hdmap_gym.core.labels import action_colour
-from hdmap_gym.reporting.figures import PAGE_WIDTH, legend_below, new_figure, save_figure
+from hdmap_gym.base.figures import PAGE_WIDTH, legend_below, new_figure, save_figure
+from hdmap_gym.base.labels import action_colour
 
 SLOTS = 60
 LABELS = ("recruit nobody", "recruit type L", "recruit type H", "recruit both")

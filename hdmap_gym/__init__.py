@@ -6,8 +6,8 @@ each loads on first use, so that nobody waits for Numba or torch who does not ne
 
 import lazy_loader as _lazy_loader
 
-from hdmap_gym.envs.registry import register_envs as _register_envs
-from hdmap_gym.released_names import keep_released_names as _keep_released_names
+from hdmap_gym.base.moved import add_stand_ins as _add_stand_ins
+from hdmap_gym.kinds import register_envs as _register_envs
 
 __version__ = "1.1.0"
 
@@ -20,5 +20,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__", "wrappers"]
 
 
-_keep_released_names()
+_add_stand_ins()
 _register_envs()

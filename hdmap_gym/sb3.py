@@ -1,6 +1,6 @@
 """Stable-Baselines3 on this environment. Needs the `train` extra."""
 
-from hdmap_gym.base.extras import require_extra
+from hdmap_gym.base.errors import require_extra
 
 require_extra("train", "hdmap_gym.sb3")
 

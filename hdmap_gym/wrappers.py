@@ -1,7 +1,46 @@
-"""Gymnasium wrappers for the environment."""
+"""Gymnasium wrappers for the environments."""
 
-from hdmap_gym.envs.arrival_rates import ArrivalRates, VectorArrivalRates
-from hdmap_gym.envs.features import AgeFeatures
-from hdmap_gym.envs.regret import RecordRegret
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.utils import RecordConstructorArgs
+
+from hdmap_gym.envs.common import Played, dynamics_of
+from hdmap_gym.envs.wrappers import AgeFeatures, ArrivalRates, VectorArrivalRates
+from hdmap_gym.kinds import kind_in
+from hdmap_gym.scoring.kind import Kind
 
 __all__ = ["AgeFeatures", "ArrivalRates", "RecordRegret", "VectorArrivalRates"]
+
+
+class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Adds `info["regret"]`: what the step's actions cost beyond the optimal ones, in the long run.
+
+    It charges the slots that the env really played, whatever wrappers lie between. Its mean per
+    slot under a policy is that policy's average cost less the optimum. With hidden traffic, and
+    in a city too large to solve, a lower bound takes the optimum's place.
+    """
+
+    passes_through = True
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        dynamics_of(env)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        played: list[Played] = []
+        base: Any = self.unwrapped
+        base.watchers.append(played.append)
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        finally:
+            base.watchers.remove(played.append)
+        info["regret"] = float(sum(map(self._kind.advantage, played)))
+        return observation, reward, terminated, truncated, info
+
+    @cached_property
+    def _kind(self) -> Kind[Any]:
+        """Found at the first step, since that loads the solvers."""
+        return kind_in(self.env)

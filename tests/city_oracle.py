@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy.optimize import linprog
 
-from hdmap_gym.core.city import City
-from hdmap_gym.core.loss import loss_of
-from hdmap_gym.core.problem import Problem
+from hdmap_gym.kinds.city.problem import City
+from hdmap_gym.kinds.site.loss import loss_of
+from hdmap_gym.kinds.site.problem import Problem
 
 LOSSES = [
     "square",

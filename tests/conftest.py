@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import pytest
 
-import hdmap_gym.solvers.jit  # noqa: F401 (or `solve` could turn Numba off for all later tests)
-from hdmap_gym.base.extras import has_extra
+from hdmap_gym.base.errors import has_extra
 from hdmap_gym.cli.main import run
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run two at a time already

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-from hdmap_gym.traffic.network import Network
+from hdmap_gym.planner.network.network import Network
 
 HOURS = tuple(f"{hour:02}:00" for hour in range(24))
 DAY_SHAPE = 1 - 0.9 * np.cos((np.arange(24) - 3) * np.pi / 12)

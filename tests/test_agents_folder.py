@@ -28,7 +28,7 @@ def test_the_tabular_agent_learns(cli, monkeypatch):
 )
 def test_the_binned_agent_takes_every_kind_of_problem(cli, monkeypatch, problem):
     monkeypatch.syspath_prepend(AGENTS)
-    monkeypatch.setattr("hdmap_gym.scoring.kinds.hidden.FINAL_SLOTS", 2000)
+    monkeypatch.setattr("hdmap_gym.kinds.hidden.kind.FINAL_SLOTS", 2000)
     flags = "--algo=binned_agent:learn", "--steps=5000", "--set=records=1", "--set=bins=16"
     result = cli.json("train", *flags, "--problem", *problem)
     assert (result["status"], result["steps_taken"]) == ("done", 5000)

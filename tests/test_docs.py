@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from hdmap_gym.base.extras import has_extra
+from hdmap_gym.base.errors import has_extra
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[ab]*/README.md")]

@@ -19,12 +19,12 @@ from pytest import approx
 from trajectories import steps_of, trajectory
 
 import hdmap_gym as hg
+from hdmap_gym.base.documents import Format
 from hdmap_gym.base.files import to_json
-from hdmap_gym.base.formats import Format
-from hdmap_gym.benchmark.results import Run
-from hdmap_gym.planning.network import exports
-from hdmap_gym.traffic.fit_record import load_fit
-from hdmap_gym.traffic.network_file import load_network, network_fields
+from hdmap_gym.planner.fit import load_fit
+from hdmap_gym.planner.network import exports
+from hdmap_gym.planner.network.network_file import load_network, network_fields
+from hdmap_gym.study.results import Run
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = FIXTURES / "release-1.1"
@@ -85,7 +85,7 @@ def test_every_version_of_every_format_has_a_fixture():
     for name, form in formats.items():
         paths = [path for pattern in FILES_OF[name] for path in FIXTURES.glob(f"*/{pattern}")]
         versions = {stored(path)["format_version"] for path in paths}
-        assert versions == set(range(1, len(form._revisions) + 2)), name
+        assert versions == set(range(1, form.version + 1)), name
 
 
 @each("problems/*")

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from hdmap_gym.base.errors import FieldError, InputError, brief
+from hdmap_gym.base.errors import InputError, brief, explain
 
 
 def whole_number(field: str, value: Any, low: int = 0, high: int | None = None) -> int:
@@ -81,28 +81,34 @@ Probability = Annotated[
 Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
 
 
-class Value(BaseModel):
+if TYPE_CHECKING:  # a type checker should still see each record's own fields
+    _Record = BaseModel
+else:
+
+    class _RaisesInputError(type(BaseModel)):
+        """Not an `__init__`, which pydantic would call for every nested record too."""
+
+        def __call__(cls, /, **fields: Any) -> Any:
+            try:
+                return super().__call__(**fields)
+            except ValidationError as error:
+                raise InputError(explain(error)) from None
+
+    class _Record(BaseModel, metaclass=_RaisesInputError):
+        pass
+
+
+class Value(_Record):
     """An immutable record whose keys may come in any letter case, but only once each."""
 
     model_config = ConfigDict(frozen=True, str_strip_whitespace=True, coerce_numbers_to_str=True)
-
-    if not TYPE_CHECKING:  # a type checker should still see each record's own fields
-
-        def __init__(self, /, **fields: Any) -> None:
-            try:
-                super().__init__(**fields)
-            except ValidationError as error:
-                raise FieldError.of(error) from None
-
-        # Without this mark, pydantic would call this `__init__` for every nested record too.
-        __init__.__pydantic_base_init__ = True
 
     @classmethod
     def model_validate(cls, obj: Any, **options: Any) -> Self:
         try:
             return super().model_validate(obj, **options)
         except ValidationError as error:
-            raise FieldError.of(error) from None
+            raise InputError(explain(error)) from None
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with some fields changed. Unlike pydantic's own, it is checked."""

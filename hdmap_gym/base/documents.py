@@ -1,4 +1,8 @@
-"""TOML, YAML and JSON files as plain dicts, with no duplicate key and no code run."""
+"""The files that hdmap-gym reads back: TOML, YAML and JSON, each with the version of its format.
+
+Each `Format` is declared beside the record that it stores. A file is written in the current
+version, and an older one goes through each later migration as it is read. Reading runs no code.
+"""
 
 import json
 import re
@@ -9,21 +13,58 @@ from pathlib import Path
 from typing import Any
 
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.base.files import (
-    PathLike,
-    read_text,
-    to_json,
-    write_file,
-)
-from hdmap_gym.base.formats import Format
+from hdmap_gym.base.files import PathLike, read_text, to_json, write_file
+
+Fields = dict[str, Any]
+
+_KEY = "format_version"
+
+
+class Format:
+    """Version 1, and one more for each migration, which turns its fields into the next one's.
+
+    Where a version only adds optional fields, its migration is `dict`.
+    """
+
+    def __init__(self, *migrations: Callable[[Fields], Fields]) -> None:
+        self._migrations, self.version = migrations, len(migrations) + 1
+
+    def stamped(self, fields: Fields) -> Fields:
+        """The fields as they are written."""
+        return {_KEY: self.version, **fields}
+
+    def migrated(self, stored: Fields) -> Fields:
+        """A file's fields as the newest version has them. With no version, it is of version 1."""
+        known = [str(version) for version in range(1, self.version + 1)]
+        fields, version = {}, 1
+        for key, value in stored.items():
+            if key.casefold() != _KEY:
+                fields[key] = value
+            elif (text := str(value).removesuffix(".0")) in known:
+                version = int(text)
+            else:
+                span = "version 1" if len(known) == 1 else f"versions 1 to {known[-1]}"
+                raise InputError(
+                    f"{_KEY}: this release reads {span}, not {brief(value)}; a newer hdmap-gym "
+                    "may read it"
+                )
+        for migrate in self._migrations[version - 1 :]:
+            fields = migrate(fields)
+        return fields
+
 
 _MAX_DEPTH = 20
 _MAX_ALIASED_VALUES = 5_000_000  # a little more than the largest transition matrix
 
 
 @contextmanager
-def document(path: PathLike, form: Format, kind: str | None = None) -> Iterator[dict[str, Any]]:
-    """Open a document. An `InputError`, here or in the block, gains the file's name."""
+def document(
+    path: PathLike, form: Format | None, kind: str | None = None
+) -> Iterator[dict[str, Any]]:
+    """Open a document. An `InputError`, here or in the block, gains the file's name.
+
+    With no format, the fields are as they were stored.
+    """
     try:
         parse = _PARSERS[kind or document_kind(path)]
         text = read_text(path)
@@ -37,7 +78,7 @@ def document(path: PathLike, form: Format, kind: str | None = None) -> Iterator[
             data = parse(text.replace("\xa0", " "))  # as text copied from a web page has them
         if not isinstance(data, dict):
             raise InputError("the file must hold keys and their values")
-        yield form.migrated(data)
+        yield form.migrated(data) if form else data
     except RecursionError:
         raise InputError(f"{path}: the file is nested too deeply") from None
     except InputError as error:

@@ -1,5 +1,6 @@
 """A user's mistake, as opposed to a bug of ours, and how it is put into one line."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,6 @@ from pydantic import ValidationError
 
 class InputError(ValueError):
     """Something that was given cannot be used. The message names it and says why."""
-
-
-class FieldError(InputError, ValidationError):
-    """A bad field of a record. Programs may also catch it as pydantic's `ValidationError`."""
-
-    @classmethod
-    def of(cls, error: ValidationError) -> "FieldError":
-        faults: Any = error.errors(include_url=False)
-        return cls.from_exception_data(error.title, faults)
 
 
 class InputWarning(UserWarning):
@@ -51,3 +43,20 @@ def explain(error: BaseException) -> str:
     elif first["type"] != "value_error" and not isinstance(first["input"], dict | list | tuple):
         message += f", not {brief(first['input'])}"
     return f"{path.lstrip('.')}: {message}" if path else message
+
+
+# Optional dependencies, and the line that installs them.
+
+_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard"), "cluster": ("distributed",)}
+
+
+def has_extra(extra: str) -> bool:
+    return all(find_spec(module) for module in _MODULES[extra])
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    if not has_extra(extra):
+        raise MissingExtraError(
+            f"{purpose} needs the `{extra}` extra. Install hdmap-gym again with it; in a clone, "
+            f'pip install ".[{extra}]"'
+        )

@@ -15,6 +15,7 @@ MAX_FILE_BYTES = 100_000_000
 MAX_TABLE_CELLS = 100_000_000  # of any array by age, traffic state and action
 
 TOLERANCE = 1e-10  # of the RVI family, as in the paper
+WORK_LIMIT = 2_000_000_000  # action evaluations: a few seconds
 EPISODE_STEPS = 1_000
 DEFAULT_MAX_AGE = 1_000  # where observations saturate
 

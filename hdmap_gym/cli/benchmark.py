@@ -9,22 +9,17 @@ from typing import Annotated
 import typer
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.durations import parse_duration
-from hdmap_gym.benchmark.leagues import leagues_of
-from hdmap_gym.benchmark.setting_text import parse_settings, parse_vary
-from hdmap_gym.benchmark.study import run_study
-from hdmap_gym.benchmark.study_config import StudyConfig
+from hdmap_gym.base.units import parse_duration
 from hdmap_gym.cli import learner_options as options
-from hdmap_gym.cli.console import INTERRUPTED, note, print_json, say
-from hdmap_gym.cli.options import (
-    JsonOption,
-    LossOption,
-    option,
-)
-from hdmap_gym.cli.progress import progress_bar
+from hdmap_gym.cli.console import INTERRUPTED, note, print_json, progress_bar, say
+from hdmap_gym.cli.options import JsonOption, LossOption, option
 from hdmap_gym.cli.report import print_leagues
-from hdmap_gym.reporting.standings import league_fields
-from hdmap_gym.solvers.batch import usable_cores
+from hdmap_gym.kinds.site.solvers.batch import usable_cores
+from hdmap_gym.study.arms import parse_settings, parse_vary
+from hdmap_gym.study.config import StudyConfig
+from hdmap_gym.study.ranking import leagues_of
+from hdmap_gym.study.report.tables import league_fields
+from hdmap_gym.study.study import run_study
 
 
 def benchmark(

@@ -1,15 +1,14 @@
 """What `solve`, `evaluate`, `sweep` and `replay` all say about one site."""
 
+from hdmap_gym.base.units import per_month
 from hdmap_gym.cli.console import note, say
-from hdmap_gym.core.labels import loss_text
-from hdmap_gym.core.loss import SQUARE
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.units import per_month
+from hdmap_gym.kinds.site.loss import loss_lines
+from hdmap_gym.kinds.site.problem import Problem
 
 
 def say_loss(problem: Problem) -> None:
-    if problem.loss != SQUARE:
-        say(f"loss           {loss_text(problem.loss)}")
+    for line in loss_lines(problem.loss):
+        say(line)
 
 
 def in_real_time(age: float, payment: float, slot_seconds: float | None) -> dict[str, float]:
@@ -25,10 +24,10 @@ def in_real_time(age: float, payment: float, slot_seconds: float | None) -> dict
 
 def hours_left_out(problem: Problem) -> str | None:
     """A caution, if the problem's traffic states are only some of the hours."""
-    states = problem.state_names
+    states = getattr(problem, "state_names", None)
     if not states or not states[0].endswith(":00") or (len(states), states[0]) == (24, "00:00"):
         return None
-    from hdmap_gym.traffic.fitting import left_out_note  # pandas is slow to load
+    from hdmap_gym.planner.fit import left_out_note  # pandas is slow to load
 
     return left_out_note(states)
 

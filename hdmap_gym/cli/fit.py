@@ -1,39 +1,45 @@
 """`hdmap-gym fit`."""
 
 import shlex
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, cast
 
+import numpy as np
 import typer
 
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.documents import document_kind
-from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import refuse_to_replace
-from hdmap_gym.cli.console import print_json, print_table, say
-from hdmap_gym.cli.fit_each import fit_each
-from hdmap_gym.cli.options import (
-    JsonOption,
-    LossOption,
-    OverwriteOption,
-    option,
-)
+from hdmap_gym.base.units import HOUR, duration_text, parse_duration
+from hdmap_gym.cli.console import every, note, print_json, print_table, progress_bar, say
+from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.core.loss import SQUARE, LossSpec, checked_loss
-from hdmap_gym.tables.table_file import about
-from hdmap_gym.traffic.file_overview import list_columns
-from hdmap_gym.traffic.fit_record import FitRecord, save_fit
-from hdmap_gym.traffic.fitting import UNOBSERVED, FitSettings, fit_problem, state_rates
-from hdmap_gym.traffic.hourly_profile import load_profile
-from hdmap_gym.traffic.reading import read_traffic
-from hdmap_gym.traffic.user_options import (
+from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, checked_loss
+from hdmap_gym.planner.counts.cells import listed
+from hdmap_gym.planner.counts.columns import list_columns
+from hdmap_gym.planner.counts.options import (
     GROUPINGS,
     Grouping,
     ReadingOptions,
     TypeSpec,
     parse_type,
 )
+from hdmap_gym.planner.counts.reading import TrafficFile, read_traffic
+from hdmap_gym.planner.counts.table_file import about
+from hdmap_gym.planner.fit import (
+    UNOBSERVED,
+    FitRecord,
+    FitSettings,
+    fit_problem,
+    load_profile,
+    save_fit,
+    state_rates,
+)
+from hdmap_gym.planner.network.fit_each import FittedNetwork, fit_network
+from hdmap_gym.planner.network.network_file import save_network
 
 
 @with_reading_flags
@@ -171,7 +177,7 @@ def _fit_one(
     understood = traffic.understood | {"notes": traffic.understood["notes"] + notes + fitted.notes}
     lent, plot = settings.profile is not None, out and out.with_suffix(".png")
     if out and plot:
-        from hdmap_gym.reporting.traffic_plot import save_profile_plot
+        from hdmap_gym.planner.plots import save_profile_plot
 
         record = FitRecord(slot_seconds=settings.slot, by=fitted.by, types=settings.types)
         save_fit(out, problem, record, overwrite=True)
@@ -218,3 +224,80 @@ def _print_columns(found: dict[str, Any]) -> None:
         return
     say(f'For a column of counts, add --type "NAME:column=COLUMN,{terms}".')
     say(f'If each row is one vehicle, add --type "NAME:class=VALUE+VALUE,{terms}".')
+
+
+# `hdmap-gym fit --each`, which fits every site of a file.
+
+_MOST_LINES = 20  # of notes on sites, and of sites that could not be fitted
+_PATIENCE = 2  # seconds of work before progress is shown, and between lines of it
+
+
+def fit_each(
+    path: Path,
+    each: str,
+    reading: ReadingOptions,
+    settings: FitSettings,
+    notes: list[str],
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    if settings.by == "weekhour":
+        raise InputError("--by weekhour: a plan's day repeats, so --each takes hour or none")
+    if out and out.suffix.lower() != ".json":
+        raise InputError(f"--out: the name of a file of sites must end in .json, not {out.name}")
+    refuse_to_replace([out] if out else [], overwrite)
+    with about(path):
+        file = TrafficFile(path, settings.types, reading, each, _rows_read())
+        settings, sites = settings._replace(many_sites=True), len(file.sites_given)
+        with progress_bar("fitting sites", after=_PATIENCE) as show:
+            fitted = fit_network(file, settings, lambda done: show(done, sites))
+    fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
+    if out:
+        save_network(out, fitted.network, fitted.not_fitted, overwrite=True)
+    if as_json:
+        network = fitted.network
+        print_json(
+            {
+                "understood": fitted.understood,
+                "sites": len(network),
+                "states": network.arrivals.shape[1],
+                "columns": list(network.columns.columns),
+                "not_fitted": fitted.not_fitted,
+                "site_notes": fitted.site_notes,
+                "out": out,
+            }
+        )
+    else:
+        _say_fitted(fitted, settings.slot, out)
+
+
+def _rows_read() -> Callable[[int], None]:
+    is_due = every(_PATIENCE)
+    return lambda rows: note(f"read {rows:,} rows") if is_due() else None
+
+
+def _say_fitted(fitted: FittedNetwork, slot: float, out: Path | None) -> None:
+    network = fitted.network
+    say_understood(fitted.understood)
+    for text, names in islice(fitted.site_notes.items(), _MOST_LINES):
+        say(f"note           At {listed(names, 5)}: {text}")
+    for name, reason in islice(fitted.not_fitted.items(), _MOST_LINES):
+        say(f"not fitted     {name}: {reason}")
+    if max(len(fitted.site_notes), len(fitted.not_fitted)) > _MOST_LINES:
+        say("               There are more, which --json lists.")
+    say(f"sites          {len(network):,} fitted of {len(network) + len(fitted.not_fitted):,}")
+    say(f"columns kept   {listed(list(network.columns.columns), 40)}")
+    say(f"traffic states {network.arrivals.shape[1]}, with slots of {duration_text(slot)}")
+    say()
+    spreads = np.quantile(fitted.rates * HOUR, [0, 0.5, 1], axis=0).T
+    rows = [
+        (name, *(f"{rate:,.1f}" for rate in spread))
+        for name, spread in zip(network.types, spreads, strict=True)
+    ]
+    print_table(("type", "vehicles an hour: quietest site", "median", "busiest"), rows)
+    say()
+    if out:
+        say(f"For a plan: hdmap-gym plan {shlex.quote(str(out))} --budget AMOUNT/month")
+    else:
+        say("To save the sites for `plan`, add --out sites.json.")

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from hdmap_gym.cli.options import option
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
+from hdmap_gym.scoring.kind import EnvSettings
 
 Algos = Annotated[
     list[str] | None,

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hdmap_gym.base.durations import age_in_slots
+from hdmap_gym.base.units import age_in_slots
 
 
 def option(metavar: str, about: str, *flags: str) -> Any:

@@ -11,7 +11,7 @@ import typer
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace
-from hdmap_gym.cli.console import note, print_json, print_table, say
+from hdmap_gym.cli.console import every, note, print_json, print_table, say
 from hdmap_gym.cli.options import (
     DecimalOption,
     JsonOption,
@@ -21,15 +21,13 @@ from hdmap_gym.cli.options import (
     SlotOption,
     option,
 )
-from hdmap_gym.cli.progress import every
-from hdmap_gym.planning.network.outlook import Outlook, outlook
-from hdmap_gym.planning.network.plan import Plan
-from hdmap_gym.planning.network.plan_file import holds_plan
-from hdmap_gym.planning.network.planner import adjusted, plan_on_terms
-from hdmap_gym.planning.network.terms import Terms, read_money, read_terms
-from hdmap_gym.reporting.plan import tables, words
-from hdmap_gym.reporting.plan.page import FILES, write_plan
-from hdmap_gym.traffic.network_file import load_network
+from hdmap_gym.planner.network.network_file import load_network
+from hdmap_gym.planner.network.outlook import Outlook, outlook
+from hdmap_gym.planner.network.plan import Plan, holds_plan
+from hdmap_gym.planner.network.planner import adjusted, plan_on_terms
+from hdmap_gym.planner.network.terms import Terms, read_money, read_terms
+from hdmap_gym.planner.page import tables, words
+from hdmap_gym.planner.page.page import FILES, write_plan
 
 _MOST_LISTED = 20
 _SECONDS_BETWEEN_NOTES, _LEAST_WORK = 4, 500  # policies; with fewer, the time went on compiling

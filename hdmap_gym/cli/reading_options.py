@@ -6,10 +6,8 @@ from functools import wraps
 from typing import Annotated, Any
 
 from hdmap_gym.cli.console import say
-from hdmap_gym.cli.options import (
-    option,
-)
-from hdmap_gym.traffic.user_options import ReadingOptions
+from hdmap_gym.cli.options import option
+from hdmap_gym.planner.counts.options import ReadingOptions
 
 # Each is a field of `ReadingOptions`: what to call its value, and its help.
 _FLAGS = {

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from hdmap_gym.base.durations import HOUR, duration_text, parse_duration
+from hdmap_gym.base.labels import percent
+from hdmap_gym.base.units import HOUR, age_text, duration_text, parse_duration, per_month, time_text
 from hdmap_gym.cli.console import print_json, print_table, say
 from hdmap_gym.cli.figures import say_loss
 from hdmap_gym.cli.options import (
@@ -17,15 +18,12 @@ from hdmap_gym.cli.options import (
     overdue_age,
 )
 from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
-from hdmap_gym.core.labels import percent
-from hdmap_gym.core.units import age_text, per_month, time_text
-from hdmap_gym.planning.replay import compare_on, slots_of
-from hdmap_gym.scoring.policy_sources import as_policy
+from hdmap_gym.kinds import as_policy
+from hdmap_gym.planner.counts.options import ReadingOptions, TypeSource, parse_type
+from hdmap_gym.planner.counts.reading import read_traffic
+from hdmap_gym.planner.fit import load_fit, replay_note, replay_settings
+from hdmap_gym.planner.replay import compare_on, slots_of
 from hdmap_gym.scoring.score import relative_gap
-from hdmap_gym.traffic.fit_record import load_fit, replay_settings
-from hdmap_gym.traffic.fitting import replay_note
-from hdmap_gym.traffic.reading import read_traffic
-from hdmap_gym.traffic.user_options import ReadingOptions, TypeSource, parse_type
 
 _LEGEND = (
     "ignore-the-hour is optimal for the day's mean traffic, and zero-wait always recruits all.",

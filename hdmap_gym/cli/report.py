@@ -6,16 +6,12 @@ from typing import Annotated
 
 import typer
 
-from hdmap_gym.benchmark.leagues import League, leagues_of
-from hdmap_gym.benchmark.loading import load_runs
 from hdmap_gym.cli.console import note, print_json, print_table, say
-from hdmap_gym.cli.options import (
-    JsonOption,
-    OverwriteOption,
-    option,
-)
-from hdmap_gym.reporting import ranking_tables
-from hdmap_gym.reporting.standings import league_fields
+from hdmap_gym.cli.options import JsonOption, OverwriteOption, option
+from hdmap_gym.study.loading import load_runs
+from hdmap_gym.study.ranking import League, leagues_of
+from hdmap_gym.study.report import tables as ranking_tables
+from hdmap_gym.study.report.tables import league_fields
 
 _MOST_CAUTIONS = 10
 
@@ -39,7 +35,10 @@ def report(
     Example:
       hdmap-gym report runs/study runs/mine --out runs/report
     """
-    from hdmap_gym.reporting.report import PAGE, write_report  # `benchmark` needs no plots
+    from hdmap_gym.study.report.page import (
+        PAGE,  # `benchmark` needs no plots
+        write_report,  # `benchmark` needs no plots
+    )
 
     runs, warnings = load_runs(folders)
     leagues = leagues_of(runs)

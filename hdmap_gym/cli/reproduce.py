@@ -4,12 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from hdmap_gym.cli.console import print_json, print_table, say
-from hdmap_gym.cli.options import (
-    JsonOption,
-    OverwriteOption,
-    option,
-)
-from hdmap_gym.reporting.paper_figures import reproduce_into, table1_table
+from hdmap_gym.cli.options import JsonOption, OverwriteOption, option
+from hdmap_gym.paper import reproduce_into, table1_table
 
 
 def reproduce(

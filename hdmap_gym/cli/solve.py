@@ -1,19 +1,16 @@
 """`hdmap-gym solve`."""
 
-import math
-import os
-import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.base.files import refuse_to_replace, write_file
 from hdmap_gym.base.limits import TOLERANCE
-from hdmap_gym.cli.console import print_json, say
-from hdmap_gym.cli.figures import hours_left_out, in_real_time, note_hours_left_out, say_loss
+from hdmap_gym.cli.console import USER_MISTAKE, note, print_json, say
+from hdmap_gym.cli.figures import hours_left_out, in_real_time, note_hours_left_out
 from hdmap_gym.cli.options import (
     DecimalOption,
     JsonOption,
@@ -22,18 +19,10 @@ from hdmap_gym.cli.options import (
     SheetOption,
     option,
 )
-from hdmap_gym.core.city import City
-from hdmap_gym.core.city_scenarios import timed_problem_or_city
-from hdmap_gym.core.labels import action_label, policy_lines
-from hdmap_gym.core.loss import loss_of
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.units import age_text, money_text
+from hdmap_gym.kinds import api, kind_of, load
 
-if TYPE_CHECKING:
-    from hdmap_gym.solvers.solution import Solution
-
+_MOST_NOTES = 20
 _TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".xlsb", ".ods")
-_FEW_TYPES, _FEW_RUNS = 6, 200  # of the fleet, and of its loss
 
 
 def solve(
@@ -92,75 +81,60 @@ def solve(
     problem = source or problem or "default"
     refuse_to_replace([out] if out else [], overwrite)
 
-    def solver(one: Problem) -> "Solution":
-        from hdmap_gym.solvers import solve as solvers  # only now: see `_skip_numba_if_small`
-
-        return solvers.solve(one, method, discount, max_age=max_age, tolerance=tolerance)
+    def solver(one: Any) -> Any:
+        return api.solve(one, method, discount, max_age=max_age, tolerance=tolerance)
 
     if problem.lower().removesuffix(".txt").endswith(_TABLE_ENDINGS):
-        from hdmap_gym.cli.solve_table import solve_table  # pandas is slow to load
-
-        solve_table(Path(problem), solver, loss, sheet, decimal, out, as_json)
+        _solve_table(Path(problem), solver, loss, sheet, decimal, out, as_json)
         return
-    chosen, slot_seconds = timed_problem_or_city(problem, loss)
-    if isinstance(chosen, City):
-        from hdmap_gym.cli.solve_city import solve_city_command  # and so is SciPy
-        from hdmap_gym.solvers.solve import check_city_settings
-
-        check_city_settings(method, discount, max_age, tolerance)
-        solve_city_command(chosen, out, as_json)
+    loaded = load(problem, loss=loss)
+    best, seconds = solver(loaded.problem), loaded.slot_seconds
+    if out:
+        if best.policy is None:
+            raise InputError(f"--out: there is no optimal policy to save. {best.explanation}")
+        best.policy.save(out, overwrite=True)
+    if as_json:
+        real_time = in_real_time(best.mean_age, best.mean_payment, seconds) if seconds else {}
+        print_json(best.to_dict() | real_time)
+        note_hours_left_out(loaded.problem)
         return
-    if method == "renewal":
-        _skip_numba_if_small(chosen)
-    with np.errstate(all="ignore"):  # as in compiled code, should Python be running it
-        best = solver(chosen)
-        if out:
-            best.policy.save(out, overwrite=True)
-        if as_json:
-            print_json(
-                best.to_dict() | in_real_time(best.mean_age, best.mean_payment, slot_seconds)
-            )
-            note_hours_left_out(chosen)
-        else:
-            _print_solution(best, slot_seconds)
-
-
-def _skip_numba_if_small(problem: Problem) -> None:
-    """Loading Numba takes a second, in which Python itself solves a small problem many times."""
-    small = len(problem.vehicles) <= _FEW_TYPES and len(loss_of(problem.loss).starts) <= _FEW_RUNS
-    if small and not problem.traffic and "hdmap_gym.solvers.jit" not in sys.modules:
-        os.environ["NUMBA_DISABLE_JIT"] = "1"
-
-
-def _print_solution(best: "Solution", slot_seconds: float | None) -> None:
-    problem = best.problem
-    for line in policy_lines(best.policy.switches, problem.names, True, slot_seconds):
+    for line in kind_of(loaded.problem).solution_lines(best, seconds):
         say(line)
-    say()
-    if best.never_recruits:
-        terms = "loss" if best.discount is None else "loss and discount"
-        say(f"It is best never to recruit: no update is worth its price under this {terms}.")
-        say("The map ages for ever, and the cost is beta times the highest loss.")
-        say()
-    say_loss(problem)
-    say(f"average cost   {best.average_cost:.10g}")
-    say(f"mean age       {age_text(best.mean_age, slot_seconds)}")
-    say(f"mean payment   {money_text(best.mean_payment, slot_seconds)}")
-    if best.cost_bounds:
-        say(f"certified      {best.cost_bounds[0]!r} <= optimum <= {best.cost_bounds[1]!r}")
-    else:
-        say(f"discount       {best.discount:g}; the figures above are undiscounted")
-    if best.structure:
-        bounds = (
-            f"{action_label(action, problem.names)} "
-            + (f"by age {age}" if math.isfinite(age) else "perhaps never")
-            for age, action in best.threshold_bounds
-        )
-        say(f"structure      {best.structure}, as the paper calls this order of actions")
-        say(f"at the latest  {', '.join(bounds)}, by the paper's bounds")
-    passes = f"{best.iterations:,} pass{'' if best.iterations == 1 else 'es'}"
-    work = f", {best.action_evaluations:,} action evaluations" if best.action_evaluations else ""
-    say(f"method         {best.method}, {passes}{work}")
-    if left_out := hours_left_out(problem):
+    if left_out := hours_left_out(loaded.problem):
         say()
         say(left_out)
+
+
+def _solve_table(
+    path: Path,
+    solver: Callable[[Any], Any],
+    loss: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    # Imported here because pandas is slow to load.
+    from hdmap_gym.base.pages import csv_text
+    from hdmap_gym.planner.network.site_table import as_table, solve_rows
+
+    if out and out.exists() and out.samefile(path):
+        raise InputError("--out: is the table of sites itself; choose another file")
+    records = solve_rows(path, solver, loss, sheet, decimal)
+    faults = [record for record in records if record["error"]]
+    text = csv_text(*as_table(records))
+    if out:
+        write_file(out, text, overwrite=True)
+    if as_json:
+        print_json({"sites": records})
+    elif out:
+        say(f"Solved {len(records) - len(faults):,} of {len(records):,} sites: {out}")
+    else:
+        for line in text.splitlines():
+            say(line)
+    for fault in faults[:_MOST_NOTES]:
+        note(f"error: row {fault['row']}: {fault['error']}")
+    if len(faults) > _MOST_NOTES:
+        note(f"and {len(faults) - _MOST_NOTES:,} more rows, which the column `error` explains")
+    if faults:
+        raise typer.Exit(USER_MISTAKE)

@@ -8,27 +8,21 @@ from typing import Annotated, Any
 import numpy as np
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.durations import slots_in
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import refuse_to_replace, write_file
+from hdmap_gym.base.labels import percent, policy_lines
+from hdmap_gym.base.pages import records_csv
+from hdmap_gym.base.units import age_text, money_text, slots_in
 from hdmap_gym.cli.console import print_json, print_table, say
 from hdmap_gym.cli.figures import note_hours_left_out
-from hdmap_gym.cli.options import (
-    JsonOption,
-    LossOption,
-    OverwriteOption,
-    option,
-)
-from hdmap_gym.core.labels import percent, policy_lines
-from hdmap_gym.core.problem import Problem
-from hdmap_gym.core.scenarios import timed_problem
-from hdmap_gym.core.units import age_text, money_text
-from hdmap_gym.planning import sweeps
-from hdmap_gym.planning.age_target import cheapest_rule
-from hdmap_gym.reporting.sweep_plots import save_sweep_plot
-from hdmap_gym.reporting.tables import records_csv
-from hdmap_gym.scoring.policy_sources import PolicyLike
-from hdmap_gym.solvers.solve import solve
+from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
+from hdmap_gym.kinds import load
+from hdmap_gym.kinds.site.policy import PolicyLike
+from hdmap_gym.kinds.site.problem import Problem
+from hdmap_gym.kinds.site.solvers.solve import solve
+from hdmap_gym.planner import sweeps
+from hdmap_gym.planner.age_target import cheapest_rule
+from hdmap_gym.planner.plots import save_sweep_plot
 
 _MOST_ROWS = 200
 _TITLES = {  # of the keys that JSON and the CSV have
@@ -85,7 +79,8 @@ def sweep(
       hdmap-gym sweep --problem fig4 --planned-for table1-1e-4
       hdmap-gym sweep --target-age 4
     """
-    chosen, slot_seconds = timed_problem(problem, loss)
+    loaded = load(problem, Problem, loss=loss)
+    chosen, slot_seconds = loaded.problem, loaded.slot_seconds
     if target_age is not None:
         if vary or policy or planned_for or loss:
             raise InputError(
@@ -103,7 +98,7 @@ def sweep(
         raise InputError("--vary: names one parameter twice")
     policies: dict[str, PolicyLike] = {name: name for name in policy or ()}
     if planned_for:
-        policies["planned"] = solve(timed_problem(planned_for, loss)[0]).policy
+        policies["planned"] = solve(load(planned_for, Problem, loss=loss).problem).policy
     files = [out / name for name in ("sweep.csv", "sweep.png", "sweep.pdf")] if out else []
     refuse_to_replace(files, overwrite)
 

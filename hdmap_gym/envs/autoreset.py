@@ -13,10 +13,8 @@ from gymnasium.vector.utils import batch_space
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.envs.checks import METADATA
-from hdmap_gym.envs.common import Common
-from hdmap_gym.envs.rendering import HISTORY
-from hdmap_gym.envs.slots import Played
+from hdmap_gym.envs.common import METADATA, Common, Dynamics, Played
+from hdmap_gym.envs.drawing import HISTORY
 
 Seeds = int | Sequence[int | None] | None
 
@@ -31,7 +29,7 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
 
     def __init__(
         self,
-        dynamics: Any,
+        dynamics: Dynamics,
         num_envs: int,
         max_episode_steps: int | None,
         autoreset_mode: AutoresetMode | str,
@@ -71,8 +69,6 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
             raise gym.error.ResetNeeded("the first reset must cover every env")
         super().reset(seed=_one_seed(seed))
         self._restart(chosen, age)
-        for watcher in self.reset_watchers:
-            watcher()
         return self._observations(), _masked(self._state_info(), chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -90,9 +86,11 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
         if any_resetting:
             rewards[resetting] = 0.0
             played = Played(*(part[~resetting] if np.ndim(part) else part for part in played))
-            self._restart(resetting, 1)
+            played = played._replace(copies=~resetting)
         for watcher in self.watchers:
             watcher(played)
+        if any_resetting:
+            self._restart(resetting, 1)
         everyone, any_ended = self._everyone, self._steps >= self._next_deadline
         truncated = self.ended = self._deadlines <= self._steps if any_ended else self._nobody
         if any_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -139,6 +137,8 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
         for history, restarted in zip(self._histories, chosen, strict=False):
             if restarted:
                 history.clear()
+        for watcher in self.reset_watchers:
+            watcher(chosen)
 
 
 def _one_seed(seed: Any) -> int | None:

@@ -5,7 +5,7 @@ from typing import Any
 from gymnasium.spaces import Discrete
 
 from hdmap_gym.base.arrays import Ints
-from hdmap_gym.core.city_actions import flat_numbers
+from hdmap_gym.kinds.city.problem import flat_numbers
 from hdmap_gym.learners.task import Task
 
 

@@ -7,10 +7,10 @@ from pydantic import Field
 
 from hdmap_gym.base.checks import Probability
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.core.policy import Policy
+from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.learners.settings import Settings
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints, is_plain_site
-from hdmap_gym.learners.waits import typical_wait
+from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.visits import typical_wait
 
 
 class DiffQSettings(Settings):
@@ -24,7 +24,7 @@ class DiffQSettings(Settings):
 
 
 def diffq(task: Task) -> None:
-    if not is_plain_site(task):
+    if "age-table" not in task.offers:
         raise NotApplicable("diffq needs one site in plain sight")
     settings = DiffQSettings(**task.settings)
     epsilon = settings.epsilon

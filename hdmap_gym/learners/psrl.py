@@ -1,25 +1,55 @@
-"""Posterior sampling: estimate the fleet from what is seen, and plan for a draw of the estimate."""
+"""The file in which a `PosteriorSampler` keeps its state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
-from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.documents import document
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import Name, Number, Value, whole_number
+from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json, write_file
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES
-from hdmap_gym.core.loss import SQUARE, LossSpec, loss_of
-from hdmap_gym.core.policy import Policy
-from hdmap_gym.core.problem import Problem, Traffic, VehicleType
-from hdmap_gym.learners.psrl_city import psrl_in_city
-from hdmap_gym.learners.psrl_file import SAMPLER_FORMAT, SavedSampler
+from hdmap_gym.kinds.city.comparison import CITY_BASELINES
+from hdmap_gym.kinds.city.policy import CityPolicy
+from hdmap_gym.kinds.city.problem import City
+from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, loss_of
+from hdmap_gym.kinds.site.policy import Policy
+from hdmap_gym.kinds.site.problem import Problem, Traffic, VehicleType
+from hdmap_gym.kinds.site.solvers.solve import solve
+from hdmap_gym.learners.city_copies import CityCopies
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
-from hdmap_gym.solvers.solve import solve
+
+SAMPLER_FORMAT = Format(dict)  # version 2 added `loss`
+_Counts = list[list[Annotated[Number, Field(ge=0)]]]
+
+
+class SavedSampler(Value):
+    """The tables are those of `PosteriorSampler.__init__`."""
+
+    beta: Number
+    types: list[Name]
+    states: list[Name] | None
+    steps: Annotated[int, Field(ge=0)]
+    next_plan: int
+    pending: tuple[int, int] | None
+    last_state: int | None
+    plan: dict[str, Any]
+    generator: dict[str, Annotated[int, Field(ge=0, lt=2**128)]]
+    recruited: _Counts
+    arrived: _Counts
+    qualified: _Counts
+    moves: _Counts
+    together: _Counts
+    paid: _Counts
+    loss: Any = SQUARE
+
+
+# Posterior sampling: estimate the fleet from what is seen, and plan for a draw of the estimate.
 
 _SOLO_SLOTS = 10  # each type is first recruited alone, which tells the types' costs apart
 
@@ -217,10 +247,10 @@ def _named(names: tuple[str, ...] | None) -> bool:
 
 
 def psrl(task: Task) -> None:
-    if isinstance(task.beta, tuple):
+    if "sites" in task.offers:
         psrl_in_city(task)
         return
-    if task.type_names is None or task.observation == "hidden":
+    if task.type_names is None or "age-table" not in task.offers:
         raise NotApplicable("psrl needs the traffic in plain sight")
     env = task.make_env(max_episode_steps=-1)
     states = task.state_names if task.states > 1 else None
@@ -237,3 +267,79 @@ def psrl(task: Task) -> None:
     finally:
         if task.folder:
             sampler.save(task.folder / "model.json", overwrite=True)
+
+
+# Posterior sampling in a city: draw every site's fleet, and follow that city's gain index.
+
+_MOST_ENVS, _SLOTS_AN_ENV = 50, 2_000
+_GROWTH = 1.03  # a new draw whenever the steps have grown by this factor
+
+
+class _SiteCounts:
+    """What has been seen of each site's types. The priors are those of `PosteriorSampler`."""
+
+    def __init__(self, task: Task, max_age: int) -> None:
+        self._task, self._max_age = task, max_age
+        self._losses = [_drawable(loss, max_age) for loss in task.loss]
+        shape = task.sites, task.types
+        self._recruited, self._arrived, self._qualified, self._paid = np.zeros((4, *shape))
+        self._together = np.zeros((*shape, task.types))  # the normal equations for the costs
+
+    def add(self, actions: Ints, info: dict[str, Any]) -> None:
+        """One slot in every env. Only sites that were served show anything."""
+        served = np.nonzero(info["served"])
+        recruited, came, good = (
+            (masks[served][:, None] >> np.arange(self._task.types) & 1).astype(float)
+            for masks in (actions, info["arrived"], info["qualified"])
+        )
+        np.add.at(self._recruited, served[1], recruited)
+        np.add.at(self._arrived, served[1], came)
+        np.add.at(self._qualified, served[1], good)
+        np.add.at(self._paid, served[1], came * info["payment"][served][:, None])
+        np.add.at(self._together, served[1], came[:, None] * came[..., None])
+
+    def city(self, chance: Callable[[Floats, Floats], Any]) -> City:
+        """The city whose chances are that function of the posteriors' two parameters."""
+        arrivals = chance(1 + self._arrived, 1 + self._recruited - self._arrived)
+        qualities = chance(1 + self._qualified, 1 + self._arrived - self._qualified)
+        costs = (np.linalg.pinv(self._together, 1e-10) @ self._paid[..., None])[..., 0].clip(min=0)
+        fleets = [
+            tuple(
+                VehicleType(name=str(index), arrival=arrival, quality=quality, cost=cost)
+                for index, (arrival, quality, cost) in enumerate(fleet)
+            )
+            for fleet in np.stack([arrivals, qualities, costs], axis=-1).tolist()
+        ]
+        sites = zip(self._task.beta, self._losses, fleets, strict=True)
+        return City(
+            sites=tuple(
+                Problem(beta=beta, loss=loss, vehicles=fleet) for beta, loss, fleet in sites
+            ),
+            cap=self._task.cap,
+            max_age=self._max_age,
+        )
+
+
+def _drawable(loss: LossSpec, max_age: int) -> LossSpec:
+    """An exponential loss as a list, or a site with an unlucky draw would be refused."""
+    values = loss_of(loss)
+    return tuple(values(np.arange(1, max_age + 1)).tolist()) if values.rate > 0 else loss
+
+
+def psrl_in_city(task: Task) -> None:
+    copies = CityCopies(task, _MOST_ENVS, _SLOTS_AN_ENV)
+    counts, rng, next_draw = (
+        _SiteCounts(task, copies.max_age),
+        np.random.default_rng(task.seed),
+        0.0,
+    )
+    for checkpoint in checkpoints(task.steps // copies.count, task.sites):
+        while task.steps_taken < checkpoint * copies.count:
+            if task.steps_taken >= next_draw:
+                drawn = counts.city(rng.beta)
+                plan: CityPolicy = CITY_BASELINES["gain-index"](drawn)
+                next_draw = max(task.steps_taken + 20, task.steps_taken * _GROWTH)
+            actions = plan.choose(copies.ages, rng)
+            counts.add(actions, copies.step(actions))
+        likeliest = counts.city(lambda hits, misses: hits / (hits + misses))
+        task.record(CITY_BASELINES["gain-index"](likeliest))

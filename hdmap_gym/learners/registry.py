@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of, suggest
-from hdmap_gym.base.errors import InputError, explain
-from hdmap_gym.base.extras import require_extra
+from hdmap_gym.base.errors import InputError, explain, require_extra
 from hdmap_gym.learners import diffq, psrl
 from hdmap_gym.learners.presets import PRESETS, TUNED
 from hdmap_gym.learners.settings import Settings, SharedQSettings
@@ -45,7 +44,7 @@ def find_learner(algo: str, preset: str) -> Learner:
         return Learner(psrl.psrl, {}, Settings)
     if algo == "shared-q":
         require_extra("train", f"Training {algo}")
-        from hdmap_gym.learners.neural.shared_q import shared_q
+        from hdmap_gym.learners.shared_q import shared_q
 
         return Learner(shared_q, SharedQSettings().model_dump(), SharedQSettings)
     if algo in TUNED:
@@ -58,8 +57,7 @@ def find_learner(algo: str, preset: str) -> Learner:
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
         raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    from hdmap_gym.learners.sb3.arguments import check_fit, settings_class
-    from hdmap_gym.learners.sb3.training import train_sb3
+    from hdmap_gym.learners.sb3.training import check_fit, settings_class, train_sb3
 
     defaults = PRESETS[preset].get(algo, {})
     algorithm: type = agent

@@ -3,6 +3,7 @@
 They live in a mapped file with a row for each process, so counting a step takes no lock.
 """
 
+import inspect
 import math
 import mmap
 import multiprocessing
@@ -11,10 +12,17 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock
+from gymnasium.vector import VectorEnv
+
+from hdmap_gym.envs.common import Played
+from hdmap_gym.envs.watching import looking
+from hdmap_gym.scoring.kind import EnvSettings, Kind
 
 # The columns. The file's first row holds only the number of rows in use.
 STEPS, REGRET, OLDEST_AGE, RESETS, COPIES, CHOSEN_AGES, STRANGE_STEPS, EPISODE = range(8)
@@ -128,3 +136,72 @@ def _reopened(path: Path, ancestors: tuple[int, ...]) -> Tally:
 def _identity(process: Any) -> tuple[int, ...]:
     """multiprocessing numbers each process's children as they are made, under any start method."""
     return tuple(process._identity)
+
+
+# Counts what an env plays, where no wrapper can hide it.
+
+_FREE_ARGUMENTS = ("id", "max_episode_steps", "action")  # they do not make a problem easier
+
+
+class StepCounter:
+    """Watches one unwrapped env, and goes with its copies."""
+
+    def __init__(self, env: Any, kind: Kind[Any], settings: EnvSettings, tally: Tally) -> None:
+        self._env, self._kind, self._settings, self._tally = env, kind, settings, tally
+        self._vector, self._started = isinstance(env, VectorEnv), False
+        self.belongs: bool | None = None  # whether it is the run's env; found out at its first step
+        self._in_episode: Any = False  # for each copy, whether it has played since its last reset
+        self._left_at: Any = None  # the ages after the last step or reset
+        env.watchers.append(self._on_slot)
+        env.reset_watchers.append(self._on_reset)
+
+    def _on_slot(self, played: Played) -> None:
+        expected, self._left_at = self._left_at, copy(self._env.ages)
+        if looking.get():
+            return
+        if not self._started:
+            self._start()
+        steps = len(played.ages) if self._vector else 1
+        if not self.belongs:
+            self._tally.row()[STRANGE_STEPS] += steps
+            self._tally.add(steps, 0.0, 0)
+            return
+        regret = self._kind.advantage(played)
+        self._in_episode = True if played.copies is None else self._in_episode | played.copies
+        if type(expected) is int:  # one site, for which NumPy would be too slow
+            chosen, oldest = played.ages != expected, played.next_ages
+        else:
+            if played.copies is not None:
+                expected = expected[played.copies]
+            chosen = expected is not None and not np.array_equal(played.ages, expected)
+            regret, oldest = np.sum(regret), int(np.max(played.next_ages, initial=0))
+        if chosen:
+            self._tally.row()[CHOSEN_AGES] += 1
+        self._tally.add(steps, regret, oldest)
+
+    def _on_reset(self, chosen: Any) -> None:
+        self._left_at = copy(self._env.ages)
+        if not looking.get():
+            row = self._tally.row()
+            row[RESETS] += np.count_nonzero(self._in_episode & chosen)
+            row[CHOSEN_AGES] += bool(np.any((np.transpose(self._left_at) > 1) & chosen))
+            self._in_episode = self._in_episode & np.logical_not(chosen)
+
+    def _start(self) -> None:
+        self._started = True
+        self._tally.row()[COPIES] += getattr(self._env, "num_envs", 1)
+        if self.belongs is None:
+            self.belongs = _made_with(self._env, self._kind.env_arguments(self._settings))
+
+
+def _made_with(env: Any, wanted: dict[str, Any]) -> bool:
+    """Whether an env that the agent made itself has the run's problem and settings."""
+    if env.spec is None or env.spec.id != wanted["id"]:
+        return False
+    defaults = {name: one.default for name, one in inspect.signature(type(env)).parameters.items()}
+    given = defaults | env.spec.kwargs
+    return all(
+        getattr(env, name, given.get(name)) == wanted[name]
+        for name in wanted
+        if name not in _FREE_ARGUMENTS
+    )

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +14,32 @@ from gymnasium.vector import VectorEnv
 
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.envs.watching import looking, unwatched
-from hdmap_gym.learners.board import Board
-from hdmap_gym.learners.counting import Counter
+from hdmap_gym.kinds import kind_of
 from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE, Tally
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
-from hdmap_gym.scoring.kinds.registry import kind_of
+from hdmap_gym.learners.tally import StepCounter as Counter
+from hdmap_gym.scoring.kind import EnvSettings
+
+# A run's one TensorBoard writer. With two in a folder, a live reader would lose points.
+
+
+class Board:
+    def __init__(self, folder: Path) -> None:
+        from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+        self._writer = EventFileWriter(str(folder))
+
+    def write(self, scalars: Mapping[str, float], step: int) -> None:
+        from tensorboard.compat.proto.event_pb2 import Event
+
+        event = Event(wall_time=time.time(), step=step)
+        for name, value in scalars.items():
+            event.summary.value.add(tag=name, simple_value=value)
+        self._writer.add_event(event)
+        self._writer.flush()
+
+    def close(self) -> None:
+        self._writer.close()
+
 
 CHECKPOINTS = 20  # points on the learning curves of our own learners
 _FEW_CHECKPOINTS, _MANY_SITES = 5, 4  # with that many sites, one score can take seconds
@@ -46,6 +68,9 @@ class Task:
     Attributes:
         seed: For the learner's own randomness. The envs are seeded already.
         steps: The budget of env steps, over all the envs that the task makes.
+        offers: What a learner may count on. "ages": an observation begins with each site's age,
+            which `info` has too. "age-table": the best policy is a table by age and traffic state.
+            "sites": an action is a set of types at each of several sites.
         beta: The problem's weight on freshness; in a city, a tuple with each site's.
         loss: Its loss, such as "square"; in a city, a tuple with each site's.
         types: The number of vehicle types; `type_names` has their names, except in a city.
@@ -77,6 +102,7 @@ class Task:
         self._kind, self._env, self._tally = kind_of(problem, env.observation), env, tally
         facts = self._kind.facts()
         self.beta, self.loss, self.sites, self.cap = facts.beta, facts.loss, facts.sites, facts.cap
+        self.offers = facts.offers
         self.types, self.type_names = facts.types, facts.type_names
         self.states, self.state_names = facts.states, facts.state_names
         self.observation, self.board = env.observation, board
@@ -181,11 +207,6 @@ class Task:
         first, second = actions.generate_state(2).tolist()
         env.action_space.seed(first)
         getattr(env, "single_action_space", env.action_space).seed(second)
-
-
-def is_plain_site(task: Task) -> bool:
-    """Whether the task is one site in plain sight: not a city, and with no traffic hidden."""
-    return not isinstance(task.beta, tuple) and task.observation != "hidden"
 
 
 def checkpoints(steps: int, sites: int = 1) -> list[int]:

@@ -2,7 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.labels import percent
+from hdmap_gym.base.limits import EPISODE_STEPS
+from hdmap_gym.base.units import age_text, money_text
 
 MASS_THAT_MATTERS = 1e-4  # of the optimal policy's time, at an age where thresholds are compared
 
@@ -50,6 +58,14 @@ class Score:
     overdue: float | None = None
 
 
+class Best(NamedTuple):
+    """What gaps are measured from: the optimum with its policy, or a lower bound with none."""
+
+    cost: float
+    against: Literal["optimum", "bound"]
+    policy: Any = None
+
+
 def relative_gap(cost: float, best: float) -> float:
     """cost / best - 1, with a difference that is only rounding taken as none."""
     if best == 0:
@@ -63,3 +79,54 @@ def relative_error(error: float, best: float) -> float:
     if best and error < math.inf:
         return error / best
     return math.inf if error else 0.0
+
+
+def score_lines(
+    score: Score, seconds: float | None = None, overdue_after: int | None = None
+) -> list[str]:
+    """A score as the command line prints it. `seconds` is a slot's length."""
+    bounded = score.against == "bound"
+    what, best = ("lower bound", score.lower_bound) if bounded else ("optimum", score.optimal_cost)
+    mark, how = "", "exact"
+    if not score.exact:
+        mark, how = "; estimated", f"estimated, with a standard error of {percent(score.std_error)}"
+    cost = f"{score.average_cost:.10g}" if score.exact else f"{score.average_cost:.5g}, estimated"
+    lines = [
+        f"average cost   {cost}; the {what} is {best:.10g}",
+        f"gap            {percent(score.gap)} over the {what}; {how}",
+    ]
+    if score.agreement is not None:
+        share = percent(score.agreement)
+        lines.append(f"agreement      it acts optimally for {share} of the optimal policy's time")
+    lines.append(f"mean age       {age_text(score.mean_age, seconds)}{mark}")
+    if score.overdue is not None and overdue_after is not None:
+        limit = age_text(overdue_after, seconds)
+        lines.append(f"overdue        {percent(score.overdue)} of the time older than {limit}")
+    lines.append(f"mean payment   {money_text(score.mean_payment, seconds)}{mark}")
+    if score.episode_cost is not None:
+        gap = "" if score.episode_gap is None else f", a gap of {percent(score.episode_gap)}"
+        episode = f"{score.episode_cost:.6g} a slot over {EPISODE_STEPS:,} slots"
+        lines.append(f"one episode    {episode}{gap}")
+    return [*lines, "", score.explanation] if score.explanation else lines
+
+
+class NotExactError(InputError):
+    """The agent has no exact score, as with memory or noise, but `estimate` can take it."""
+
+
+def not_exact(reason: str) -> NotExactError:
+    return NotExactError(f"{reason}, so there is no exact score; use hg.estimate(agent, env)")
+
+
+# The standard error of a long-run mean, by the method of batch means.
+#
+# Slots in a row are correlated, so their own spread says little. The means of long stretches are
+# nearly independent and nearly normal, and the spread of those is used instead.
+
+BATCHES = 40  # enough for 1.96 standard errors to be close to Student's 95% interval
+
+
+def mean_and_error(batches: ArrayLike) -> tuple[float, float]:
+    """The mean and its standard error, from the means of equally long stretches."""
+    means = np.asarray(batches, float).ravel()
+    return float(means.mean()), float(means.std(ddof=1) / np.sqrt(len(means)))

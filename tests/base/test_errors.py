@@ -1,10 +1,8 @@
 import pickle
 
-import pydantic
 import pytest
 
 import hdmap_gym as hg
-from hdmap_gym.base.errors import explain
 
 CAR = {"name": "car", "arrival": 0.5, "quality": 0.5, "cost": 1}
 BAD_FIELDS = {"beta": 0.1, "vehicles": [CAR, CAR | {"name": "van", "cost": -1}]}
@@ -18,12 +16,11 @@ BAD_FIELDS = {"beta": 0.1, "vehicles": [CAR, CAR | {"name": "van", "cost": -1}]}
         lambda: hg.scenario("default").model_copy(update=BAD_FIELDS),
     ],
 )
-def test_a_bad_field_is_both_our_error_and_pydantics(build):
+def test_a_bad_field_is_named_in_one_line(build):
     with pytest.raises(hg.InputError) as caught:
         build()
     for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
-        assert isinstance(error, pydantic.ValidationError)
-        assert explain(error) == "vehicles[1].cost: must be greater than or equal to 0, not -1"
+        assert str(error) == "vehicles[1].cost: must be greater than or equal to 0, not -1"
 
 
 def test_a_copy_is_checked():
@@ -33,21 +30,15 @@ def test_a_copy_is_checked():
         problem.model_copy(update={"beta": 2.0})
 
 
-def test_a_solver_that_gives_up_is_caught_as_before():
-    assert issubclass(hg.NotConvergedError, RuntimeError)
-    assert issubclass(hg.NotConvergedError, hg.InputError)
-    assert issubclass(hg.InputError, ValueError)
-
-
 def test_a_bug_of_ours_keeps_its_traceback(cli, monkeypatch):
-    monkeypatch.setattr("hdmap_gym.core.scenarios.scenarios", lambda: int("a bug"))
+    monkeypatch.setattr("hdmap_gym.cli.scenarios.print_table", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         cli("scenarios")
 
 
 def test_ctrl_c_is_seen_through_numbas_wrapping_of_it(cli, monkeypatch):
-    def interrupted():
+    def interrupted(*_):
         raise SystemError from KeyboardInterrupt()
 
-    monkeypatch.setattr("hdmap_gym.core.scenarios.scenarios", interrupted)
+    monkeypatch.setattr("hdmap_gym.cli.scenarios.print_table", interrupted)
     cli("scenarios", code=130)

@@ -1,26 +1,19 @@
 import pytest
 
 import hdmap_gym as hg
-from hdmap_gym.base.formats import Format, Revision
+from hdmap_gym.base.documents import Format
 
 
 def renamed(fields):
     return {"width" if key == "size" else key: value for key, value in fields.items()}
 
 
-FORMAT = Format(
-    Revision(needed_by=lambda fields: "colour" in fields),
-    Revision(needed_by=lambda fields: "width" in fields, migrate=renamed),
-)
+FORMAT = Format(dict, renamed)
 
 
-@pytest.mark.parametrize(
-    ("fields", "version"),
-    [({"name": "a"}, 1), ({"colour": "red"}, 2), ({"width": 2}, 3), ({"colour": 1, "width": 2}, 3)],
-)
-def test_a_file_gets_the_lowest_version_that_holds_it(fields, version):
-    assert FORMAT.stamped(fields) == {"format_version": version, **fields}
-    assert FORMAT.migrated(FORMAT.stamped(fields)) == fields
+def test_a_file_is_written_in_the_current_version():
+    assert FORMAT.stamped({"size": 2}) == {"format_version": 3, "size": 2}
+    assert FORMAT.migrated(FORMAT.stamped({"size": 2})) == {"size": 2}
 
 
 @pytest.mark.parametrize("stamp", [{}, {"format_version": 1}, {"Format_Version": "2.0"}])

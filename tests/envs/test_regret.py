@@ -5,7 +5,7 @@ from gymnasium import wrappers
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.core.city import City
+from hdmap_gym.kinds.city.problem import City
 from hdmap_gym.wrappers import RecordRegret
 
 

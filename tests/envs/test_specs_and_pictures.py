@@ -3,7 +3,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 import hdmap_gym as hg
-from hdmap_gym.core.city_scenarios import random_city
+from hdmap_gym.kinds.city.scenarios import random_city
 
 PROBLEM = hg.scenario("rush-hour").model_copy(update={"loss": (0, 1, 5)})
 

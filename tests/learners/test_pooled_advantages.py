@@ -5,15 +5,15 @@ import pytest
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.learners.replay_pool import ReplayPool
 
 torch = pytest.importorskip("torch")
 
 from stable_baselines3 import PPO  # noqa: E402
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 
-from hdmap_gym.learners.sb3.pooled_advantages import (  # noqa: E402
+from hdmap_gym.learners.sb3.pooled import (  # noqa: E402
     PoolAdvantages,
+    ReplayPool,
     errors_ahead,
     on_lines,
 )

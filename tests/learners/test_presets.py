@@ -10,14 +10,14 @@ import pytest
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.benchmark.arm_names import arm_names
-from hdmap_gym.benchmark.arms import plan_runs
-from hdmap_gym.benchmark.manifest import Manifest
-from hdmap_gym.benchmark.results import Run
-from hdmap_gym.benchmark.run import execute
-from hdmap_gym.benchmark.study_config import StudyConfig
 from hdmap_gym.learners.presets import TUNED, TUNED_V0
-from hdmap_gym.scoring.kinds.env_settings import EnvSettings
+from hdmap_gym.scoring.kind import EnvSettings
+from hdmap_gym.study.arms import plan_runs
+from hdmap_gym.study.config import StudyConfig
+from hdmap_gym.study.loading import arm_names
+from hdmap_gym.study.manifest import Manifest
+from hdmap_gym.study.results import Run
+from hdmap_gym.study.run import execute
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.train
@@ -92,7 +92,7 @@ def test_a_saved_network_treats_ages_that_it_never_met_alike(tmp_path, observati
 def test_patience_changes_what_ppo_samples_but_not_its_greedy_action():
     from stable_baselines3 import PPO
 
-    from hdmap_gym.learners.sb3.patient_policy import PatientPolicy
+    from hdmap_gym.learners.sb3.networks import PatientPolicy
 
     env = gym.make("HDMapRecruit-v0", max_age=2)
     policy = (model := PPO(PatientPolicy, env)).policy
@@ -128,8 +128,8 @@ def test_late_copies_wait_longer_by_their_share_of_the_greedy_wait():
 def test_a_sampled_policy_whose_cost_overflows_does_not_lose_the_run(monkeypatch):
     from stable_baselines3 import PPO
 
-    from hdmap_gym.benchmark.learning_curve import LearningCurve
     from hdmap_gym.learners.task import Recorded
+    from hdmap_gym.study.learning_curve import LearningCurve
 
     env = gym.make("HDMapRecruit-v0")
     model = PPO("MlpPolicy", env)
@@ -146,7 +146,7 @@ def test_under_hidden_traffic_the_network_sees_arrival_rates(tmp_path, monkeypat
     from stable_baselines3 import PPO
 
     for slots in ("FINAL_SLOTS", "ROUGH_SLOTS"):
-        monkeypatch.setattr(f"hdmap_gym.scoring.kinds.hidden.{slots}", 2000)
+        monkeypatch.setattr(f"hdmap_gym.kinds.hidden.kind.{slots}", 2000)
     trained("ppo", hg.scenario("drift"), 4000, tmp_path, EnvSettings(observation="hidden"))
     model = PPO.load(tmp_path / "model.zip")
     env = gym.make("HDMapRecruitTraffic-v0", problem="drift", observation="hidden")
@@ -155,8 +155,8 @@ def test_under_hidden_traffic_the_network_sees_arrival_rates(tmp_path, monkeypat
 
 
 def test_soap_comes_nearer_than_adam_to_least_squares_on_nearly_equal_features():
-    from hdmap_gym.envs.features import thermometer
-    from hdmap_gym.learners.neural.soap import Soap
+    from hdmap_gym.envs.wrappers import thermometer
+    from hdmap_gym.learners.soap import Soap
 
     features = thermometer(200, 12)
     wanted = np.sin(np.log(np.arange(1, 201)) * 2).astype(np.float32)[:, None]

@@ -1,8 +1,8 @@
 import pytest
 
 import hdmap_gym as hg
-from hdmap_gym.benchmark.arms import plan_runs
-from hdmap_gym.benchmark.run import execute
+from hdmap_gym.study.arms import plan_runs
+from hdmap_gym.study.run import execute
 
 
 @pytest.mark.parametrize("loss", ["square", "exponential:0.3"])

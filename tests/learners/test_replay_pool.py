@@ -3,7 +3,7 @@ from collections import defaultdict
 import numpy as np
 from pytest import approx
 
-from hdmap_gym.learners.replay_pool import ReplayPool
+from hdmap_gym.learners.sb3.pooled import ReplayPool
 
 
 def filled(capacity=10**6, rarity=0.0):

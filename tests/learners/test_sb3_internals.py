@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule  # noqa: E402
 import hdmap_gym as hg  # noqa: E402
 from hdmap_gym.learners.sb3 import exploration  # noqa: E402
 from hdmap_gym.learners.sb3.networks import DuelingPolicy  # noqa: E402
-from hdmap_gym.learners.sb3.pooled_dqn import PooledDQN  # noqa: E402
+from hdmap_gym.learners.sb3.pooled import PooledDQN  # noqa: E402
 from hdmap_gym.learners.sb3.rewards import CentredRewards  # noqa: E402
 
 pytestmark = pytest.mark.train

@@ -9,7 +9,8 @@ from stable_baselines3.common.callbacks import EveryNTimesteps  # noqa: E402
 from stable_baselines3.common.vec_env import VecCheckNan  # noqa: E402
 
 import hdmap_gym as hg  # noqa: E402
-from hdmap_gym.scoring.kinds import hidden, kind  # noqa: E402
+from hdmap_gym.kinds.hidden import kind as hidden  # noqa: E402
+from hdmap_gym.scoring import kind  # noqa: E402
 
 pytestmark = pytest.mark.train
 
@@ -22,7 +23,7 @@ def short_estimates(monkeypatch):
     for module in (kind, hidden):
         monkeypatch.setattr(module, "ROUGH_SLOTS", 40)
         monkeypatch.setattr(module, "FINAL_SLOTS", 400)
-    monkeypatch.setattr("hdmap_gym.scoring.estimate._LEAST_PATIENCE", 100)
+    monkeypatch.setattr("hdmap_gym.kinds.site.kind._LEAST_PATIENCE", 100)
     monkeypatch.setattr("hdmap_gym.learners.task.CHECKPOINTS", 2)
 
 

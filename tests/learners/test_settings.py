@@ -7,7 +7,7 @@ import hdmap_gym as hg
 from hdmap_gym.learners.presets import TUNED
 from hdmap_gym.learners.registry import find_learner, share_out
 from hdmap_gym.learners.settings import DQNSettings, PPOSettings
-from hdmap_gym.learners.waits import typical_wait
+from hdmap_gym.learners.visits import typical_wait
 
 pytestmark = pytest.mark.train
 

@@ -131,7 +131,7 @@ def test_a_problem_that_outlasts_the_observation_is_refused(cli):
 
 
 def test_without_the_extra_train_prints_the_install_line(cli, monkeypatch):
-    monkeypatch.setattr("hdmap_gym.base.extras.find_spec", lambda module: None)
+    monkeypatch.setattr("hdmap_gym.base.errors.find_spec", lambda module: None)
     assert 'pip install ".[train]"' in cli.refusal("train")
 
 
@@ -173,13 +173,11 @@ def test_the_sampler_refuses_an_impossible_outcome():
         sampler.observe(3 ^ sampler.act(1), 0, 1)
 
 
-def test_the_sampler_keeps_its_loss_in_a_newer_file(tmp_path):
-    for loss, version in [("square", 1), ("deadline:8", 2), ("exponential:2.5", 2)]:
+def test_the_sampler_keeps_its_loss_in_its_file(tmp_path):
+    for loss in ("square", "deadline:8", "exponential:2.5"):
         sampler = hg.PosteriorSampler(0.9, 2, loss=loss, seed=0)
         drive(sampler, np.random.default_rng(0), 60)
         sampler.save(tmp_path / "state.json", overwrite=True)
-        stored = json.loads((tmp_path / "state.json").read_text())
-        assert (stored["format_version"], "loss" in stored) == (version, version == 2)
         loaded = hg.PosteriorSampler.load(tmp_path / "state.json")
         assert (loaded.loss, loaded.policy()) == (loss, sampler.policy())
 

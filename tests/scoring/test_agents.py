@@ -10,7 +10,7 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym import NotExactError
-from hdmap_gym.core.city_scenarios import random_city
+from hdmap_gym.kinds.city.scenarios import random_city
 
 STEADY, TRAFFIC, CITY = (f"HDMapRecruit{kind}-v0" for kind in ("", "Traffic", "City"))
 SMALL = random_city(0, sites=2, cap=1, max_age=6)

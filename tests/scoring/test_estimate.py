@@ -7,9 +7,8 @@ import pytest
 from gymnasium import wrappers
 
 import hdmap_gym as hg
-from hdmap_gym.core.city_scenarios import as_city
-from hdmap_gym.scoring.city.evaluate import evaluate_city
-from hdmap_gym.scoring.estimate import estimate
+from hdmap_gym.kinds import load
+from hdmap_gym.kinds.api import estimate
 
 RULE = [0, 0, 1, 1, 3]  # on `lh`, it is wrong in every cycle
 
@@ -158,7 +157,7 @@ def test_an_age_that_runs_away():
 
 def test_a_city_under_either_form_of_action():
     policy = "oldest-first"
-    gap = evaluate_city(as_city("pair"), policy).gap
+    gap = hg.evaluate(load("pair").problem, policy).gap
     flat = gym.make_vec("HDMapRecruitCity-v0", 40, city="pair", action="flat")
     assert agrees(estimate(policy, flat, slots=4000), gap)
     assert agrees(estimate(policy, gym.make("HDMapRecruitCity-v0", city="pair"), 2000), gap)

@@ -7,11 +7,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.envs.dynamics import dynamics_of
-from hdmap_gym.envs.layers import bases_of
-from hdmap_gym.envs.stacks import within_reach
 from hdmap_gym.envs.watching import unwatched
-from hdmap_gym.scoring.kinds.registry import kind_of
+from hdmap_gym.kinds import kind_in
 from hdmap_gym.scoring.score import Score
 
 _LOGGED = ("gap", "std_error", "agreement", "average_cost")
@@ -42,8 +39,7 @@ class ScoreCallback(BaseCallback):
         self.oldest_age = 1
 
     def _on_training_start(self) -> None:
-        dynamics = dynamics_of(bases_of(within_reach(self.training_env))[0])
-        self._kind = kind_of(dynamics.problem, "hidden" if dynamics.hidden else "age")
+        self._kind = kind_in(self.training_env)
         self._due = self.model.num_timesteps + self.every
 
     def update_locals(self, locals_: dict[str, Any]) -> None:

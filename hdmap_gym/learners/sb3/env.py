@@ -10,25 +10,23 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.core.city import City
-from hdmap_gym.core.city_scenarios import as_problem_or_city
-from hdmap_gym.core.scenarios import ProblemLike
-from hdmap_gym.envs.arrival_rates import VectorArrivalRates
-from hdmap_gym.envs.registry import TRAFFIC_ID, env_id_for
+from hdmap_gym.envs.wrappers import VectorArrivalRates
+from hdmap_gym.kinds import kind_of, load
 from hdmap_gym.learners.task import Task
+from hdmap_gym.scoring.kind import EnvSettings
 
 _LOWEST_REWARD = -1e30  # an exponential loss can pass what float32 holds
 
 
 def make_vec_env(
-    problem: ProblemLike | City | Task = "default",
+    problem: Any = "default",
     n_envs: int = 1,
     seed: int | None = None,
     *,
     arrival_memory: float | None = None,
     **env_kwargs: Any,
 ) -> VecEnv:
-    """A monitored `VecEnv` on a problem, a city, or a `Task`, which then counts its steps.
+    """A monitored `VecEnv` on a problem of any kind, or on a `Task`, which then counts its steps.
 
     `env_kwargs` are those of `gym.make_vec`. As in all training, the reward is the sampled one
     unless they say otherwise. With `arrival_memory`, hidden traffic is seen through `ArrivalRates`.
@@ -37,11 +35,11 @@ def make_vec_env(
     if isinstance(problem, Task):
         envs = problem.make_vec(n_envs, autoreset_mode=mode, **env_kwargs)
     else:
-        problem = as_problem_or_city(problem)
-        arguments = {"reward": "sampled", **env_kwargs, "autoreset_mode": mode}
-        arguments["city" if isinstance(problem, City) else "problem"] = problem
-        hidden = str(arguments.get("observation")).strip().casefold() == "hidden"
-        envs = gym.make_vec(TRAFFIC_ID if hidden else env_id_for(problem), n_envs, **arguments)
+        loaded = load(problem).problem
+        observation = env_kwargs.get("observation")
+        kind = kind_of(loaded, observation and EnvSettings(observation=observation).observation)
+        usual = kind.env_arguments(EnvSettings(observation=kind.listing.observations[0]))
+        envs = gym.make_vec(num_envs=n_envs, **usual | env_kwargs, autoreset_mode=mode)
     adapted = _Adapter(envs if arrival_memory is None else VectorArrivalRates(envs, arrival_memory))
     if seed is not None:
         adapted.seed(seed)

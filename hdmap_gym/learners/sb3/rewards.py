@@ -48,9 +48,6 @@ class CentredRewards(VecNormalize):
     def scale_is_set(self) -> bool:
         return self._updates >= _WARM_UP_UPDATES
 
-    def forget_mean(self) -> None:
-        self._steps = 0
-
     def statistics(self) -> dict[str, float]:
         """All that it has learned, for `restore`."""
         return {name: getattr(self, name) for name in _STATISTICS}

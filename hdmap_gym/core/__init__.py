@@ -1,1 +1,0 @@
-"""The model alone: problems, policies, scenarios, and each formula once."""

@@ -1,0 +1,124 @@
+"""One entry to all the methods of solving a site."""
+
+import math
+import numbers
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import one_of
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.labels import Switches
+from hdmap_gym.base.limits import MAX_LISTED_TYPES, TOLERANCE, WORK_LIMIT
+from hdmap_gym.kinds.site.loss import loss_of
+from hdmap_gym.kinds.site.policy import Policy
+from hdmap_gym.kinds.site.problem import Problem
+from hdmap_gym.kinds.site.solvers import rvi
+from hdmap_gym.kinds.site.solvers.certificate import solve_fleet, solve_hull
+from hdmap_gym.kinds.site.solvers.hull import Hull, hulls
+from hdmap_gym.kinds.site.solvers.moments import NEVER
+from hdmap_gym.kinds.site.solvers.renewal import COST
+from hdmap_gym.kinds.site.solvers.solution import OUT_OF_RANGE, Solution, frozen, solution_from
+
+METHODS = ("renewal", "brvi", "srvi", "rvi")
+
+
+def solve(
+    problem: Problem,
+    method: str = "renewal",
+    discount: float | None = None,
+    max_age: int | None = None,
+    tolerance: float = TOLERANCE,
+    work_limit: int = WORK_LIMIT,
+) -> Solution:
+    """The optimal policy. `hg.solve` explains the arguments."""
+    method = method if method in METHODS else one_of("method", method, METHODS)
+    if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
+        raise InputError(
+            f"discount: must be at least 0 and below 1, not {brief(discount)}; leave it out for "
+            "the average cost"
+        )
+    if method == "renewal":
+        if max_age is not None:
+            raise InputError(
+                "max_age: the renewal solver cuts off no age; it is for the RVI family"
+            )
+        if problem.traffic is None and len(problem.vehicles) <= MAX_LISTED_TYPES:
+            return _solve_small(problem, discount)
+        return solve_on(problem, hulls(problem), discount)
+    if discount is not None:
+        raise InputError(f'discount: {method} solves the average cost only; use method "renewal"')
+    found = hulls(problem)
+    firsts, figures, work = rvi.solve_by_iteration(
+        problem, found[0], method, max_age, tolerance, work_limit
+    )
+    return _solution(problem, found, firsts, figures, method, work=work)
+
+
+def _solve_small(problem: Problem, discount: float | None) -> Solution:
+    """`solve_on` for a small steady fleet, in one compiled call and with no hulls kept."""
+    names, fleet = [], []
+    for vehicle in problem.vehicles:
+        given = vehicle.__dict__  # pydantic's attributes take three times as long
+        names.append(given["name"])
+        fleet += [given["arrival"], given["quality"], given["cost"]]
+    starts, weights, _, rate = loss_of(problem.loss)
+    gamma = 1.0 if discount is None else float(discount)
+    actions = np.empty((1 << len(names), 1), np.int64)
+    figures, ages = solve_fleet(
+        problem.beta, gamma, np.array(fleet), starts, weights, rate, actions
+    )
+    rows = actions[: len(ages)]
+    rows.setflags(write=False)
+    fields = {"starts": tuple(ages), "rows": rows, "types": tuple(names), "states": None}
+    return solution_from(problem, "renewal", discount, frozen(Policy, fields), figures)
+
+
+def solve_on(problem: Problem, found: list[Hull], discount: float | None = None) -> Solution:
+    """The best policy that keeps to the given hulls, one for each traffic state."""
+    gamma = 1.0 if discount is None else float(discount)
+    types = len(problem.vehicles)
+    if len(found) == 1:
+        hull, loss = found[0].vertices, loss_of(problem.loss)
+        firsts = np.empty(len(hull), np.int64)
+        steady = solve_hull(hull, problem.beta, loss, gamma, types, firsts)
+        return _solution(problem, found, firsts, np.array(steady), "renewal", discount)
+
+    # Imported here so that steady problems do not wait for SciPy.
+    from hdmap_gym.kinds.site.solvers.markov_renewal import solve_markov
+    from hdmap_gym.kinds.site.solvers.road import Road
+
+    firsts, figures, gains = solve_markov(Road(problem), found, gamma, types)
+    return _solution(problem, found, firsts, figures, "renewal", discount, gains)
+
+
+def _solution(
+    problem: Problem,
+    found: list[Hull],
+    firsts: Ints,
+    figures: Floats,
+    method: str,
+    discount: float | None = None,
+    gains: Floats | None = None,
+    work: int | None = None,
+) -> Solution:
+    if math.isnan(figures[COST]):
+        raise InputError(f"problem: {OUT_OF_RANGE}")
+    names, states = problem.names, problem.state_names
+    if len(found) == 1 and len(names) <= MAX_LISTED_TYPES:
+        # The solver's own output needs no checks, which would take longer than solving.
+        starts, actions = zip(*_switches(firsts, found[0]), strict=True)
+        rows = np.array(actions)[:, None]
+        rows.setflags(write=False)
+        policy = Policy(starts, rows, names, states)
+    else:
+        by_state = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
+        policy = Policy.from_switches(by_state, types=names, states=states)
+    return solution_from(problem, method, discount, policy, figures.tolist(), work, found, gains)
+
+
+def _switches(firsts: Ints, hull: Hull) -> Switches:
+    """Of vertices that start at one age, only the last is ever taken."""
+    taken = dict(zip(firsts.tolist(), hull.actions, strict=False))
+    taken.pop(NEVER, None)
+    return list(taken.items())

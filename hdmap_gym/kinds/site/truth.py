@@ -1,0 +1,125 @@
+"""Ground truth for researchers, as arrays whose row 0 is age 1.
+
+With changing traffic, each array has an axis for the traffic state after the one for the age.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_AGE, check_listable, check_table_size
+from hdmap_gym.kinds import as_policy, load
+from hdmap_gym.kinds.site.loss import loss_of
+from hdmap_gym.kinds.site.model import effects, slot_cost, weigh_money
+from hdmap_gym.kinds.site.policy import PolicyLike
+from hdmap_gym.kinds.site.problem import Problem, ProblemLike
+from hdmap_gym.kinds.site.solvers.chain import Chain
+from hdmap_gym.kinds.site.solvers.optimum import optimum_of
+from hdmap_gym.kinds.site.solvers.road import product, schedule_of
+
+
+def relative_values(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
+    """The optimal h(age): how much more is paid in all from that age than from age 1."""
+    problem, ages = _checked(problem, max_age)
+    return _shaped(problem, optimum_of(problem).values(ages))
+
+
+def advantages(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
+    """A(age, action) >= 0: what it costs to take the action once and act optimally after."""
+    problem, ages = _checked(problem, max_age)
+    check_listable(len(problem.vehicles), "advantages")
+    return _shaped(problem, optimum_of(problem).advantages(ages))
+
+
+def stationary_distribution(
+    problem: ProblemLike, policy: PolicyLike = "optimal", max_age: int = DEFAULT_MAX_AGE
+) -> Floats:
+    """The share of time that a policy spends at each age. The last row holds all older ages."""
+    problem, ages = _checked(problem, max_age)
+    mass, older = _chain(problem, policy).occupancy(ages)
+    return _shaped(problem, _lumped(mass, older[0], ages))
+
+
+def gap_by_age(problem: ProblemLike, policy: PolicyLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
+    """Each age's part of a policy's gap, which they sum to. The last row holds all older ages.
+
+    The part is the policy's own stationary mass there, times its advantage, over the optimum.
+    """
+    problem, ages = _checked(problem, max_age)
+    best, chain = optimum_of(problem), _chain(problem, policy)
+    listed = max(ages, best.chain.tail_start)
+    (mass, older), inflated = chain.occupancy(listed), chain.inflated_mass(listed)
+    # The mass may underflow at ages that still cost something, so the two can differ in length.
+    count = max(len(mass), len(inflated))
+    rows, best_rows = (np.append(one.schedule.rows_at(count), -1) for one in (chain, best.chain))
+    extra_pay, extra_fail = best.extra(best_rows, chain.schedule.effects(rows))
+    parts = np.zeros((count, problem.state_count))
+    parts[: len(mass)] = mass * extra_pay[: len(mass)]
+    at_stake = product(inflated, best.deflated_stakes(len(inflated)))
+    parts[: len(inflated)] += product(at_stake, extra_fail[: len(inflated)])
+    at_stake = product(older, best.tail_stakes).sum(axis=0)
+    beyond = older[0] * extra_pay[-1] + product(at_stake, extra_fail[-1])
+    excess = np.maximum(_lumped(parts, beyond, ages), 0.0)
+    if best.solution.average_cost == 0:
+        return _shaped(problem, np.where(excess > 0, np.inf, 0.0))
+    return _shaped(problem, excess / best.solution.average_cost)
+
+
+def to_arrays(
+    problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE, *, sparse: bool = False
+) -> tuple[Any, Floats]:
+    """The problem as (P, R) for other MDP tools, with the age cut off at `max_age`.
+
+    P[action, i, j] is the chance of going from i to j, and R[i, action] the expected reward, which
+    is minus the cost. State i is (age - 1) * traffic states + traffic state. With `sparse`, P is a
+    list of CSR matrices. The cut-off changes the optimum unless it is well past the last threshold.
+    """
+    from scipy.sparse import csr_matrix, kron
+
+    problem, ages = _checked(problem, max_age)
+    check_listable(len(problem.vehicles), "to_arrays")
+    size, transition = ages * problem.state_count, problem.transition
+    cells = 2 * ages * int(np.count_nonzero(transition)) if sparse else size * size
+    check_table_size(
+        "max_age" if sparse else "max_age (try sparse=True)", problem.action_count * cells
+    )
+    money, success, fail = effects(problem)
+    index = np.arange(ages)
+    reset = csr_matrix((np.ones(ages), (index, 0 * index)), shape=(ages, ages))
+    grow = csr_matrix((np.ones(ages), (index, np.minimum(index + 1, ages - 1))), shape=(ages, ages))
+    matrices = [
+        kron(reset, csr_matrix(up[:, None] * transition), "csr")
+        + kron(grow, csr_matrix(on[:, None] * transition), "csr")
+        for up, on in zip(success.T, fail.T, strict=True)
+    ]
+    loss = loss_of(problem.loss)(index + 1)[:, None, None]
+    if np.isinf(loss[-1]):
+        oldest = int(np.isfinite(loss).sum())
+        raise InputError(f"max_age: must be at most {oldest:,}, past which the loss overflows")
+    cost = slot_cost(problem.beta, weigh_money(problem.beta, money), fail, loss)
+    rewards = -cost.reshape(size, -1)
+    return matrices if sparse else np.array([matrix.toarray() for matrix in matrices]), rewards
+
+
+def _checked(problem: ProblemLike, max_age: int) -> tuple[Problem, int]:
+    problem, ages = load(problem, Problem).problem, whole_number("max_age", max_age, 1, MAX_AGE)
+    check_table_size("max_age", ages * problem.state_count)
+    return problem, ages
+
+
+def _chain(problem: Problem, policy: PolicyLike) -> Chain:
+    return Chain(optimum_of(problem).road, schedule_of(problem, as_policy(policy, problem)))
+
+
+def _lumped(listed: Floats, beyond: Floats, ages: int) -> Floats:
+    table = np.zeros((ages, listed.shape[1]))
+    table[: len(listed)] = listed[:ages]
+    table[-1] += listed[ages:].sum(axis=0) + beyond
+    return table
+
+
+def _shaped(problem: Problem, table: Floats) -> Floats:
+    return table if problem.traffic else table[:, 0]

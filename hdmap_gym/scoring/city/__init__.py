@@ -1,1 +1,0 @@
-"""Scores, comparison policies and pictures for cities."""

@@ -1,1 +1,0 @@
-"""Comparison policies and pictures for one site whose traffic is hidden."""

@@ -1,0 +1,355 @@
+"""The seam: all that the package asks of a problem, whatever kind it is.
+
+A kind of problem has two parts. Its `Listing` says how its problems are named, read and played,
+and loads with the package. Its `Kind` solves and scores them, and loads when it is first asked.
+Nothing outside `kinds/` knows one kind from another.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, NoReturn, TypeVar
+
+import gymnasium as gym
+from numpy.typing import NDArray
+from pydantic import Field, field_validator
+
+from hdmap_gym.base.checks import Value, Whole
+from hdmap_gym.base.documents import Fields
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE, TOLERANCE, WORK_LIMIT
+from hdmap_gym.envs.common import Played, dynamics_of
+from hdmap_gym.scoring.estimate import estimate
+from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
+from hdmap_gym.scoring.score import Best, NotExactError, Score, score_lines
+from hdmap_gym.scoring.stacks import bases_of, within_reach
+from hdmap_gym.scoring.table import table_of
+
+P = TypeVar("P")
+
+ROUGH_SLOTS, FINAL_SLOTS = 20_000, 200_000  # of an estimate on a learning curve, and at its end
+
+
+class Stored(NamedTuple, Generic[P]):
+    """What a file holds: a problem and, if `fit` wrote it, a slot's length and its own table."""
+
+    problem: P
+    slot_seconds: float | None = None
+    fit: Any = None
+
+
+class Suite(NamedTuple):
+    """`problems` maps each to the env settings that the suite fixes for it.
+
+    `guard` is whether the guard applies, and `steps` the budget unless another is given.
+    """
+
+    problems: Mapping[str, Mapping[str, str | None]]
+    steps: int
+    guard: bool
+
+
+class Listing(NamedTuple):
+    """A kind of problem, as `kinds.KINDS` lists it.
+
+    Attributes:
+        noun: What messages call such a problem, as in "a city".
+        problem_type: The class of its problems. They are immutable, hashable and picklable, and
+            have `to_dict()` and `with_loss(loss, slot_seconds)`.
+        kind: Its subclass of `Kind`, as "module:Class".
+        observations: Those that select this kind. The first is its default.
+        named: Each named problem, as a line about it and a function that makes it.
+        read: From a file's fields, or a `to_dict()`, to the problem; None if it is of another kind.
+        envs: The module of each env id. "Name-v0" is its `NameEnv` and `NameVectorEnv`.
+        argument: The envs' argument that takes the problem.
+        suites: The suites that hold only this kind.
+        columns: What `hdmap-gym scenarios` shows of a problem, and `key` explains.
+    """
+
+    noun: str
+    problem_type: type
+    kind: str
+    observations: tuple[str, ...] = ("age",)
+    named: Mapping[str, tuple[str, Callable[[], Any]]] = {}
+    read: Callable[[Fields], Stored[Any] | None] = lambda fields: None
+    envs: Mapping[str, str] = {}
+    argument: str = "problem"
+    suites: Mapping[str, Suite] = {}
+    columns: Callable[[Any], Mapping[str, object]] = lambda problem: {}
+    key: str = ""
+
+
+class EnvSettings(Value):
+    """What a run asks of its envs. Each kind of problem turns it into `gym.make`'s arguments.
+
+    The reward is the sampled one by default, since the expected one would give the model away.
+    `action="flat"` asks for `Discrete` actions where the env's own are not.
+    """
+
+    observation: str = "age"
+    reward: Literal["sampled", "expected"] = "sampled"
+    max_age: Annotated[Whole, Field(ge=2, le=MAX_AGE)] = DEFAULT_MAX_AGE
+    max_episode_steps: Whole = EPISODE_STEPS
+    action: Literal["flat"] | None = None
+
+    @field_validator("observation", "reward", "action", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @field_validator("max_episode_steps")
+    @classmethod
+    def _check_length(cls, steps: int) -> int:
+        if steps < 1 and steps != -1:
+            raise InputError(f"must be 1 or more, or -1 for no limit, not {steps}")
+        return steps
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+
+class Facts(NamedTuple):
+    """What a learner may know of its problem. `Task` explains each."""
+
+    offers: frozenset[str] = frozenset()
+    beta: Any = None
+    loss: Any = None
+    types: int = 1
+    states: int = 1
+    sites: int = 1
+    cap: int = 1
+    type_names: tuple[str, ...] | None = None
+    state_names: tuple[str, ...] | None = None
+
+
+class SolveOptions(NamedTuple):
+    """The arguments of `hg.solve` that follow the problem."""
+
+    method: str = "renewal"
+    discount: float | None = None
+    max_age: int | None = None
+    tolerance: float = TOLERANCE
+    work_limit: int = WORK_LIMIT
+
+
+class Reference(Value):
+    """Where `Best.cost` came from, and the second solver that confirmed it, if any.
+
+    `note` ends the sentence "The optimum is from ...", or "The bound is from ...".
+    """
+
+    method: str
+    checked_against: str | None
+    cost_bounds: tuple[float, float]
+    note: str
+
+
+class Gap(NamedTuple):
+    """A gap, with its standard error if it is an estimate."""
+
+    value: float
+    std_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Kind(ABC, Generic[P]):
+    """One problem, as learners meet it. What a subclass leaves out is refused in one line.
+
+    A policy is whatever the kind can score with no env. It has `save(path, overwrite=)`, and its
+    class has `load(path)`. `kind_of` reuses instances, so they may cache.
+    """
+
+    problem: P
+
+    listing: ClassVar[Listing]
+    policy_type: ClassVar[Any]
+    comparisons: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}  # each made from the problem
+    has_guard: ClassVar[bool] = False
+
+    def refuse(self, field: str) -> NoReturn:
+        raise InputError(f"{field}: is not for {self.listing.noun}")
+
+    # Solving.
+
+    @classmethod
+    def solve(cls, problem: P, *options: Any) -> Any:
+        """What `hg.solve` returns, given the fields of `SolveOptions`."""
+        kind = cls(problem)
+        for name, given, usual in zip(SolveOptions._fields, options, SolveOptions(), strict=False):
+            if (given.strip().casefold() if isinstance(given, str) else given) != usual:
+                kind.refuse(name)
+        return kind.solution()
+
+    def solution(self) -> Any:
+        """It has `to_dict()`, and a `policy`. If that is None, its `explanation` says why."""
+        self.refuse("solve")
+
+    @abstractmethod
+    def best(self) -> Best: ...
+
+    @abstractmethod
+    def reference(self) -> Reference: ...
+
+    def comparison(self, name: str) -> Any:
+        """A comparison policy, or else an agent for this kind's bare env."""
+        return self.comparisons[name](self.problem)
+
+    def for_scale(self) -> list[str]:
+        """The comparison policies that `train` shows beside its learners."""
+        return list(self.comparisons)[:1]
+
+    def discounted(self, gamma: float) -> Any:
+        """The best policy under a learner's discount, or None if it is not known."""
+        return None
+
+    # Training.
+
+    def facts(self) -> Facts:
+        return Facts()
+
+    def check_learnable(self, settings: EnvSettings) -> None:
+        """Raise an `InputError` if no learner could be trained or scored under these settings."""
+
+    @abstractmethod
+    def env_arguments(self, settings: EnvSettings) -> dict[str, Any]:
+        """The arguments of `gym.make` and `gym.make_vec`, with `id` among them."""
+
+    def make_env(self, settings: EnvSettings | None = None) -> gym.Env[Any, Any]:
+        settings = settings or EnvSettings(observation=self.listing.observations[0])
+        return gym.make(**self.env_arguments(settings))
+
+    def offers_flat_actions(self) -> bool:
+        """Whether `action="flat"` changes the env, and is within the limit."""
+        return False
+
+    @abstractmethod
+    def advantage(self, played: Played) -> Any:
+        """What a slot cost beyond `best`, in the long run: a number, or one for each copy.
+
+        Its sum is a run's regret, and its mean an estimate.
+        """
+
+    # From an agent to a policy.
+
+    def checked(self, policy: Any) -> Any:
+        """The policy, or an `InputError` if it is not one for this problem."""
+        if not isinstance(policy, self.policy_type):
+            if hasattr(policy, "save") and hasattr(policy, "to_dict"):
+                raise InputError(
+                    f"policy: it is a {type(policy).__name__}, which is not for {self.listing.noun}"
+                )
+            raise InputError(
+                f"policy: must be a policy, a name or a path, not {brief(policy)}; see "
+                "Policy.from_table and Policy.from_agent, or `estimate` for an agent with memory"
+            )
+        return policy
+
+    def tabulate(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
+        """`Policy.from_agent`: the agent as a policy, or a `NotExactError`."""
+        return self.policy_from(*table_of(agent, env, deterministic))
+
+    @abstractmethod
+    def policy_from(self, table: NDArray[Any], dynamics: Any) -> Any:
+        """The policy with that action, or those chances, at each of the env's positions."""
+
+    def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
+        """A policy as it is, and an agent as a policy; None if only `estimate` can score it."""
+        if env is None or isinstance(agent, self.policy_type) or hasattr(agent, "to_dict"):
+            if not hasattr(agent, "to_dict"):
+                raise InputError("env: record needs the env that the agent acts in")
+            return self.checked(agent)
+        try:
+            return self.checked(self.tabulate(agent, env, deterministic))
+        except NotExactError:
+            return None
+
+    def guarded(self, policy: Any, oldest_age: int) -> Any:
+        """With `has_guard`: the policy up to that age, and a safe one after it."""
+        return policy
+
+    # Scoring.
+
+    @abstractmethod
+    def score(self, policy: Any, seed: int = 0, slots: int | None = None) -> Score:
+        """A policy's score. `seed` and `slots` are for kinds that have to simulate."""
+
+    def gap(self, policy: Any, seed: int) -> Gap:
+        """The gap alone, for a learning curve, where that comes cheaper."""
+        score = self.score(policy, seed)
+        return Gap(score.gap, score.std_error)
+
+    def overdue(self, policy: Any, age: int) -> float:
+        """The exact share of time for which the map is older than that age."""
+        self.refuse("overdue_after")
+
+    def check_env(self, env: Any) -> None:
+        """Refuse an env of another problem, since an estimate made in it would be of that one."""
+        for dynamics in map(dynamics_of, bases_of(within_reach(env))):
+            if dynamics.problem != self.problem:
+                raise InputError("env: its problem is not the run's")
+            if dynamics.observation not in self.listing.observations:
+                raise InputError("env: its observation is not the run's; only one hides traffic")
+
+    def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
+        """The score of an agent that has no policy: rough for a learning curve, unless `final`."""
+        return estimate(self, agent, env, FINAL_SLOTS if final else ROUGH_SLOTS, seed)[0]
+
+    def payment(self, played: Played) -> Any:
+        """The money that each of some slots is expected to pay, for an estimate's mean."""
+        return 0.0
+
+    def patience(self, slots: int) -> float:
+        """The age from which an estimate takes a wait never to end; inf if ages stop."""
+        return float("inf")
+
+    def stalled_cost(self, payment: float) -> float:
+        """The cost of a slot once the age has run away."""
+        return float("inf")
+
+    def act(self, policy: Any, dynamics: Any, ages: Any, states: Any, rng: Any) -> Any:
+        """A policy's action in each of some copies of an env."""
+        self.refuse("estimate")
+
+    def details(self, score: Score) -> dict[str, Any]:
+        """Whatever else of a final score the panels need, as JSON's types."""
+        return {}
+
+    # Keeping and showing.
+
+    def save_policy(self, policy: Any, path: Path) -> None:
+        """Write the policy, over any file that is there."""
+        policy.save(path, overwrite=True)
+
+    def load_policy(self, path: Path) -> Any:
+        """A run's policy, or None if it could not be kept."""
+        return self.checked(self.policy_type.load(path))
+
+    def switches(self, policy: Any) -> Any:
+        """The policy in a few numbers for JSON, if it has such a form."""
+        return None
+
+    def in_words(self, policy: Any, slot_seconds: float | None = None) -> list[str]:
+        """The policy in a few short lines."""
+        return []
+
+    def solution_lines(self, solution: Any, slot_seconds: float | None) -> list[str]:
+        """What `hdmap-gym solve` prints."""
+        cost = f"average cost   {self.best().cost:.10g}"
+        return [*self.in_words(solution.policy, slot_seconds), "", cost]
+
+    def score_lines(
+        self, score: Score, slot_seconds: float | None, overdue_after: int | None
+    ) -> list[str]:
+        """What `hdmap-gym evaluate` prints of a score."""
+        return score_lines(score, slot_seconds, overdue_after)
+
+    def panels(self, runs: LearnedByAlgo) -> list[Panel]:
+        """The report's pictures of what was learned. The learning curves are not among them."""
+        return []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem,)  # without what it has cached
+
+    def __deepcopy__(self, memo: Any) -> "Kind[P]":
+        return self

@@ -1,1 +1,0 @@
-"""Kinds of problem: all that training runs, rankings and reports ask of one."""

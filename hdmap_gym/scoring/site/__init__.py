@@ -1,1 +1,0 @@
-"""Scores, comparison policies and pictures for one site in plain sight."""

@@ -1,0 +1,155 @@
+"""A report on many runs: one HTML page that works offline, with its tables and figures as files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from hdmap_gym.base.escaping import slug
+from hdmap_gym.base.figures import COLUMN_WIDTH, PAGE_WIDTH, new_figure, png_and_pdf
+from hdmap_gym.base.files import refuse_to_replace, write_files
+from hdmap_gym.base.pages import Table, latex_text, markdown_text, png_url, records_csv, render_page
+from hdmap_gym.study.ranking import MIN_SEEDS, RESAMPLES, League
+from hdmap_gym.study.report import gap_plots as curve_plots
+from hdmap_gym.study.report import gap_plots as summary_plots
+from hdmap_gym.study.report import tables as ranking_tables
+from hdmap_gym.study.report.panel_plots import draw_panel
+from hdmap_gym.study.report.scale import all_yardsticks, yardsticks_to_draw
+from hdmap_gym.study.report.tables import run_records, summary_records
+
+PAGE = "index.html"
+
+_MOST_LOGS = 12  # curves of `Task.log` for one problem
+_SPREAD = f"A bar is a 95% interval. With under {MIN_SEEDS} seeds, each seed is a ring instead."
+_BAND = f"the interquartile mean over seeds, with a 95% band from {MIN_SEEDS} seeds on"
+
+
+def write_report(
+    leagues: Sequence[League], warnings: Sequence[str], folder: Path, overwrite: bool
+) -> list[Path]:
+    """Write the page and the files beside it, and return their paths."""
+    refuse_to_replace([folder / PAGE], overwrite)
+    files: dict[str, str | bytes] = {
+        "summary.csv": records_csv(summary_records(leagues)),
+        "runs.csv": records_csv(run_records(leagues)),
+    }
+    sections = [
+        _Section(league, files, f"{number}-" if len(leagues) > 1 else "").describe()
+        for number, league in enumerate(leagues, start=1)
+    ]
+    files[PAGE] = render_page(
+        "study/report/report.html.jinja",
+        sections=sections,
+        warnings=warnings,
+        min_seeds=MIN_SEEDS,
+        resamples=RESAMPLES,
+    )
+    return write_files(folder, files, overwrite)
+
+
+class _Drawing(NamedTuple):
+    name: str
+    caption: str
+    draw: Callable[[Figure], None]
+
+
+class _Section:
+    """One league's part of the page. Its tables and figures are added to `files` on the way."""
+
+    def __init__(self, league: League, files: dict[str, str | bytes], prefix: str) -> None:
+        self.league, self.files, self.prefix = league, files, prefix
+
+    def describe(self) -> dict[str, Any]:
+        league = self.league
+        overview = _Drawing(
+            "overview",
+            f"The final gap on each problem. {_SPREAD}",
+            partial(summary_plots.draw_overview, league=league),
+        )
+        varied = [
+            _Drawing(
+                f"varied-{slug(setting)}",
+                f"The final gap against {setting}, for the ranked arms. {_SPREAD}",
+                partial(summary_plots.draw_varied, league=league, setting=setting),
+            )
+            for setting in summary_plots.varied_settings(league)
+        ]
+        height = summary_plots.varied_height(league)
+        return {
+            "title": ranking_tables.league_title(league),
+            "how_scored": ranking_tables.how_scored(league),
+            "ranking": self._table("ranking", ranking_tables.ranking_table(league.ranking)),
+            "gaps": self._table("gaps", ranking_tables.gap_table(league)),
+            "beats": self._table("beats", ranking_tables.beats_table(league)),
+            "cautions": ranking_tables.cautions(league),
+            "overview": self._figure(overview, PAGE_WIDTH, 2.9 + 0.05 * len(league.algos)),
+            "varied": [self._figure(drawing, PAGE_WIDTH, height) for drawing in varied],
+            "problems": [self._problem(name) for name in league.runs],
+        }
+
+    def _problem(self, name: str) -> dict[str, Any]:
+        kind, by_algo = self.league.kinds[name], self.league.runs[name]
+        runs, best = [run for group in by_algo.values() for run in group], kind.best()
+        yardsticks = all_yardsticks(kind, self.league.envs[name], runs)
+        logs = sorted({log for run in runs for log in run.result.logs})
+        drawings = [
+            drawing._replace(name=f"{slug(name)}-{drawing.name}")
+            for drawing in (self._drawings(name, logs[:_MOST_LOGS]) if runs else ())
+        ]
+        height = max(3.1, 1.0 + 0.55 * len(by_algo))
+        return {
+            "name": name,
+            "against": best.against,
+            "cost": f"{best.cost:.6g}",
+            "policy": [] if best.policy is None else kind.in_words(best.policy),
+            "ranking": self._table(
+                f"problem-{slug(name)}", ranking_tables.ranking_table(self.league.by_problem[name])
+            ),
+            "comparison": ranking_tables.yardstick_table(yardsticks, best.against),
+            "figures": [self._figure(drawing, COLUMN_WIDTH, height) for drawing in drawings],
+            "logs_left_out": logs[_MOST_LOGS:],
+        }
+
+    def _drawings(self, problem: str, logs: Sequence[str]) -> Iterator[_Drawing]:
+        kind, by_algo = self.league.kinds[problem], self.league.runs[problem]
+        runs, algos = [run for group in by_algo.values() for run in group], self.league.algos
+        yardsticks = yardsticks_to_draw(kind, self.league.envs[problem], runs)
+        yield _Drawing(
+            "curves",
+            f"The gap as training goes: {_BAND}.",
+            partial(curve_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
+        )
+        for panel in kind.panels(
+            {algo: [run.learned for run in by_algo[algo]] for algo in by_algo}
+        ):
+            yield _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
+        series = partial(curve_plots.draw_series, runs=by_algo, algos=algos)
+        if any(curve_plots.regrets(run.result) for run in runs):
+            yield _Drawing(
+                "regret",
+                f"The regret so far: {_BAND}. It levels off once a learner stops making mistakes.",
+                partial(series, points_of=curve_plots.regrets, y_label="regret", logarithmic=True),
+            )
+        for log in logs:
+            yield _Drawing(
+                f"log-{slug(log)}",
+                f"What the agents logged as {log}: {_BAND}.",
+                partial(series, points_of=curve_plots.logged(log), y_label=log),
+            )
+
+    def _table(self, name: str, table: Table) -> Table:
+        self.files[f"tables/{self.prefix}{name}.md"] = markdown_text(*table)
+        self.files[f"tables/{self.prefix}{name}.tex"] = latex_text(*table)
+        return table
+
+    def _figure(self, drawing: _Drawing, width: float, height: float) -> dict[str, str]:
+        """Each figure is kept as a PDF, and those as wide as a page as a PNG too."""
+        stem = f"figures/{self.prefix}{drawing.name}"
+        with new_figure(width, height) as figure:
+            drawing.draw(figure)
+            png, self.files[f"{stem}.pdf"] = png_and_pdf(figure)
+        if width == PAGE_WIDTH:
+            self.files[f"{stem}.png"] = png
+        return {"url": png_url(png), "caption": drawing.caption}

@@ -1,0 +1,222 @@
+"""One training run: from what was asked for to its result."""
+
+import math
+import os
+import random
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdmap_gym.base.errors import InputError, explain
+from hdmap_gym.envs.watching import watched_by
+from hdmap_gym.kinds import comparison_names
+from hdmap_gym.learners.tally import (
+    CHOSEN_AGES,
+    COPIES,
+    EPISODE,
+    REGRET,
+    RESETS,
+    STRANGE_STEPS,
+    Tally,
+    new_tally,
+)
+from hdmap_gym.learners.task import Board, NotApplicable, Recorded, Task
+from hdmap_gym.study.agent_code import code_digest
+from hdmap_gym.study.algorithms import learner_for
+from hdmap_gym.study.learning_curve import LearningCurve
+from hdmap_gym.study.results import AGENT_CODE, Run, RunSpec, cause_of
+
+_MOST_LOGGED = 1000  # points kept of each curve
+
+
+def execute(
+    spec: RunSpec,
+    folder: Path | None = None,
+    on_progress: Callable[[int], None] | None = None,
+    board_folder: Path | None = None,
+) -> Run:
+    """Train and score. Ctrl-C or the agent's own error ends the run, and shows in its status."""
+    with ExitStack() as stack:
+        stack.callback(os.chdir, Path.cwd())
+        stack.enter_context(seeded(spec.seed))  # before the agent's module draws anything
+        digest = code_digest(spec.algo)
+        learner = learner_for(spec.algo, spec.preset, spec.kind, spec.env)
+        tally = stack.enter_context(new_tally(on_progress))
+        board = stack.enter_context(closing(Board(board_folder))) if board_folder else None
+        curve = LearningCurve(spec, board)
+
+        def on_record(recorded: Recorded) -> None:
+            # A policy that took no step, such as a comparison policy, is scored as it stands.
+            curve.add(
+                tally.steps, recorded, task.oldest_age if tally.steps else None, _regret(tally)
+            )
+            if on_progress:
+                on_progress(tally.steps)
+
+        task = Task(
+            spec.problem,
+            seed=spec.seed,
+            steps=spec.steps,
+            env=spec.env,
+            settings=spec.model_copy(deep=True).settings,
+            folder=folder and folder.absolute(),
+            tally=tally,
+            on_record=on_record,
+            board=board,
+        )
+        with watched_by(task.adopt, tally.path.parent):
+            seed_globals(spec.seed)
+            ending = _ending(learner.run, task, curve)
+        if ending["status"] == "done" and spec.algo not in comparison_names():
+            ending["unranked"] = task.unranked or unranked_because(spec, tally, curve.last_agent)
+            if is_untrained(curve.last_agent):
+                ending["status"] = "untrained"
+        result, policy = curve.result(
+            **ending,
+            versions={AGENT_CODE: digest} if digest else {},
+            steps_taken=tally.steps,
+            regret=_regret(tally),
+            logs={name: _thinned(points) for name, points in task.logs.items()},
+        )
+        if tally.steps and (length := episode_length(spec, tally)) != result.episode_length:
+            result = result.model_copy(update={"episode_steps": length})
+        return Run(result, policy)
+
+
+def _ending(learn: Callable[[Task], None], task: Task, curve: LearningCurve) -> dict[str, Any]:
+    """Run the learner, and return the fields of the result that say how it ended."""
+    try:
+        learn(task)
+        if curve.last_point is None:
+            raise InputError("the agent ended without calling task.record")
+    except KeyboardInterrupt:
+        return {"status": "interrupted"}
+    except NotApplicable as error:
+        return {"status": "not applicable", "error": explain(error)}
+    except (Exception, SystemExit) as error:
+        return {"status": "failed", "error": cause_of(error), "traceback": traceback.format_exc()}
+    return {"status": "done"}
+
+
+def _regret(tally: Tally) -> float | None:
+    return max(0.0, tally.total(REGRET)) if tally.steps else None
+
+
+def _thinned(points: list[tuple[int, float]]) -> list[tuple[int, float]]:
+    """Evenly spaced points, with the first and the last."""
+    if len(points) <= _MOST_LOGGED:
+        return points
+    return [
+        points[index * (len(points) - 1) // (_MOST_LOGGED - 1)] for index in range(_MOST_LOGGED)
+    ]
+
+
+# Whether a run has earned a rank: it kept to its budget, and took no short cut.
+
+_SLACK = 0.05  # of the budget
+_USUAL_ROLLOUT = 4096  # steps that any loop may run over, if they are under half its budget
+_LONGEST_ROLLOUT = 9  # times the budget
+_FEW_RESETS = 10
+_SHORT_EPISODE = 25  # steps
+
+
+def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
+    """Why the run has no rank, as the end of a sentence that begins "it"; or None.
+
+    `agent` is the last one that was recorded.
+    """
+    steps, resets = tally.steps, tally.total(RESETS)
+    if strange := tally.total(STRANGE_STEPS):
+        return (
+            f"took {strange:,.0f} steps in envs of its own with another problem or other settings; "
+            "use task.make_env or task.make_vec"
+        )
+    if not steps:
+        return "took no step that could be counted; use task.make_env or task.make_vec"
+    if steps - spec.steps > _last_rollout(spec.steps, tally, agent):
+        return f"took {steps:,} steps, over its budget of {spec.steps:,}"
+    if tally.total(CHOSEN_AGES):
+        return "set or reset its env to an age of its choice"
+    asked = spec.env.max_episode_steps
+    shortest = min(_SHORT_EPISODE, asked / 2) if asked > 0 else _SHORT_EPISODE
+    if resets > _FEW_RESETS + tally.total(COPIES) and steps / resets < shortest:
+        return f"reset its env {resets:,.0f} times in {steps:,} steps, each a free update"
+    if is_untrained(agent):
+        return f"made no update in its {steps:,} steps, so its network is untrained"
+    return None
+
+
+def is_untrained(agent: Any) -> bool:
+    """Whether it is a Stable-Baselines3 model that has made no update."""
+    return getattr(agent, "_n_updates", None) == 0
+
+
+def episode_length(spec: RunSpec, tally: Tally) -> int:
+    """The length of the episodes that the learner really ran; -1 for no resets."""
+    asked = tally.greatest(EPISODE) or spec.env.max_episode_steps
+    steps, resets, copies = tally.steps, tally.total(RESETS), tally.total(COPIES)
+    if resets > copies and not 0.5 * asked < steps / resets < 2 * asked:
+        return max(round(steps / resets), 1)  # it resets when it sees fit
+    if not resets and steps > asked * copies:
+        return -1
+    return -1 if asked == math.inf else int(asked)
+
+
+def _last_rollout(budget: int, tally: Tally, agent: Any) -> float:
+    """How far past its budget a learner may go to finish what it has begun."""
+    every = getattr(getattr(agent, "train_freq", None), "frequency", None)
+    length = every or getattr(agent, "n_steps", 1)
+    rollout = tally.total(COPIES) * (length if isinstance(length, int) else 1)
+    usual = min(_USUAL_ROLLOUT, (budget - 1) // 2)
+    return max(_SLACK * budget, usual, min(rollout - 1, _LONGEST_ROLLOUT * budget))
+
+
+# Seeds the global generators, so that an agent which draws from them gives one result a seed.
+
+
+def seed_globals(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seed)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators now, and torch's when the block first imports it."""
+    seed_globals(seed)
+    finder = _SeedsTorch(seed)
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+
+
+class _SeedsTorch:
+    """An import hook that seeds torch as soon as it has loaded."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec: Any = PathFinder.find_spec(name, path) if name == "torch" else None
+        if spec is None or spec.loader is None:
+            return None
+        load = spec.loader.exec_module
+
+        def load_and_seed(torch: Any) -> None:
+            states = random.getstate(), np.random.get_state()
+            load(torch)
+            torch.manual_seed(self._seed)
+            random.setstate(states[0])  # as if it had been there all along
+            np.random.set_state(states[1])
+
+        spec.loader.exec_module = load_and_seed
+        return spec  # type: ignore[no-any-return]
