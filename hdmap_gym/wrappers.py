@@ -29,6 +29,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         dynamics_of(env)
 
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, info | {"regret": 0.0}
+
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         played: list[Played] = []
         base: Any = self.unwrapped

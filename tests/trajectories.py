@@ -30,13 +30,17 @@ def steps_of(env, steps, start=None):
             if not name.startswith("_"):
                 series[name].append(np.ravel(values).astype(float))
 
+    def keep_reset(observation, info):
+        """The stored series have only these two entries of a reset's `info`."""
+        keep(observation, {name: info[name] for name in ("age", "state") if name in info})
+
     if start:
-        keep(*start)
+        keep_reset(*start)
     for step in range(steps):
         observation, reward, _, truncated, info = env.step(_action(env.action_space, step))
         keep(observation, info, reward=reward, truncated=truncated)
         if np.ndim(truncated) == 0 and truncated:
-            keep(*env.reset())
+            keep_reset(*env.reset())
     return {name: _shortened(np.concatenate(parts)) for name, parts in series.items()}
 
 

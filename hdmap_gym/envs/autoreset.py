@@ -61,15 +61,17 @@ class AutoresetVectorEnv(Common, VectorEnv, ABC):
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", self._everyone))
         age = self.dynamics.start_age(options)
-        chosen = np.asarray((options or {}).get("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"options['reset_mask']: must be {self.num_envs} booleans")
         if self.ages.item(0) == 0 and not chosen.all():
             raise gym.error.ResetNeeded("the first reset must cover every env")
         super().reset(seed=_one_seed(seed))
         self._restart(chosen, age)
-        return self._observations(), _masked(self._state_info(), chosen)
+        info = self._state_info() | self.dynamics.empty_slot((self.num_envs,))
+        return self._observations(), _masked(info, chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         actions = self._checked(actions)

@@ -8,7 +8,7 @@ import dataclasses
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Ints
-from hdmap_gym.base.checks import one_of, whole_number
+from hdmap_gym.base.checks import one_of, suggest, whole_number
 from hdmap_gym.base.errors import InputError, brief
 
 
@@ -130,6 +130,13 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def asked_age(options: Mapping[str, Any] | None) -> Any:
+    """The one option of `reset`."""
+    for key in (options or {}).keys() - {"age"}:
+        raise InputError(f"options: unknown key {brief(key)}; {suggest(str(key), ['age'])}")
+    return (options or {}).get("age", 1)
+
+
 class Positions:
     """Every position of an env, in a fixed order. A position is a row of whole numbers: all that
     an observation is made from. Here, each entry is an age from 1 to its size in `shape`.
@@ -190,7 +197,11 @@ class Dynamics(ABC):
 
     def start_age(self, options: dict[str, Any] | None) -> Any:
         """The age that `reset`'s options ask for."""
-        return whole_number("options['age']", (options or {}).get("age", 1), 1, 2**53)
+        return whole_number("options['age']", asked_age(options), 1, 2**53)
+
+    def empty_slot(self, copies: tuple[int, ...] = ()) -> dict[str, Any]:
+        """The entries that `step` adds to `info`, for a reset, before which nothing happened."""
+        return {}
 
 
 class Common:

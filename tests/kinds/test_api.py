@@ -53,7 +53,7 @@ def test_cities_are_scored_and_say_how(cli):
         "evaluate", "myopic", "--problem=pair", "--overdue-after=3"
     )
     assert "not for a single site" in cli.refusal("evaluate", "whittle")
-    with pytest.raises(hg.InputError, match="for a city"):
+    with pytest.raises(hg.InputError, match="not for a single site"):
         hg.evaluate("default", policy)
 
 

@@ -24,6 +24,7 @@ from hdmap_gym.envs.common import (
     Dynamics,
     Played,
     Positions,
+    asked_age,
     bad_action,
     checked_actions,
     checked_render_mode,
@@ -35,7 +36,7 @@ from hdmap_gym.envs.watching import announce
 from hdmap_gym.kinds import load
 from hdmap_gym.kinds.city.drawing import CitySlot, render_city
 from hdmap_gym.kinds.city.problem import City, CityLike, flat_actions
-from hdmap_gym.kinds.site.dynamics import draw_limits, passing, recruit
+from hdmap_gym.kinds.site.dynamics import EMPTY_SLOT, draw_limits, passing, recruit
 from hdmap_gym.kinds.site.model import members, weigh_money
 
 # Who is served in a city when more sites ask than the cap allows.
@@ -130,7 +131,7 @@ class CityDynamics(Dynamics):
 
     def start_age(self, options: dict[str, Any] | None) -> Ints:
         """Each site's age as `reset`'s options ask: one for all, or one for each."""
-        given = (options or {}).get("age", 1)
+        given = asked_age(options)
         ages = np.array(given, object)
         if ages.shape not in ((), (self.sites,)):
             raise InputError(
@@ -139,6 +140,10 @@ class CityDynamics(Dynamics):
             )
         checked = [whole_number("options['age']", age, 1, self.max_age) for age in ages.flat]
         return np.broadcast_to(checked, self.sites).astype(np.int64)
+
+    def empty_slot(self, copies: tuple[int, ...] = ()) -> dict[str, Any]:
+        entries = EMPTY_SLOT | {"served": False, "site_reward": 0.0}
+        return {key: np.full((*copies, self.sites), value) for key, value in entries.items()}
 
     def checked(self, actions: Any, copies: tuple[int, ...]) -> Ints:
         if self.flat:
@@ -236,7 +241,8 @@ class HDMapRecruitCityEnv(Common, gym.Env[Any, Any]):
         self._history.clear()
         for watcher in self.reset_watchers:
             watcher(True)
-        return self.dynamics.observe_at(self.ages), {"age": self.ages.copy()}
+        info = {"age": self.ages.copy()} | self.dynamics.empty_slot()
+        return self.dynamics.observe_at(self.ages), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if isinstance(self.action_space, gym.spaces.Discrete):

@@ -21,6 +21,7 @@ from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, loss_of
 from hdmap_gym.kinds.site.model import effects, members, weigh_money
 from hdmap_gym.kinds.site.problem import Problem, ProblemLike
 
+EMPTY_SLOT = {"updated": False, "payment": 0.0, "arrived": 0, "qualified": 0}
 OBSERVATIONS = ("age", "discrete", "hidden")
 _PAST_MAX_AGE = np.unique(np.geomspace(1, 20_000, 24).astype(np.int64))
 
@@ -115,6 +116,10 @@ class SiteDynamics(Dynamics):
 
     def observe_at(self, positions: Ints) -> NDArray[Any]:
         return self.observe(*positions.T)
+
+    def empty_slot(self, copies: tuple[int, ...] = ()) -> dict[str, Any]:
+        entries = {key: np.full(copies, value) for key, value in EMPTY_SLOT.items()}
+        return entries if copies else dict(EMPTY_SLOT)
 
     def limits_in(self, states: Ints) -> Floats:
         """`slots.draw_limits`, for slots in those traffic states."""

@@ -42,7 +42,8 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
 
     ## Info
     `age` (after the step), `updated`, `payment`, and the bit masks `arrived` and `qualified` of
-    the recruited types. One seed gives the same traffic whatever the actions are.
+    the recruited types. After a reset, all but the age are 0.
+    One seed gives the same traffic whatever the actions are.
 
     ## Arguments
     - `problem`: a `Problem`, a scenario's name or a file's path.
@@ -98,7 +99,7 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         self._history.clear()
         for watcher in self.reset_watchers:
             watcher(True)
-        info = {"age": self.age}
+        info = {"age": self.age, **self.dynamics.empty_slot()}
         if self.shows_traffic:
             info["state"] = self.traffic_state
         return self._observation(), info

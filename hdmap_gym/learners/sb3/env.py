@@ -83,10 +83,7 @@ class _Adapter(VecEnv):
         if "final_info" in info:
             finals = _by_env(info["final_info"], {"TimeLimit.truncated": truncated})
             for index in np.flatnonzero(truncated):
-                fresh = infos[index]
-                self.reset_infos[index] = {
-                    key: fresh[key] for key in ("age", "state") if key in fresh
-                }
+                self.reset_infos[index] = infos[index] | self.env.unwrapped.dynamics.empty_slot()
                 infos[index] = finals[index] | {"terminal_observation": info["final_obs"][index]}
         return observations, rewards, truncated, infos
 

@@ -100,7 +100,10 @@ def test_autoreset_is_that_of_gymnasiums_own_vector_env(mode):
             envs.step(np.zeros((2, 3), int)) for envs in (native, synced)
         )
         assert np.concatenate(ours, axis=None) == approx(np.concatenate(theirs, axis=None))
-        assert all(np.array_equal(info[key], expected[key]) for key in expected if key[0] != "f")
+        for key in (key for key in expected if key[0] not in "f_"):
+            played = info["_" + key]  # Gymnasium's also has the zeros of a copy that was reset
+            assert np.array_equal(info[key][played], expected[key][played])
+            assert not expected[key][~played].any()
 
 
 @pytest.mark.parametrize(
