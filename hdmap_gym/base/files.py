@@ -1,14 +1,25 @@
-"""Reads text in any usual encoding, writes files whole or not at all, and writes strict JSON."""
+"""Reading users' text, strict JSON, and writing files so that no failure loses or mixes them.
 
-import codecs
+Whatever writes keeps to one rule. It checks first, with `refuse_to_replace`. It then writes aside,
+and replaces everything or nothing, with `Changes`:
+
+    refuse_to_replace([table, picture], overwrite)
+    ...  # the work
+    with Changes() as changes:
+        changes.write(table, text)
+        save_figure(figure, changes.draft(picture))
+"""
+
 import errno
 import json
 import math
 import os
-import uuid
-from collections.abc import Iterable, Mapping
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,29 +29,19 @@ from hdmap_gym.base.limits import MAX_FILE_BYTES
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+ASIDE = ".draft-"  # begins the name of a hidden folder in which `Changes` works
+
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]  # the first that fits is taken
 
 
 def detect_encoding(data: bytes) -> str:
-    """The encoding of a text file: by its mark, else UTF-16, UTF-8 or Windows-1252."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    """The encoding of a text file: UTF-8, UTF-16 or UTF-32 with its mark, or Windows-1252."""
+    from charset_normalizer import from_bytes
+
+    # Left to judge by how the text looks, it takes some short UTF-8 with a "£" for Windows-1252.
+    fits = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    found = min((fit.encoding for fit in fits), key=_ENCODINGS.index, default="utf_8")
+    return found.replace("_", "-")
 
 
 def read_text(path: PathLike) -> str:
@@ -67,41 +68,152 @@ def existing_file(field: str, source: PathLike, noun: str, names: Iterable[str])
 
 
 def refuse_to_replace(paths: Iterable[PathLike], overwrite: bool) -> None:
-    """Stop before any work is done if it would replace a user's file."""
-    for path in paths:
-        if not overwrite and Path(path).exists():
-            raise FileExistsError(
-                errno.EEXIST,
-                "already exists; pass --overwrite (overwrite=True in Python) to replace it",
-                os.fspath(path),
-            )
+    """Stop before any work is done if a file cannot be written, or would replace one unasked."""
+    for given in paths:
+        path, name = _behind_links(given), os.fspath(given)
+        folder = next(parent for parent in (*path.parents, path) if parent.exists())
+        if not folder.is_dir():
+            raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder", str(folder))
+        if Path(given).exists() and not path.is_file():
+            raise FileExistsError(errno.EEXIST, "is not a plain file, so it is not replaced", name)
+        if path.exists() and not overwrite:
+            how = "pass --overwrite (overwrite=True in Python) to replace it"
+            raise FileExistsError(errno.EEXIST, f"already exists; {how}", name)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(errno.EACCES, "is in a folder that you may not write to", name)
+
+
+class Changes:
+    """Files to write, move and remove. All of that happens as the block ends, or else none of it.
+
+    A file that is replaced keeps its mode and its group, and a link is written through.
+    """
+
+    def __init__(self) -> None:
+        self._drafts: dict[Path, Path] = {}  # by the files that they are to become
+        self._unwanted: list[Path] = []
+        self._asides: dict[Path, Path] = {}  # by the folders that they are in
+        self._made: list[Path] = []
+        self._undo: list[Callable[[], object]] = []
+
+    def draft(self, path: PathLike) -> Path:
+        """Where to write the file, for code that takes a path. It has the same name."""
+        refuse_to_replace([path], overwrite=True)
+        target = _behind_links(path)
+        self._drafts[target] = self._aside(target.parent) / Path(path).name
+        return self._drafts[target]
+
+    def write(self, path: PathLike, content: str | bytes) -> None:
+        draft = self.draft(path)
+        with _named(path), draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def move(self, source: Path, path: Path) -> None:
+        """Move a file, or a folder to where there is none."""
+        draft = self.draft(path)
+        self._undo.append(lambda: os.path.lexists(source) or shutil.move(draft, source))
+        shutil.move(source, draft)
+
+    def remove(self, path: Path) -> None:
+        """Remove a file or a link to one, unless it is also written. A folder is never removed."""
+        self._unwanted.append(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            if error is None:
+                for path in self._unwanted:
+                    if path.is_file() and _behind_links(path) not in self._drafts:
+                        self._replace(path, None)
+                for target, draft in self._drafts.items():
+                    self._replace(target, draft)
+                self._undo.clear()
+        finally:
+            for undo in reversed(self._undo):  # if one fails, the old files stay aside
+                undo()
+            for aside in self._asides.values():
+                shutil.rmtree(aside, ignore_errors=True)
+            for folder in reversed(self._made):
+                remove_if_empty(folder)
+        if isinstance(error, OSError):  # a message names the user's file, and not its draft
+            names = {str(draft): str(target) for target, draft in self._drafts.items()}
+            error.filename = names.get(error.filename, error.filename)
+
+    def _aside(self, folder: Path) -> Path:
+        """A new private folder in that one, from which renaming takes a file to its place."""
+        if folder not in self._asides:
+            self._made += make_folder(folder)
+            self._asides[folder] = Path(tempfile.mkdtemp(prefix=ASIDE, dir=folder))
+        return Path(tempfile.mkdtemp(dir=self._asides[folder]))
+
+    def _replace(self, target: Path, draft: Path | None) -> None:
+        with _named(target):
+            if os.path.lexists(target):
+                old = self._aside(target.parent) / target.name
+                self._undo.append(lambda: os.path.lexists(old) and old.replace(target))
+                if draft:
+                    _pass_on_rights(target, draft)
+                    with suppress(OSError):  # a second name, so that the file is never missing
+                        old.hardlink_to(target)
+                if not old.exists():
+                    target.replace(old)
+            if draft:
+                draft.lstat()  # one that was never written is an error, and takes nothing away
+                self._undo.append(lambda: os.path.lexists(draft) or target.replace(draft))
+                draft.replace(target)
 
 
 def write_file(path: PathLike, content: str | bytes, *, overwrite: bool = False) -> None:
     """Write all of `content` or nothing, making the folder if need be."""
-    path = Path(path)
     refuse_to_replace([path], overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with Changes() as changes:
+        changes.write(path, content)
 
 
 def write_files(folder: Path, files: Mapping[str, str | bytes], overwrite: bool) -> list[Path]:
-    """Write the files by name, or none of them if one would replace a user's."""
+    """Write all of the files, by their names in the folder, or none."""
     paths = [folder / name for name in files]
     refuse_to_replace(paths, overwrite)
-    for path, content in zip(paths, files.values(), strict=True):
-        write_file(path, content, overwrite=True)
+    with Changes() as changes:
+        for path, content in zip(paths, files.values(), strict=True):
+            changes.write(path, content)
     return paths
+
+
+def make_folder(folder: Path) -> list[Path]:
+    """Make it, and return the folders that were missing for that, the outermost first."""
+    missing = [one for one in (*reversed(folder.parents), folder) if not one.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    return missing
+
+
+def remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _behind_links(path: PathLike) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _pass_on_rights(old: Path, new: Path) -> None:
+    if new.stat().st_gid != old.stat().st_gid:
+        with suppress(PermissionError):
+            shutil.chown(new, group=old.stat().st_gid)
+    shutil.copymode(old, new)
+
+
+@contextmanager
+def _named(path: PathLike) -> Iterator[None]:
+    """An `OSError` in the block names this file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def to_json(data: Any, indent: int | None = 2) -> str:

@@ -292,7 +292,8 @@ def _delimiter_of(head: str) -> str:
 
 def _encoding_of(path: Path) -> str:
     with path.open("rb") as file:
-        encoding = detect_encoding(file.read(4096).rsplit(b"\n", 1)[0])
+        head = file.read(4096)  # cut at a line's end, unless that would halve a letter of UTF-16
+        encoding = detect_encoding(head if b"\0" in head else head.rsplit(b"\n", 1)[0])
         if encoding != "utf-8":
             return encoding
         file.seek(0)
