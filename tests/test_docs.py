@@ -45,12 +45,18 @@ def not_printed(shown, printed):
     return [line for line in shown.splitlines() if line and not is_printed(" ".join(line.split()))]
 
 
+def with_flag(flags, name, value):
+    place = flags.index(name) if name in flags else len(flags)
+    return [*flags[:place], name, value, *flags[place + 2 :]]
+
+
 def run_commands(cli, text, in_full):
     for line in text.replace("\\\n", " ").splitlines():
         program, command, *flags = shlex.split(line, comments=True)
         assert program == "hdmap-gym", "mark a block as bash if it is not to be run"
-        flags += [] if in_full else BRIEFLY.get(command, [])
-        flags += ["--jobs=1"] if command == "benchmark" else []
+        for flag in [] if in_full else BRIEFLY.get(command, []):
+            flags = with_flag(flags, *flag.split("="))
+        flags = with_flag(flags, "--jobs", "1") if command == "benchmark" else flags
         printed = cli(command, *flags).out
     return printed
 

@@ -5,12 +5,14 @@ import io
 import os
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from hdmap_gym.base.errors import InputError, InputWarning, MissingExtraError, explain
 from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
@@ -20,6 +22,18 @@ COMMANDS = (
     *("scenarios", "solve", "evaluate", "train", "benchmark", "report"),
     *("fit", "replay", "plan", "sweep", "reproduce"),
 )
+
+
+class _Command(TyperCommand):
+    """Refuses a flag that is given twice, where the parser would drop the first in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for flag, times in Counter[Any](given).items():
+            if times > 1 and not flag.multiple and (flag.secondary_opts or not flag.is_flag):
+                names = "/".join([*flag.opts, *flag.secondary_opts])
+                raise InputError(f"{names}: is given {times} times, but takes one value")
+        return super().parse_args(ctx, args)
 
 
 def _app(arguments: Sequence[str]) -> typer.Typer:
@@ -37,7 +51,7 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
 
     # Only the command that runs is imported, which keeps `solve` quick to start.
     for name in [arguments[0]] if arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(getattr(import_module(f"hdmap_gym.cli.{name}"), name))
+        app.command(name, cls=_Command)(getattr(import_module(f"hdmap_gym.cli.{name}"), name))
     return app
 
 

@@ -5,12 +5,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 from oracle import fleet
 from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.cli.console import progress_bar
-from hdmap_gym.cli.main import COMMANDS
+from hdmap_gym.cli.main import COMMANDS, _app
 
 SITES = (
     "site,beta,L_arrival,L_quality,L_cost,H_arrival,H_quality,H_cost\n"
@@ -97,6 +98,16 @@ def test_an_infinite_cost_is_strict_json_and_explained(cli):
 )
 def test_a_mistake_is_one_line(cli, arguments, message):
     assert message in cli.refusal(*arguments.split())
+
+
+def test_no_command_takes_a_flag_of_one_value_twice(cli):
+    commands = typer.main.get_command(_app(["--help"])).commands
+    for name, command in commands.items():
+        options = [one for one in command.params if one.param_type_name == "option"]
+        flags = [one.opts[0] for one in options if not (one.multiple or one.is_flag)]
+        for flag in flags:
+            assert f"{flag}: is given 2 times" in cli.refusal(name, flag, "1", f"{flag}=2")
+    assert cli.json("solve", "--json", "--problem=lh")["structure"] == "LH"
 
 
 def test_a_files_name_cannot_steer_the_terminal(cli):

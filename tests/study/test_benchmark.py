@@ -70,7 +70,7 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
     cli(*flags, "--out=whole", "--jobs=1")
     assert results("broken") == results("whole") and len(results("whole")) == 4
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
-    assert "steps: 300 there, 301 here" in cli.refusal(*flags, "--steps=301", "--out=broken")
+    assert "steps: 300 there, 301 here" in cli.refusal("benchmark", "--steps=301", "--out=broken")
 
 
 def test_failures_are_recorded_and_the_others_go_on(cli):

@@ -29,12 +29,16 @@ def vehicles_an_hour(chances):
     return -np.log1p(-np.asarray(chances)) * 600
 
 
+def by_site(flags):
+    return flags if any(flag.startswith("--each") for flag in flags) else ["--each=site", *flags]
+
+
 @pytest.fixture
 def each(cli):
     def each(content, *flags, types=CARS):
         text = content if isinstance(content, str) else content.to_csv(index=False)
         Path("all.csv").write_text(text)
-        arguments = "all.csv", "--each=site", *types, *flags, "--out=sites.json", "--overwrite"
+        arguments = "all.csv", *types, *by_site(flags), "--out=sites.json", "--overwrite"
         return cli.json("fit", *arguments), load_network("sites.json")
 
     return each
@@ -43,7 +47,7 @@ def each(cli):
 @pytest.fixture
 def counter(cli):
     ramp().to_csv("counter.csv", index=False)
-    fitted = cli.json("fit", "counter.csv", *CARS, "--slot=5s", "--beta=0.1", "--by=weekhour")
+    fitted = cli.json("fit", "counter.csv", CARS[1], "--slot=5s", "--beta=0.1", "--by=weekhour")
     hg.Problem(**fitted["problem"]).save("counter.json")
     return "--profile=counter.json"
 
@@ -166,6 +170,6 @@ def test_a_profile_fills_the_hours_that_were_not_counted(each, counter):
 def test_bad_input_overwrites_nothing(cli, flags, said):
     Path("all.csv").write_text(FLOWS)
     Path("sites.json").write_text("earlier")
-    arguments = "all.csv", "--each=site", *CARS, "--out=sites.json", "--overwrite"
-    assert said in cli.refusal("fit", *arguments, *flags)
+    arguments = "all.csv", *CARS, "--out=sites.json", "--overwrite"
+    assert said in cli.refusal("fit", *arguments, *by_site(flags))
     assert Path("sites.json").read_text() == "earlier"
