@@ -241,12 +241,6 @@ class Common:
             if name not in ("step", "reset") or value is not None:  # see `moved.Unused`
                 setattr(self, name, value)
 
-    def packed_stack(self) -> bytes | str:
-        """A pickled copy of this env with its wrappers. `stacks` calls it in a worker."""
-        from hdmap_gym.scoring.stacks import pack_stack_around
-
-        return pack_stack_around(self)
-
 
 def dynamics_of(env: Any) -> Any:
     """The `Dynamics` under an env's wrappers."""

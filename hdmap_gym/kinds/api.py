@@ -14,7 +14,8 @@ from hdmap_gym.kinds.city.problem import City
 from hdmap_gym.kinds.site.problem import Problem
 from hdmap_gym.scoring import estimate as estimates
 from hdmap_gym.scoring.kind import FINAL_SLOTS
-from hdmap_gym.scoring.score import Score
+from hdmap_gym.scoring.probe import View
+from hdmap_gym.scoring.score import BATCHES, Score, is_policy
 
 if TYPE_CHECKING:
     from hdmap_gym.kinds.site.solvers.solution import Solution
@@ -127,10 +128,10 @@ def evaluate(
 
 
 def estimate(agent: Any, env: Any, slots: int = 200_000, seed: int = 0) -> Score:
-    """Estimate an agent's gap, with its standard error, in any of our envs under any wrappers.
+    """Score an agent in any of our envs, under any wrappers.
 
-    The agent runs in copies of the env, without resets. A simulation cannot see a trap that it
-    never falls into, so prefer `evaluate` for an agent that `Policy.from_agent` takes.
+    An agent that comes down to a table gets that table's score, which is exact wherever `evaluate`
+    is. Any other runs in copies of the env, without resets, and its gap is an estimate.
 
     Args:
         agent: An SB3-style model, recurrent or not, whose greedy actions are taken; a function from
@@ -142,4 +143,9 @@ def estimate(agent: Any, env: Any, slots: int = 200_000, seed: int = 0) -> Score
     kind = kind_in(env)
     if isinstance(agent, str | os.PathLike):
         agent = kind_and_policy(kind.problem, agent)[1]
-    return estimates.estimate(kind, agent, env, slots, seed)[0]
+    slots, view = whole_number("slots", slots, BATCHES), View(env)
+    wrapped = is_policy(agent) and view.may_change_actions
+    policy = None if wrapped else kind.policy_or_none(agent, view.env)
+    if policy is not None:
+        return kind.score(policy, seed, slots)
+    return estimates.estimate(kind, agent, view.env, slots, seed)[0]

@@ -3,13 +3,14 @@
 For any agent, with memory or without, its average cost less the optimum is its long-run mean
 advantage. So the agent is run, and the exact advantages of its actions are averaged in place of the
 costs, whose noise is far larger. Against a bound, the same mean is the cost less that bound.
+
+The agent runs in lanes. A lane is one road with its own traffic: a copy of a single env, or one of
+the roads of a vector env's copy.
 """
 
-import copy
 import math
-import random
-from collections.abc import Callable, Iterable
-from copy import deepcopy
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,14 +22,28 @@ from hdmap_gym.base.arrays import Floats, Ints, drawn
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.random_states import random_states_kept
-from hdmap_gym.envs.common import Played, dynamics_of
+from hdmap_gym.envs.common import Played
 from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.copies import Copier, Sink, Watch
 from hdmap_gym.scoring.normalisers import as_trained
 from hdmap_gym.scoring.probe import batched, single_space, unbatch
-from hdmap_gym.scoring.score import BATCHES, Score, mean_and_error, relative_error, relative_gap
-from hdmap_gym.scoring.stacks import bases_of, copy_stack
-
-# Each form of agent that `estimate` takes, as something that acts in many lanes at once.
+from hdmap_gym.scoring.score import (
+    BATCHES,
+    Score,
+    is_policy,
+    mean_and_error,
+    relative_error,
+    relative_gap,
+)
+from hdmap_gym.scoring.stacks import (
+    EndlessCopier,
+    StackCopier,
+    bases_of,
+    layers_of,
+    shared_dynamics,
+    within_reach,
+)
+from hdmap_gym.scoring.table import is_plain_network, reset_of
 
 TrueState = Callable[[], tuple[Ints, Ints]]
 
@@ -44,24 +59,19 @@ class Actor(NamedTuple):
     act: Callable[[list[Any], list[bool], TrueState], Any]
 
 
-def actor_for(
-    kind: Any, agent: Any, env: Any, dynamics: Any, width: int, rng: np.random.Generator
-) -> Actor:
-    """`env` has `width` lanes. Models and policies act on batches, so they get `BATCHES` lanes."""
-    if hasattr(agent, "to_dict") and hasattr(agent, "save"):
-        policy = kind.checked(agent)
-        return Actor(BATCHES, lambda _, __, state: kind.act(policy, dynamics, *state(), rng))
-    if hasattr(agent, "predict") and not hasattr(agent, "reset"):
-        return _model(agent, env)
-    if not callable(agent) and not hasattr(agent, "predict"):
-        raise InputError(
-            f"agent: must be an SB3-style model, a function or a policy, not {brief(agent)}"
-        )
-    return _function(agent, single_space(env, "action"), width, rng)
-
-
-def _model(model: Any, env: Any) -> Actor:
-    network, prepare = getattr(model, "policy", model), as_trained(model, env)
+def _model(model: Any, env: Any, width: int, copier: Callable[..., Copier]) -> tuple[Any, Actor]:
+    """A copy of the env, and the model. One call serves `BATCHES` lanes, unless it keeps state."""
+    prepare, lanes = as_trained(model, env), BATCHES
+    if is_plain_network(model):
+        stack = copier().copy(env)
+    else:
+        trial, twin = copier().copy((env, model))
+        seen = _Copy(trial, width, np.random.default_rng(0)).first_observations
+        watch = Watch(twin, StackCopier)
+        twin.predict(prepare(batched(seen)), deterministic=True)
+        lanes = width if watch.changed() else BATCHES
+        stack, model = copier().copy((env, model))
+    network = getattr(model, "policy", model)
     was_training = getattr(network, "training", False)
     memory = None
 
@@ -79,22 +89,21 @@ def _model(model: Any, env: Any) -> Actor:
                 network.set_training_mode(True)
         return actions
 
-    return Actor(BATCHES, act)
+    return stack, Actor(lanes, act)
 
 
-def _function(agent: Any, space: gym.Space[Any], width: int, rng: np.random.Generator) -> Actor:
-    """An agent with a `reset` has state, so each lane needs its own copy of it."""
-    first, lanes = _own_copy(agent, rng), min(width, BATCHES)
-    if _reset_of(agent) is None:
-        agents = [first] * lanes
-    elif first is agent:
-        agents = [agent]
-    else:
-        agents = [first, *(_own_copy(agent, rng) for _ in range(lanes - 1))]
+def _function(
+    agent: Any, env: Any, width: int, copier: Callable[..., Copier], rng: np.random.Generator
+) -> tuple[Any, Actor]:
+    """A copy of the env, and a copy of the agent for each of its lanes."""
+    stack, first = copier().copy((env, agent))  # together, in case the agent looks at the env
+    layers = (*layers_of(stack), *bases_of(stack))
+    agents = [first, *(copier(layers).copy(first) for _ in range(min(width, BATCHES) - 1))]
+    space = single_space(env, "action")
     count = int(space.n) if isinstance(space, gym.spaces.Discrete) else None
 
     def ask(one: Any, observation: Any, start: bool) -> Any:
-        if start and (reset := _reset_of(one)):
+        if start and (reset := reset_of(one)):
             reset()
         answer = one(observation) if callable(one) else one.predict(observation)[0]
         if count is None or type(answer) is int:
@@ -108,39 +117,8 @@ def _function(agent: Any, space: gym.Space[Any], width: int, rng: np.random.Gene
                 return int(drawn(plain, rng))
         raise InputError(f"agent: must return an action or its chances, not {brief(answer)}")
 
-    return Actor(len(agents), lambda seen, starts, _: list(map(ask, agents, seen, starts)))
+    return stack, Actor(len(agents), lambda seen, starts, _: list(map(ask, agents, seen, starts)))
 
-
-def _reset_of(agent: Any) -> Any:
-    """Its own `reset`, or that of the object whose method it is."""
-    return getattr(agent, "reset", None) or getattr(getattr(agent, "__self__", 0), "reset", None)
-
-
-def _own_copy(agent: Any, rng: np.random.Generator) -> Any:
-    """A copy with its own state and random streams, or the agent itself if it cannot be copied."""
-    parts = getattr(getattr(agent, "__self__", agent), "__dict__", {}).values()
-    shared = {id(part): part for part in parts if hasattr(part, "predict")}  # large, and stateless
-    copied = dict(shared)
-    try:
-        twin = copy.deepcopy(agent, copied)
-    except (TypeError, RuntimeError):  # an open file, a lock, or a tensor in a graph
-        return agent
-    reseed(copied.values(), rng)
-    return twin
-
-
-def reseed(objects: Iterable[Any], rng: np.random.Generator) -> None:
-    """Give each generator among them a new stream, or all lanes would draw the same numbers."""
-    for one in list(objects):
-        if isinstance(one, np.random.Generator):
-            one.bit_generator.state = type(one.bit_generator)(int(rng.integers(2**62))).state
-        elif isinstance(one, np.random.RandomState | random.Random | gym.Space):
-            one.seed(int(rng.integers(2**32)))
-
-
-# An agent at work in copies of its env, and what each slot there cost.
-#
-# A lane is one road with its own traffic: a single env, or one of a vector env's copies.
 
 _STRIDE = 50  # steps between looks at the ages
 
@@ -168,27 +146,32 @@ class Simulation:
     """
 
     def __init__(self, kind: Any, agent: Any, env: Any, rng: np.random.Generator) -> None:
-        def generator_for(original: Any) -> Any:
-            twin = deepcopy(original)
-            reseed([twin], rng)
-            return twin
-
-        fresh_stack = partial(copy_stack, env, generator_for=generator_for)
-        first = fresh_stack()
-        dynamics, *others = map(dynamics_of, bases_of(first))
-        if any((one.problem, one.hidden) != (dynamics.problem, dynamics.hidden) for one in others):
-            raise InputError("env: its copies have different problems; pass one copy")
-        self.kind = kind
-        width = 1 if isinstance(first, gym.Env) else first.num_envs
-        self._actor = actor_for(kind, agent, first, dynamics, width, rng)
+        env, streams = within_reach(env), rng.spawn(1)[0]
+        needs_limit = any(
+            isinstance(one, gym.wrappers.TimeAwareObservation) for one in layers_of(env)
+        )
+        copier = partial(StackCopier if needs_limit else EndlessCopier, streams)
+        self.kind, dynamics = kind, shared_dynamics(env)
+        width = 1 if isinstance(env, gym.Env) else env.num_envs
+        if is_policy(agent):
+            first, policy = copier().copy(env), kind.checked(agent)
+            self._actor = Actor(BATCHES, lambda _, __, now: kind.act(policy, dynamics, *now(), rng))
+        elif hasattr(agent, "predict") and not hasattr(agent, "reset"):
+            first, self._actor = _model(agent, env, width, copier)
+        elif callable(agent) or hasattr(agent, "predict"):
+            first, self._actor = _function(agent, env, width, copier, rng)
+        else:
+            raise InputError(
+                f"agent: must be an SB3-style model, a function or a policy, not {brief(agent)}"
+            )
         self.lanes = self._actor.lanes
-        stacks = [first, *(fresh_stack() for _ in range(math.ceil(self.lanes / width) - 1))]
+        stacks = [first, *(copier().copy(env) for _ in range(math.ceil(self.lanes / width) - 1))]
         self._copies = [
             _Copy(stack, min(width, self.lanes - index * width), rng)
             for index, stack in enumerate(stacks)
         ]
-        self._logs = [log for copy in self._copies for log in copy.logs]
-        self._observations = [item for copy in self._copies for item in copy.first_observations]
+        self._logs = [log for one in self._copies for log in one.logs]
+        self._observations = [item for one in self._copies for item in one.first_observations]
         self._starts = [True] * self.lanes
         self.slots = self.oldest = self.waiting = 0
 
@@ -310,71 +293,102 @@ class _Log:
         return int(after.max())
 
 
-_LEAST_WARM_UP = 200
+_LEAST_WARM_UP, _LONG_WAIT = 200, 2_000
 _WAITS_IN_WARM_UP = 4
 
 
 def estimate(kind: Any, agent: Any, env: Any, slots: int, seed: int) -> tuple[Score, Slots | None]:
-    """The score, and the slots that it averaged; None if the age ran away."""
+    """The score, and the slots that it averaged; None if the age ran away.
+
+    `kind` is the env's `Kind`. Beside the slots that count, each lane plays at most six times the
+    largest of its own share, a twentieth of `slots`, and 2,000.
+    """
     slots, seed = whole_number("slots", slots, BATCHES), whole_number("seed", seed)
-    rng = np.random.default_rng(seed)
-    with unwatched(), random_states_kept(seed=int(rng.integers(2**32))):
+    rng, silence = np.random.default_rng(seed), redirect_stdout(Sink())
+    with unwatched(), random_states_kept(seed=int(rng.integers(2**32))), silence:
         run = Simulation(kind, agent, env, rng)
-        patience = kind.patience(slots)
         parts = math.ceil(BATCHES / run.lanes)
         length = parts * math.ceil(slots / (run.lanes * parts))
+        patience = max(slots // 20, kind.patience())
+        longest = 2 * max(slots // 20, length, _LONG_WAIT)
+
+        def run_while(wanted: Callable[[], bool], until: int) -> None:
+            while wanted() and run.slots < until and run.oldest < patience:
+                run.advance()
 
         least = max(_LEAST_WARM_UP, length // 10)
-        while run.slots < max(least, _WAITS_IN_WARM_UP * run.oldest) and run.oldest < patience:
-            run.advance()
+        run_while(lambda: run.slots < max(least, _WAITS_IN_WARM_UP * run.oldest), longest)
         warm_up, usual_age = run.slots, run.oldest
+        settled = warm_up >= _WAITS_IN_WARM_UP * usual_age
         # Each lane is counted from another slot. They all start at age 1 and may stay in step for
         # long, so with one window they would share an error that their spread does not show.
-        starts = warm_up + np.arange(run.lanes) * warm_up // run.lanes
+        starts = warm_up + np.arange(run.lanes) * (warm_up * settled) // run.lanes
         end = int(starts[-1]) + length
+        run_while(lambda: True, end)
         # Run on while some lane is in an oddly long wait, to find out whether it ever ends.
-        while (run.slots < end or run.waiting > 2 * usual_age + 50) and run.oldest < patience:
-            run.advance()
+        run_while(lambda: run.waiting > 2 * usual_age + 50, end + longest)
 
     if run.oldest >= patience:
         return _ran_away(run), None
-    windows = np.array(
-        [
-            trace[:, first : first + length]
-            for trace, first in zip(run.traces(), starts, strict=True)
-        ]
-    )
+    lanes = zip(run.traces(), starts, strict=True)
+    windows = np.array([trace[:, first : first + length] for trace, first in lanes])
     kept = Slots(*windows.swapaxes(0, 1).reshape(len(Slots._fields), -1))
-    excess, error = mean_and_error(kept.advantages.reshape(run.lanes * parts, -1).mean(axis=1))
-    cost = kind.best().cost + excess
-    return _score(run, cost, error, float(kept.ages.mean()), float(kept.payments.mean())), kept
+    batches = kept.advantages.reshape(run.lanes * parts, -1).mean(axis=1)
+    excess, error = mean_and_error(batches)
+    moments = kind.finite_moments(kept)
+    doubt = _doubt(batches, moments, settled and run.waiting <= 2 * usual_age + 50)
+    cost = kind.best().cost + excess if moments else math.inf
+    means = float(kept.ages.mean()), float(kept.payments.mean())
+    return _score(kind, cost, None if doubt else error, *means, doubt), kept
+
+
+def _doubt(batches: Floats, moments: float, settled: bool) -> str | None:
+    """Why the batches' spread is no standard error, if it is not."""
+    squares = (batches - batches.mean()) ** 2
+    if not moments:
+        return (
+            "At the oldest ages that it met, the agent updates the map too seldom for this loss. "
+            "If it goes on so at older ones, its average cost is infinite."
+        )
+    if moments < 3:
+        why = (
+            "the loss grows so fast that much of the cost lies in waits too rare to be simulated. "
+            "The true gap is likely to be larger"
+        )
+    elif not settled:
+        why = "the agent's waits are too long for so few slots. Give it more"
+    elif not batches.any():
+        why = "the agent made no mistake in the simulation, which cannot see those that are rarer"
+    elif squares.max() > squares.sum() / 2 > (1e-9 * batches.mean()) ** 2:
+        why = "one rare event outweighs all the rest. Give it more slots"
+    else:
+        return None
+    return f"There is no standard error, because {why}."
 
 
 def _ran_away(run: Simulation) -> Score:
     stalled = max((Slots(*trace) for trace in run.traces()), key=lambda lane: lane.ages.max())
     last = int(stalled.ages.argmax())
     payment = float(stalled.payments[max(0, last - run.oldest // 2) : last + 1].mean())
-    cost = run.kind.stalled_cost(payment)
     explanation = (
         f"The age reached {run.oldest:,} with no update, and the estimate takes it to grow for "
         "ever. With more slots, it waits longer before it does."
     )
-    return _score(run, cost, 0.0 if cost < math.inf else math.inf, math.inf, payment, explanation)
+    return _score(run.kind, run.kind.stalled_cost(payment), None, math.inf, payment, explanation)
 
 
 def _score(
-    run: Simulation,
+    kind: Any,
     cost: float,
-    error: float,
+    error: float | None,
     mean_age: float,
     mean_payment: float,
-    explanation: str | None = None,
+    explanation: str | None,
 ) -> Score:
-    best, against, _ = run.kind.best()
-    bound = against == "bound"
+    best, against, _ = kind.best()
     return Score(
         average_cost=cost,
-        optimal_cost=None if bound else best,
+        optimal_cost=best if against == "optimum" else None,
         gap=relative_gap(cost, best),
         agreement=None,
         thresholds_found=None,
@@ -383,7 +397,7 @@ def _score(
         mean_payment=mean_payment,
         explanation=explanation,
         exact=False,
-        std_error=relative_error(error, best),
-        against="bound" if bound else "optimum",
-        lower_bound=best if bound else None,
+        std_error=None if error is None else relative_error(error, best),
+        against=against,
+        lower_bound=best if against == "bound" else None,
     )

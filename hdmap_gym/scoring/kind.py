@@ -5,8 +5,9 @@ and loads with the package. Its `Kind` solves and scores them, and loads when it
 Nothing outside `kinds/` knows one kind from another.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, NoReturn, TypeVar
@@ -20,9 +21,9 @@ from hdmap_gym.base.documents import Fields
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_AGE, TOLERANCE, WORK_LIMIT
 from hdmap_gym.envs.common import Played, dynamics_of
-from hdmap_gym.scoring.estimate import estimate
+from hdmap_gym.scoring.estimate import Slots, estimate
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
-from hdmap_gym.scoring.score import Best, NotExactError, Score, score_lines
+from hdmap_gym.scoring.score import Best, NotExactError, Score, is_policy, score_lines
 from hdmap_gym.scoring.stacks import bases_of, within_reach
 from hdmap_gym.scoring.table import table_of
 
@@ -145,11 +146,16 @@ class Reference(Value):
     note: str
 
 
-class Gap(NamedTuple):
-    """A gap, with its standard error if it is an estimate."""
+@dataclass(frozen=True)
+class Gap:
+    """A gap. One that is not exact is an estimate, which may have a standard error."""
 
     value: float
     std_error: float | None = None
+    exact: bool = True
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.value, self.std_error))
 
 
 @dataclass(frozen=True)
@@ -235,7 +241,7 @@ class Kind(ABC, Generic[P]):
     def checked(self, policy: Any) -> Any:
         """The policy, or an `InputError` if it is not one for this problem."""
         if not isinstance(policy, self.policy_type):
-            if hasattr(policy, "save") and hasattr(policy, "to_dict"):
+            if is_policy(policy):
                 raise InputError(
                     f"policy: it is a {type(policy).__name__}, which is not for {self.listing.noun}"
                 )
@@ -253,16 +259,20 @@ class Kind(ABC, Generic[P]):
     def policy_from(self, table: NDArray[Any], dynamics: Any) -> Any:
         """The policy with that action, or those chances, at each of the env's positions."""
 
-    def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
-        """A policy as it is, and an agent as a policy; None if only `estimate` can score it."""
-        if env is None or isinstance(agent, self.policy_type) or hasattr(agent, "to_dict"):
-            if not hasattr(agent, "to_dict"):
-                raise InputError("env: record needs the env that the agent acts in")
+    def policy_or_none(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
+        """A policy as it is, and an agent as a policy; None if it has memory or noise."""
+        if is_policy(agent):
             return self.checked(agent)
+        if env is None:
+            raise InputError("env: record needs the env that the agent acts in")
         try:
             return self.checked(self.tabulate(agent, env, deterministic))
         except NotExactError:
             return None
+
+    def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
+        """The same, if a run can keep it. Otherwise `estimate` scores the agent."""
+        return self.policy_or_none(agent, env, deterministic)
 
     def guarded(self, policy: Any, oldest_age: int) -> Any:
         """With `has_guard`: the policy up to that age, and a safe one after it."""
@@ -277,19 +287,27 @@ class Kind(ABC, Generic[P]):
     def gap(self, policy: Any, seed: int) -> Gap:
         """The gap alone, for a learning curve, where that comes cheaper."""
         score = self.score(policy, seed)
-        return Gap(score.gap, score.std_error)
+        return Gap(score.gap, score.std_error, score.exact)
 
     def overdue(self, policy: Any, age: int) -> float:
         """The exact share of time for which the map is older than that age."""
         self.refuse("overdue_after")
 
-    def check_env(self, env: Any) -> None:
-        """Refuse an env of another problem, since an estimate made in it would be of that one."""
+    def check_env(self, env: Any, settings: EnvSettings | None = None) -> None:
+        """Refuse an env that is not the run's. With `settings`, its reward must be theirs too."""
         for dynamics in map(dynamics_of, bases_of(within_reach(env))):
             if dynamics.problem != self.problem:
                 raise InputError("env: its problem is not the run's")
             if dynamics.observation not in self.listing.observations:
-                raise InputError("env: its observation is not the run's; only one hides traffic")
+                raise InputError(
+                    f"env: its observation is not the run's, but {dynamics.observation!r}"
+                )
+            reward = "sampled" if dynamics.sampled else "expected"
+            if settings and reward != settings.reward:
+                raise InputError(
+                    f"env: its reward is {reward!r}, but the run's is {settings.reward!r}; give "
+                    "both the same `reward`"
+                )
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         """The score of an agent that has no policy: rough for a learning curve, unless `final`."""
@@ -299,16 +317,20 @@ class Kind(ABC, Generic[P]):
         """The money that each of some slots is expected to pay, for an estimate's mean."""
         return 0.0
 
-    def patience(self, slots: int) -> float:
-        """The age from which an estimate takes a wait never to end; inf if ages stop."""
-        return float("inf")
+    def patience(self) -> float:
+        """An age that no sensible policy reaches, so that a wait that long may never end."""
+        return math.inf
+
+    def finite_moments(self, slots: Slots) -> float:
+        """How many of the advantage's moments are finite, if the agent goes on as it did here."""
+        return math.inf
 
     def stalled_cost(self, payment: float) -> float:
         """The cost of a slot once the age has run away."""
-        return float("inf")
+        return math.inf
 
     def act(self, policy: Any, dynamics: Any, ages: Any, states: Any, rng: Any) -> Any:
-        """A policy's action in each of some copies of an env."""
+        """A policy's action in each of some copies of an env, whose wrappers may then change it."""
         self.refuse("estimate")
 
     def details(self, score: Score) -> dict[str, Any]:

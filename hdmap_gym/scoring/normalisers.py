@@ -1,7 +1,5 @@
 """Whether an env shows an SB3 model what it was trained on, or needs the model's normaliser."""
 
-import gc
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.scoring.copies import package_of
 from hdmap_gym.scoring.probe import Probe, View, alike, batched, single_space
 from hdmap_gym.scoring.stacks import bases_of, is_normaliser, layers_of, unknown_code
 
@@ -23,18 +22,19 @@ def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
     It is the model's own `VecNormalize` if the env lacks that, and else changes nothing. An env
     that cannot be made to show what the model was trained on is refused.
     """
-    model = _normalising_owner(model) or model
-    normaliser, had_one = getattr(model, "_vec_normalize_env", None), _had_normaliser(model)
+    normaliser = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    had_one = normaliser is not None or _file_shows_normaliser(model)
     _check_spaces(model, env, with_bounds=not had_one)
     if not had_one:
         return _unchanged
     if in_env := list(filter(_normalises, layers_of(env))):
         if model.num_timesteps and any(map(_is_blank, in_env)):
-            warnings.warn(f"the env's VecNormalize has no statistics yet; {_REMEDY}", stacklevel=1)
+            raise InputError(f"env: its VecNormalize has no statistics yet; {_REMEDY}")
         return _unchanged
     view = View(env)
     if normaliser is None:
-        _check_loaded_model(model, view)
+        if not any(map(is_normaliser, layers_of(env))):
+            _check_loaded_model(model, view)
         return _unchanged
     trained_in = layers_of(model.get_env())
     normalising = [layer for layer in trained_in if _normalises(layer)]
@@ -53,22 +53,19 @@ def as_trained(model: Any, env: Any) -> Callable[[Any], Any]:
     )
 
 
-def _had_normaliser(model: Any) -> bool:
-    traces = ("_vec_normalize_env", "_last_original_obs")
-    return any(getattr(model, name, None) is not None for name in traces)
+def _file_shows_normaliser(model: Any) -> bool:
+    """A model's file lacks its normaliser, but has its last observations with it and without.
 
-
-def _normalising_owner(network: Any) -> Any:
-    """For `model.policy` given alone: its model, if that still exists and had a `VecNormalize`.
-
-    SB3's policies hold no link to their models, so the live objects are searched.
+    An off-policy model keeps both even with no normaliser. They are then of one sort.
     """
-    sb3 = sys.modules.get("stable_baselines3.common.base_class")
-    if sb3 is None or not isinstance(network, sb3.BasePolicy):
-        return None
-    models = (one for one in gc.get_objects() if sb3.BaseAlgorithm in type(one).__mro__)
-    owners = (model for model in models if getattr(model, "policy", None) is network)
-    return next(filter(_had_normaliser, owners), None)
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if raw is None or not hasattr(model, "replay_buffer"):
+        return raw is not None
+    if not isinstance(seen, np.ndarray) or not isinstance(model.observation_space, spaces.Box):
+        return False
+    space = model.observation_space
+    within = ((space.low <= seen) & (seen <= space.high)).all()
+    return not within or bool((seen % 1).any() and not (raw % 1).any() and space.high.max() > 1)
 
 
 def _unchanged(observations: Any) -> Any:
@@ -106,7 +103,7 @@ def _shown_in_training(env: Any, given: View) -> Any:
 
 
 def _check_loaded_model(model: Any, view: View) -> None:
-    """A model's file lacks its normaliser, but has the last observations that it was given."""
+    """Refuse a model that may have had its observations normalised, unless the env does so too."""
     space, last = model.observation_space, model._last_obs
     bare = space == view.dynamics.observation_space() or not (view.suspects or view.transforms)
 
@@ -117,18 +114,11 @@ def _check_loaded_model(model: Any, view: View) -> None:
 
     if isinstance(space, spaces.Discrete) or not could_be_raw(_shown(view)):
         return
-    if last is not None and not could_be_raw(last):
+    takes_ages = any(package_of(type(part)) == "hdmap_gym" for part in model.policy.modules())
+    if not (takes_ages if last is None else could_be_raw(last)):
         raise InputError(
-            f"env: the model was trained on observations under VecNormalize, whose statistics its "
-            f"file lacks; {_REMEDY}"
-        )
-    extractors = [type(part).__module__ for part in model.policy.modules()]
-    takes_ages = any(module.startswith("hdmap_gym.") for module in extractors)
-    if last is None and not takes_ages:
-        warnings.warn(
-            "the model was trained under VecNormalize and is scored without it; if that normalised "
-            f"observations, {_REMEDY}",
-            stacklevel=1,
+            f"env: the model was trained under VecNormalize, whose statistics its file lacks; "
+            f"{_REMEDY}"
         )
 
 

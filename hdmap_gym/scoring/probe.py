@@ -1,9 +1,11 @@
-"""Observations of any structure: into a batch, out of one, and compared."""
+"""What an env shows an agent, and what becomes of its actions, under whatever wrappers.
+
+Known wrappers are applied as functions. Any others are tried: a copy of the stack is led through
+chosen positions by the wrappers' own `step`, and must not change on the way.
+"""
 
 import copy
-import random
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,13 +17,14 @@ from numpy.typing import NDArray
 from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.envs.common import Played, dynamics_of
-from hdmap_gym.scoring.copies import Sink
+from hdmap_gym.scoring.copies import Sink, Watch
 from hdmap_gym.scoring.score import NotExactError, not_exact
 from hdmap_gym.scoring.stacks import (
+    BareCopier,
     bases_of,
-    copy_stack,
     inner_layers,
     layers_of,
+    shared_dynamics,
     unknown_code,
     within_reach,
 )
@@ -71,17 +74,14 @@ def alike(first: Any, second: Any, tolerance: float = 0.0) -> bool:
     return bool(np.allclose(first, second, tolerance, tolerance / 10, equal_nan=True))
 
 
-# What lies between an agent and the env, as far as it is known without stepping anything.
-
 Transform = Callable[[Any], Any]  # of a batch of observations
 
 
 class View:
-    """The view from outside a single env, a Gymnasium vector env or an SB3 `VecEnv`.
+    """What lies between an agent and the env, as far as it is known without stepping anything.
 
     Attributes:
         suspects: The names of the layers that must be asked what they do; empty if none must.
-        says_it_passes: Whether each of those has `passes_through = True`.
         may_change_actions: Whether any of those has a `step` of its own.
         transforms: What the known layers do to a batch of observations, innermost first.
     """
@@ -89,14 +89,13 @@ class View:
     def __init__(self, env: Any) -> None:
         self.env = env = within_reach(env)
         bases = bases_of(env)
-        self.dynamics = dynamics_of(bases[0])
+        self.dynamics = shared_dynamics(env)
         self.action_space: gym.Space[Any] = single_space(env, "action")
         if any(_layout(base) != _layout(bases[0]) for base in bases[1:]):
             raise InputError("env: its copies differ in their observations or actions; pass one")
         layers = (*layers_of(env), *bases)
         unknown = [one for one in layers if unknown_code(one) and not _transform(one, len(bases))]
         self.suspects = " or ".join(dict.fromkeys(type(layer).__name__ for layer in unknown))
-        self.says_it_passes = all(getattr(type(one), "passes_through", False) for one in unknown)
         self.may_change_actions = not all(map(_only_observes, unknown))
         self.transforms: list[Transform] = []
         while inner := inner_layers(env):
@@ -152,57 +151,6 @@ def _only_observes(layer: Any) -> bool:
     return step in (gym.ObservationWrapper.step, gym.vector.VectorObservationWrapper.step)
 
 
-# Random generators whose next draws are often extreme, so that rare noise shows at once.
-#
-# A wrapper that changes one action in a million would pass any probe with fair dice.
-
-_WORDS = 624  # in the Mersenne Twister's state, each of which gives one output
-_LOWEST, _HIGHEST = 0, 0x12DD9BB3  # the words whose outputs have no bit set, and every bit
-
-
-class LoadedDice:
-    """Loads the global generators, and those from `stand_in`. Use it in `random_states_kept`."""
-
-    def __init__(self) -> None:
-        self._fair = np.random.default_rng(0)
-        self._dice: list[Any] = [random, np.random]
-
-    def stand_in(self, generator: Any) -> Any:
-        """A generator of the same kind that `load` can load."""
-        seed = len(self._dice)
-        if isinstance(generator, np.random.Generator):
-            self._dice.append(np.random.Generator(np.random.MT19937(seed)))
-        elif isinstance(generator, random.Random):
-            self._dice.append(random.Random(seed))
-        else:
-            self._dice.append(np.random.RandomState(seed))
-        return self._dice[-1]
-
-    def load(self) -> None:
-        """Of each generator's next 300 or so draws, make a third lowest and a third highest."""
-        faces = self._fair.integers(3, size=_WORDS // 4).repeat(4)
-        fair = self._fair.integers(2**32, size=_WORDS)
-        words = np.choose(faces, [_LOWEST, _HIGHEST, fair]).tolist()
-        state = {"bit_generator": "MT19937", "state": {"key": words, "pos": 0}}
-        for die in self._dice:
-            if isinstance(die, np.random.Generator):
-                die.bit_generator.state = state
-            elif die is random or isinstance(die, random.Random):
-                die.setstate((3, (*words, 0), None))
-            else:
-                die.set_state(state)
-
-
-# Leads a copy of a wrapped env through chosen positions, by the wrappers' own `step`.
-
-_LONG_AFTER = 10**9  # added to a wrapper's counters, to see what it will do in the end
-_LONG_LIST = 2**20  # entries: more than one for each step of a suite's run
-
-
-class CannotRunError(NotExactError):
-    """A wrapper's copy raised an error."""
-
-
 class Visits(NamedTuple):
     """At each position: what the agent is shown, and what its action has become at the env."""
 
@@ -219,25 +167,50 @@ class Probe:
     """
 
     def __init__(self, env: Any, suspects: str) -> None:
-        self._suspects, self._dice = suspects, LoadedDice()
-        self._stack = stack = copy_stack(env, endless=False, generator_for=self._dice.stand_in)
+        self._suspects, copier = suspects, BareCopier()
+        if any(map(unknown_code, bases_of(env))):
+            raise not_exact("env: its own methods are replaced by others")
+        if unsure := [name for layer in layers_of(env) for name in vars(layer).get("unsure", ())]:
+            raise not_exact(f"env: the state of {unsure[0]} is in other processes")
+        self._stack = stack = copier.copy(env)
+        if copier.opaque:
+            raise not_exact(f"env: {suspects} holds a {copier.opaque[0]}, which cannot be copied")
         self._single = isinstance(stack, gym.Env)
         self._lanes = 1 if self._single else stack.num_envs
         self._bases = bases_of(stack)
         self._targets: Ints | None = None
         self._played: list[tuple[int, Played]] = []
+        self._meddled = False
         for index, base in enumerate(self._bases):
-            base.np_random = self._dice.stand_in(base.np_random)  # it may have had none yet
+            base.np_random = np.random.default_rng(index)
             base.watchers.append(partial(self._on_slot, index))
             base.reset_watchers.append(lambda _, index=index: self._move(index))
-        self._holders = _holders_in(stack)
-        self._first_counts = [dict(_numbers_in(holder)) for holder in self._holders]
+            self._guard(base)
         space = single_space(stack, "action")
         self.usual_action = np.zeros(space.shape or (), space.dtype) + getattr(space, "start", 0)
         self._reset(None)
-        self._first_lengths = [
-            {key: len(entries) for key, entries in _lists_in(holder)} for holder in self._holders
-        ]
+        self._watch, self._steps, self._next_look = Watch(stack, BareCopier), 0, 1
+
+    def check_unchanged(self) -> None:
+        if self._watch.changed() or self._meddled:
+            raise not_exact(f"env: {self._suspects} has memory or noise")
+
+    def _guard(self, base: Any) -> None:
+        """Notice any change to the env between its own steps, such as a draw from its generator."""
+        left: list[Any] = []
+
+        def state() -> Any:
+            parts = vars(base).values()
+            sizes = [len(part) for part in parts if isinstance(part, list | dict | set)]
+            return list(map(id, parts)), sizes, base.np_random.bit_generator.state
+
+        def guarded(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+            self._meddled |= bool(left) and left[0] != state()
+            result = method(*arguments, **keywords)
+            left[:] = state(), list(vars(base).values())  # kept alive, or ids could be used again
+            return result
+
+        base.step, base.reset = partial(guarded, base.step), partial(guarded, base.reset)
 
     def start(self) -> tuple[Ints, list[Any]]:
         """Each lane's position and observation after a reset."""
@@ -253,8 +226,6 @@ class Probe:
         shown, played = [], []
         observations = self._travel(usual, route[0])[0]
         for step in range(steps):
-            if step < 4 or step % 128 == 0:
-                self._dice.load()
             shown.append(observations)
             sent = usual if actions is None else actions[turns[step]]
             observations, slots = self._travel(sent, route[min(step + 1, steps - 1)])
@@ -276,20 +247,6 @@ class Probe:
         taken = self._taken(played, np.array(route))
         return Visits(np.concatenate(route), shown, np.concatenate(taken))
 
-    def wind_counters_forward(self) -> None:
-        """Move each of the wrappers' numbers that has changed much further in that direction."""
-        for holder, first in zip(self._holders, self._first_counts, strict=True):
-            for key, now in list(_numbers_in(holder)):
-                if now != first.get(key, now):
-                    holder[key] = holder[key] + (_LONG_AFTER if now > first[key] else -_LONG_AFTER)
-
-    def lengthen_lists(self) -> None:
-        """Repeat the entries of each of the wrappers' lists that has grown, until it is long."""
-        for holder, first in zip(self._holders, self._first_lengths, strict=True):
-            for key, entries in _lists_in(holder):
-                if len(entries) > first.get(key, 0):
-                    entries *= 1 + _LONG_LIST // len(entries)
-
     def _travel(self, actions: Any, targets: Ints | None) -> tuple[list[Any], list[Played]]:
         """Play one slot. The lanes are then at the targets, even if an episode has ended."""
         observations, played, ended = self._step(actions, targets)
@@ -309,6 +266,10 @@ class Probe:
         sent = actions.copy()
         seen, _, *flags, _ = self._call(self._stack.step, sent[0] if self._single else sent)
         played, self._played = self._played, []
+        self._steps += 1
+        if self._steps >= self._next_look:  # at first after every step, and then ever more seldom
+            self._next_look += 1 + 4 * self._steps // self._watch.looks
+            self.check_unchanged()
         if [index for index, _ in played] != list(range(len(self._bases))):
             raise self._other_slots()
         ended = [any(flags)] if self._single else np.logical_or.reduce(flags).tolist()
@@ -330,7 +291,7 @@ class Probe:
         except NotExactError:
             raise
         except Exception as error:
-            raise CannotRunError(
+            raise NotExactError(
                 f"env: a copy of {self._suspects} could not be stepped ({type(error).__name__}: "
                 f"{explain(error)}), so there is no exact score; try hg.estimate(agent, env)"
             ) from error
@@ -369,20 +330,3 @@ class Probe:
 
     def _other_slots(self) -> NotExactError:
         return not_exact(f"env: under {self._suspects}, a step is not one slot")
-
-
-def _holders_in(stack: Any) -> list[dict[Any, Any]]:
-    """Where users' wrappers may keep counts: in their attributes, and in dicts among those."""
-    own = [vars(layer) for layer in layers_of(stack) if "?" in unknown_code(layer)]
-    return own + [part for holder in own for part in holder.values() if isinstance(part, dict)]
-
-
-def _numbers_in(holder: dict[Any, Any]) -> Iterator[tuple[Any, float]]:
-    for key, value in holder.items():
-        numeric = isinstance(value, int | float | np.number | np.ndarray)
-        if numeric and np.asarray(value).dtype in (np.int32, np.int64, np.float32, np.float64):
-            yield key, float(np.sum(value))
-
-
-def _lists_in(holder: dict[Any, Any]) -> list[tuple[Any, Any]]:
-    return [(key, value) for key, value in holder.items() if type(value) in (list, deque)]

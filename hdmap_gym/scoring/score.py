@@ -34,7 +34,7 @@ class Score:
         episode_gap: That against the optimal policy's. It can be negative.
         explanation: Why the cost is infinite, or that the policy stalls though it is finite.
         exact: False if the figures come from a simulation.
-        std_error: The standard error of an estimated gap.
+        std_error: The standard error of an estimated gap. If it has none, `explanation` says why.
         against: Whether the gap is to the "optimum" or to a "bound" that may lie below it.
         lower_bound: That bound.
         overdue: The share of time for which the map is older than the age that was asked about.
@@ -66,6 +66,11 @@ class Best(NamedTuple):
     policy: Any = None
 
 
+def is_policy(given: Any) -> bool:
+    """Whether it is a policy of any kind of problem, as opposed to an agent."""
+    return hasattr(given, "to_dict") and hasattr(given, "save") and not hasattr(given, "predict")
+
+
 def relative_gap(cost: float, best: float) -> float:
     """cost / best - 1, with a difference that is only rounding taken as none."""
     if best == 0:
@@ -89,7 +94,9 @@ def score_lines(
     what, best = ("lower bound", score.lower_bound) if bounded else ("optimum", score.optimal_cost)
     mark, how = "", "exact"
     if not score.exact:
-        mark, how = "; estimated", f"estimated, with a standard error of {percent(score.std_error)}"
+        error = f"a standard error of {percent(score.std_error)}"
+        mark = "; estimated"
+        how = f"estimated, with {'no standard error' if score.std_error is None else error}"
     cost = f"{score.average_cost:.10g}" if score.exact else f"{score.average_cost:.5g}, estimated"
     lines = [
         f"average cost   {cost}; the {what} is {best:.10g}",

@@ -1,47 +1,45 @@
-"""The layers of a stack of wrappers, single or vector, and which are known to change nothing.
+"""A stack of wrappers around our envs: its layers, which of them are known, and copies of it.
 
-Stable-Baselines3 is recognised by its attributes, so that nothing here imports torch.
+A stack may be a single env, a Gymnasium vector env or an SB3 `VecEnv`. Stable-Baselines3 is
+recognised by its attributes, so that nothing here imports torch.
 """
 
-import inspect
-import io
-import pickle
-import random
+import re
 import sys
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 
-from hdmap_gym.base.errors import InputError, explain
-from hdmap_gym.envs.common import Common, dynamics_of
-from hdmap_gym.scoring.copies import Copier
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.envs.common import Common, Dynamics, dynamics_of
+from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.copies import Copier, Sink, package_of, rebuilt, same
+from hdmap_gym.scoring.score import not_exact
 
 # The methods by which a layer can change what the agent sees or does.
 _METHODS = (
     *("step", "step_async", "step_wait", "reset", "observation", "observations"),
     *("action", "actions", "normalize_obs", "_normalize_obs", "_observation", "_observations"),
 )
-# Classes of Gymnasium and SB3 whose own code hands observations and actions on as they are.
-DISPLAYS = frozenset({"HumanRendering", "RecordVideo", "RenderCollection", "VecVideoRecorder"})
-_HANDING_ON = DISPLAYS | {
+# Classes of Gymnasium and SB3 that only count or record, and hand on what they are given.
+_DISPLAYS = frozenset({"HumanRendering", "RecordVideo", "RenderCollection", "VecVideoRecorder"})
+_HANDING_ON = _DISPLAYS | {
     *("Wrapper", "RewardWrapper", "VectorWrapper", "VectorRewardWrapper", "SyncVectorEnv"),
     *("Autoreset", "DictInfoToList", "NormalizeReward", "OrderEnforcing", "PassiveEnvChecker"),
     *("RecordEpisodeStatistics", "TimeLimit"),
     *("VecEnv", "VecEnvWrapper", "DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor"),
 }
+# What an agent may read of an env, since it never changes.
+_FIXED = (
+    *("action_space", "observation_space", "single_action_space", "single_observation_space"),
+    *("problem", "city", "max_age", "num_envs", "spec"),
+)
 
 
 def is_layer(value: Any) -> bool:
     return isinstance(value, gym.Env | gym.vector.VectorEnv) or hasattr(type(value), "step_wait")
-
-
-def is_remote(layer: Any) -> bool:
-    """Whether it holds envs in other processes."""
-    return "remotes" in vars(layer) or "parent_pipes" in vars(layer)
 
 
 def inner_layers(layer: Any) -> list[Any]:
@@ -62,178 +60,224 @@ def bases_of(env: Any) -> list[Any]:
     return [base for one in inner for base in bases_of(one)] if inner else [env]
 
 
+def is_normaliser(layer: Any) -> bool:
+    """Whether it is an SB3 `VecNormalize`."""
+    return hasattr(type(layer), "normalize_obs")
+
+
 def unknown_code(layer: Any) -> set[str]:
     """The classes whose methods this layer uses, and which may change observations or actions.
 
     A class of Gymnasium's, SB3's or ours is given by its name. A user's code is given as "?".
     """
     found = set()
-    patches = [vars(layer)[name] for name in vars(layer).keys() & _METHODS if _has(layer, name)]
-    if patches:
-        found.add("?")
     for name in _METHODS:
-        owner = next((kind for kind in type(layer).__mro__ if name in vars(kind)), None)
-        if owner is None:
+        owners = [kind for kind in type(layer).__mro__ if name in vars(kind)]
+        if not owners:
             continue
-        package = owner.__module__.partition(".")[0]
-        if issubclass(owner, Common):  # an env's own method, unless it overrides one
-            if any(name in vars(kind) for kind in owner.__mro__[1:] if issubclass(kind, Common)):
-                found |= set() if package == "hdmap_gym" else {"?"}
-        elif package == "hdmap_gym":
-            if inner_layers(layer) and not vars(owner).get("passes_through"):
-                found.add(owner.__name__)
-        elif package not in ("gymnasium", "stable_baselines3"):
+        owner, package = owners[0], package_of(owners[0])
+        if name in vars(layer):
             found.add("?")
-        elif owner.__name__ not in _HANDING_ON:
+        elif issubclass(owner, Common):  # an env's own method, unless it overrides one
+            if package != "hdmap_gym" and any(_has_body(one, name) for one in owners[1:]):
+                found.add("?")
+        elif package not in ("hdmap_gym", "gymnasium", "stable_baselines3"):
+            found.add("?")
+        elif owner.__name__ not in _HANDING_ON and not vars(owner).get("passes_through"):
             found.add(owner.__name__)
     return found
 
 
-def is_normaliser(layer: Any) -> bool:
-    """Whether it is an SB3 `VecNormalize`."""
-    return _has(layer, "normalize_obs")
+def _has_body(kind: type, method: str) -> bool:
+    return issubclass(kind, Common) and method not in getattr(kind, "__abstractmethods__", ())
 
 
-def _has(layer: Any, method: str) -> bool:
-    return hasattr(type(layer), method)
+def _is_wrapper(layer: Any) -> bool:
+    """Whether it is used just as the one layer inside it is."""
+    return isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in vars(layer)
 
 
-# A copy of an env with all its wrappers, to run without touching the user's.
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-
-
-def copy_stack(
-    env: Any, *, endless: bool = True, generator_for: Callable[[Any], Any] | None = None
-) -> Any:
-    """The same wrappers around copies of the base envs. Reset it before use.
-
-    Normalisers are frozen, nothing is written to open files or recorded, and the base envs have
-    no watchers. Envs in other processes are copied into this one.
-
-    Args:
-        env: A single env, a Gymnasium vector env or an SB3 `VecEnv`.
-        endless: Whether to lift the limit on an episode's length.
-        generator_for: Gives what takes the place of each random generator.
-    """
-    stack = StackCopier(generator_for)(env)
-    layers, bases = layers_of(stack), bases_of(stack)
-    for base in bases:
-        dynamics_of(base)
-    if endless and not any(isinstance(one, gym.wrappers.TimeAwareObservation) for one in layers):
-        for layer in (*layers, *bases):
-            if isinstance(layer, gym.wrappers.TimeLimit):
-                layer._max_episode_steps = sys.maxsize
-            elif isinstance(layer, Common) and hasattr(layer, "max_episode_steps"):
-                layer.max_episode_steps = None
-    return stack
-
-
-def within_reach(env: Any) -> Any:
-    """The env itself, or a copy if a part of it is in other processes."""
-    if any(is_layer(base) and is_remote(base) for base in bases_of(env)):
-        return copy_stack(env, endless=False)
-    return env
+# Copies.
 
 
 class StackCopier(Copier):
-    """A `Copier` that knows envs and wrappers. `copy_stack` says what it changes in them."""
+    """Copies envs for a run without end. Reset the copy before use.
 
-    def __init__(
-        self, generator_for: Callable[[Any], Any] | None = None, portable: bool = False
-    ) -> None:
-        super().__init__(portable)
-        self._generator_for = generator_for
+    Normalisers are frozen, nothing is shown or recorded, and the base envs have no watchers.
 
-    def copy_of(self, value: Any) -> Any:
-        if isinstance(value, EnvSpec):
-            return value
-        if self._generator_for and isinstance(value, _GENERATORS):
-            return self._generator_for(value)
+    Args:
+        rng: As for any `Copier`.
+        shared: Layers that are not to be copied.
+    """
+
+    def __init__(self, rng: np.random.Generator | None = None, shared: Any = ()) -> None:
+        super().__init__(rng)
+        self._shared_layers = {id(layer) for layer in shared}
+
+    def reduced(self, value: Any) -> Any:
+        if isinstance(value, Dynamics | gym.envs.registration.EnvSpec):
+            return self.kept(value)
         if not is_layer(value):
-            return super().copy_of(value)
-        if is_remote(value):
-            return _holder_like(value, self(fetch_stacks(value)))
-        displays = any(kind.__name__ in DISPLAYS for kind in type(value).__mro__)
-        if displays and not unknown_code(value):
-            return self(inner_layers(value)[0])
-        twin = self._base(value) if isinstance(value, Common) else self._wrapper(value)
-        self.isolate_class(twin)
-        return twin
+            return super().reduced(value)
+        return self.kept(value) if id(value) in self._shared_layers else self.layer(value)
 
-    def _base(self, env: Common) -> Any:
-        return self.rebuilt(env, dynamics=env.dynamics, watchers=[], reset_watchers=[])
-
-    def _wrapper(self, layer: Any) -> Any:
+    def layer(self, layer: Any) -> Any:
         own, changed = vars(layer), dict[str, Any]()
-        if "class_attributes" in own:  # SB3's list of the class's members
-            changed["class_attributes"] = own["class_attributes"]
-        if "env_fns" in own:
-            changed["env_fns"] = []
+        if _is_remote(layer):
+            return Sink, ()
+        if not unknown_code(layer) and any(
+            one.__name__ in _DISPLAYS for one in type(layer).__mro__
+        ):
+            return same, (inner_layers(layer)[0],)
+        self.take_as_own(type(layer))
+        if isinstance(layer, Common):
+            changed = {"watchers": [], "reset_watchers": [], "max_episode_steps": None}
         if is_normaliser(layer):
             changed["training"] = False
         if "allow_early_resets" in own:  # SB3's Monitor
             changed |= {"allow_early_resets": True, "reset_keywords": ()}
-        twin = self.rebuilt(layer, **changed)
-        if hasattr(type(layer), "update_running_mean") or "update_running_mean" in own:
-            twin.update_running_mean = False
+        if "class_attributes" in own:  # SB3's list of the class's members
+            changed["class_attributes"] = dict.fromkeys(own["class_attributes"])
+        if "env_fns" in own:
+            changed["env_fns"] = []
+        return rebuilt(layer, **changed)
+
+    def copy(self, value: Any) -> Any:
+        """The copy of a stack, or of a tuple that begins with one."""
+        twin = super().copy(value)
+        stack = twin[0] if isinstance(twin, tuple) else twin
+        for layer in layers_of(stack) if is_layer(stack) else ():
+            if hasattr(type(layer), "update_running_mean"):
+                layer.update_running_mean = False
         return twin
 
 
-def _holder_like(remote: Any, stacks: list[Any]) -> Any:
-    """A vector env from the same library as the remote one, with the stacks in this process."""
-    makers: list[Any] = [lambda stack=stack: stack for stack in stacks]
-    if isinstance(remote, gym.vector.VectorEnv):
-        mode = remote.metadata["autoreset_mode"]
-        return gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
-    return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
+class EndlessCopier(StackCopier):
+    """Leaves out the time limit."""
+
+    def layer(self, layer: Any) -> Any:
+        is_limit = isinstance(layer, gym.wrappers.TimeLimit) and not unknown_code(layer)
+        return (same, (layer.env,)) if is_limit else super().layer(layer)
 
 
-# Fetches wrapped envs from the workers of an `AsyncVectorEnv` or a `SubprocVecEnv`.
-#
-# A worker dies if a call raises or its result does not pickle, so it packs the copy itself.
+class BareCopier(StackCopier):
+    """Leaves out every wrapper that only counts or records, so that no other can read its counts.
+
+    Its digest holds only the layers that are not known.
+    """
+
+    def layer(self, layer: Any) -> Any:
+        code = unknown_code(layer)
+        if self.digesting and (code <= {"VecNormalize"} or isinstance(layer, Common)):
+            return list, (inner_layers(layer),)
+        if not code and _is_wrapper(layer):
+            return same, (inner_layers(layer)[0],)
+        return super().layer(layer)
 
 
-def fetch_stacks(holder: Any) -> list[Any]:
+class AgentCopier(StackCopier):
+    """Puts a `Blind` in the place of any env that the agent holds."""
+
+    def layer(self, layer: Any) -> Any:
+        if unknown_code(layer) and not _is_remote(layer):
+            return super().layer(layer)
+        fixed = {
+            name: getattr(one, name)
+            for one in (*bases_of(layer)[:1], layer)
+            for name in _FIXED
+            if name in vars(one) or hasattr(type(one), name)
+            if not (name == "spec" and _is_remote(one))
+        }
+        return Blind, (fixed,)
+
+
+class Blind:
+    """An env of which only the settings can be read. Any other use counts as a change."""
+
+    def __init__(self, fixed: dict[str, Any]) -> None:
+        vars(self).update(fixed, uses=0)
+
+    @property
+    def unwrapped(self) -> "Blind":
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        vars(self)["uses"] += 1
+        raise not_exact(f"agent: it reads an env's `{name}`, and not only its observation")
+
+
+# Envs in other processes.
+
+
+def _is_remote(layer: Any) -> bool:
+    return "remotes" in vars(layer) or "parent_pipes" in vars(layer)
+
+
+def within_reach(env: Any) -> Any:
+    """The env itself. If a part of it is in other processes, a copy that has that part in this one.
+
+    That part is made again from its spec or, failing that, from the functions that made it. In the
+    second case its holder is marked `unsure`, since the originals may have changed since.
+    """
+    holder = bases_of(env)[0]
+    if not (is_layer(holder) and _is_remote(holder)):
+        return env
+    with unwatched():
+        local = _made_again(holder)
+
+    class Local(StackCopier):
+        def layer(self, layer: Any) -> Any:
+            return self.kept(local) if layer is holder else super().layer(layer)
+
+    return Local().copy(env)
+
+
+def _made_again(holder: Any) -> Any:
     call = holder.env_method if hasattr(holder, "env_method") else holder.call
-    if not all(call("has_wrapper_attr", "packed_stack")):
-        raise InputError(f"env: must be one of hdmap-gym's envs, not {call('__str__')[0]}")
-    packed = call("packed_stack")
-    for one in packed:
-        if isinstance(one, str):
-            raise InputError(
-                f"env: cannot be fetched from its process ({one}); pass an env that is wrapped "
-                "alike in this one"
-            )
-    return [_Unpickler(io.BytesIO(one)).load() for one in packed]
+    texts = call("__str__")
+    if not all(call("has_wrapper_attr", "watchers")):
+        raise InputError(f"env: must be one of hdmap-gym's envs, not {texts[0]}")
+    # A worker dies if its answer does not pickle, so a spec is asked for only where it will.
+    names = {name for text in texts for name in re.findall(r"<(\w+)", text)}
+    unknown = sorted(filter(_may_hold_functions, names))
+    specs = [] if unknown else list(holder.get_attr("spec"))
+    if specs and all(specs):
+        stacks = [gym.make(_without_counters(spec)) for spec in specs]
+    elif hasattr(holder, "env_fns"):
+        stacks = [make() for make in holder.env_fns]
+    else:
+        raise InputError(
+            f"env: {' and '.join(unknown) or texts[0]} cannot be copied out of its process; pass "
+            "an env that is wrapped alike in this one"
+        )
+    if "NormalizeObservation" in names:
+        for stack, statistics in zip(stacks, holder.get_attr("obs_rms"), strict=True):
+            stack.set_wrapper_attr("obs_rms", statistics)
+    makers: list[Any] = [lambda stack=stack: stack for stack in stacks]
+    if not isinstance(holder, gym.vector.VectorEnv):
+        return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
+    local: Any = gym.vector.SyncVectorEnv(makers, autoreset_mode=holder.metadata["autoreset_mode"])
+    local.unsure = unknown
+    return local
 
 
-def pack_stack_around(base: Any) -> bytes | str:
-    """In a worker: the pickled copy of the env and its wrappers, or an error's message."""
-
-    try:
-        return bytes(cloudpickle.dumps(StackCopier(portable=True)(_outermost(base))))
-    except Exception as error:
-        return explain(error)
+def _may_hold_functions(name: str) -> bool:
+    """Whether a layer of that name is none of the envs and wrappers whose arguments are plain."""
+    ours = name.startswith("HDMap") or name in ("AgeFeatures", "ArrivalRates", "RecordRegret")
+    theirs = name == "Monitor" or name in gym.wrappers.__all__
+    return not (ours or theirs) or name.startswith("Transform") or name == "RecordVideo"
 
 
-def _outermost(base: Any) -> Any:
-    """An env does not know its wrappers, but the worker's loop, which called it, holds them."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        held = [one for one in frame.f_locals.values() if isinstance(one, gym.Env)]
-        around = [one for one in held if one.unwrapped is base]
-        if around and not frame.f_globals["__name__"].startswith("hdmap_gym."):
-            return max(around, key=lambda one: len(layers_of(one)))
-        frame = frame.f_back
-    raise InputError("its wrappers were not found")
+def _without_counters(spec: Any) -> Any:
+    kept = tuple(one for one in spec.additional_wrappers if one.name not in _HANDING_ON)
+    return replace(spec, additional_wrappers=kept)
 
 
-class _Unpickler(pickle.Unpickler):
-    """Makes a script's classes anew. Cloudpickle would write the worker's over the user's own."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        if name != "_make_skeleton_class":
-            return found
-        return lambda *parts: found(*parts[:4], None, *parts[5:])
+def shared_dynamics(env: Any) -> Any:
+    """The dynamics that all of a stack's copies have."""
+    first, *others = map(dynamics_of, bases_of(env))
+    if any((one.problem, one.hidden) != (first.problem, first.hidden) for one in others):
+        raise InputError("env: its copies have different problems; pass one copy")
+    return first

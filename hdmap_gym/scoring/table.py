@@ -1,9 +1,16 @@
-"""An agent as a policy, by asking it once about every observation that it can meet."""
+"""An agent as a table of actions, which is what an exact score needs.
+
+A table stands only on evidence. A copy of the agent is asked at every position, through a copy of
+its wrappers, and is then played for a while. The play must agree with the table, and nothing that
+the copies can reach may change during it, generators included. A network that is built only of the
+libraries' own parts is known to have no state, and is asked as it is.
+"""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import redirect_stdout
 from itertools import pairwise
 from typing import Any
 
@@ -13,14 +20,13 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints, drawn
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.limits import MAX_JOINT_STATES, check_table_size
+from hdmap_gym.base.limits import MAX_JOINT_STATES, MAX_TABLE_CELLS
 from hdmap_gym.base.random_states import random_states_kept
 from hdmap_gym.envs.common import Positions
 from hdmap_gym.envs.watching import unwatched
+from hdmap_gym.scoring.copies import Sink, Watch, package_of
 from hdmap_gym.scoring.normalisers import as_trained
 from hdmap_gym.scoring.probe import (
-    CannotRunError,
-    LoadedDice,
     Probe,
     View,
     Visits,
@@ -30,52 +36,88 @@ from hdmap_gym.scoring.probe import (
     own_copy,
 )
 from hdmap_gym.scoring.score import NotExactError, not_exact
+from hdmap_gym.scoring.stacks import AgentCopier
 
-# Asks an SB3-style model, or a function, about many observations.
-
-_ASKED_TWICE = 2048  # observations, to find an agent that has memory or samples
+_PLAYED = 256  # positions, of the youngest and again of all
+_KNOWN_PACKAGES = ("torch", "stable_baselines3", "sb3_contrib", "hdmap_gym")
 
 
 class Asker:
     """Call it with a list or a batch of observations, for an action or its chances for each."""
 
     def __init__(self, agent: Any, view: View, deterministic: bool) -> None:
-        self._agent, self._deterministic, self._space = agent, deterministic, view.action_space
+        self._original, self._deterministic, self._space = agent, deterministic, view.action_space
         self._name = getattr(agent, "__name__", type(agent).__name__)
         self._shape = self._space.shape or ()
         self.first_action = getattr(self._space, "start", 0)
-        self._unchecked = _ASKED_TWICE
-        self._answers: Callable[[Any], NDArray[Any]] = self._of_function
         if hasattr(agent, "predict"):
-            self._network = getattr(agent, "policy", agent)
-            if any("lstm" in name.lower() for name in getattr(self._network, "_modules", ())):
-                raise not_exact(f"agent: {self._name} is recurrent")
-            self._answers, self._prepare = self._of_model, as_trained(agent, view.env)
+            self._prepare = as_trained(agent, view.env)
         elif not callable(agent):
             raise InputError(f"agent: must be an SB3 model or a function, not {brief(agent)}")
+        self._agent, self._watch = agent, None
+        if not is_plain_network(agent):
+            self._agent = self._copy()
+            self._watch = Watch(self._agent, AgentCopier)
 
     def __call__(self, observations: Any) -> NDArray[Any]:
-        answers = self._answers(observations)
-        if self._unchecked > 0:
-            count = min(len(answers), self._unchecked)
-            self._unchecked -= count
-            LoadedDice().load()
-            again = self._answers(observations[:count][::-1])[::-1]
-            if not alike(again, answers[:count], 1e-4 if self.are_chances(answers) else 0):
+        return self._answers(self._agent, observations)
+
+    def confirm(self, observe: Callable[[Ints], Any], answers: NDArray[Any]) -> None:
+        """Play the copy, and refuse it unless it gives those answers again and stays as it is.
+
+        `observe` gives the observations of some rows of `answers`. Row 0 is where a run starts.
+        """
+        if self._watch is None:
+            return
+        rows, count = np.arange(len(answers)), len(answers)
+        if self._watch.changed():
+            # It may only have filled a cache. If so, the order of the questions is of no account.
+            fresh = self._copy()
+            for part in _batches(count):
+                self._hold(fresh, observe, count - 1 - part, answers)
+            self._watch.changed()
+        elif count > 2 * _PLAYED:
+            rows = np.append(rows[:_PLAYED], rows[_PLAYED :: count // _PLAYED])
+        # Ever longer stretches, in which an age is followed by the next, or else by an update.
+        edges = np.unique(np.geomspace(1, len(rows), self._watch.looks).astype(int))
+        for part in np.split(rows, edges[:-1]):
+            updates = _with_updates(part[:_PLAYED])
+            self._hold(self._agent, observe, np.append(part, updates), answers)
+            if self._watch.changed():
+                raise not_exact(f"agent: {self._name} changes as it acts, by memory or by chance")
+
+    def _copy(self) -> Any:
+        copier = AgentCopier()
+        twin = copier.copy(self._original)
+        if copier.opaque:
+            raise not_exact(
+                f"agent: {self._name} holds a {copier.opaque[0]}, which cannot be copied"
+            )
+        if reset := reset_of(twin):
+            reset()
+        return twin
+
+    def _hold(
+        self, agent: Any, observe: Callable[[Ints], Any], rows: Ints, answers: NDArray[Any]
+    ) -> None:
+        for part in _batches(len(rows)):
+            again = self._answers(agent, observe(rows[part]))
+            if not alike(again, answers[rows[part]], 1e-4 if self.are_chances(answers) else 0):
                 raise not_exact(
                     f"agent: {self._name} gave two answers for one observation: it has memory, or "
                     "samples where it could return its chances"
                 )
-        return answers
 
-    def stop_checking(self) -> None:
-        self._unchecked = 0
+    def _answers(self, agent: Any, observations: Any) -> NDArray[Any]:
+        ask = self._of_model if hasattr(agent, "predict") else self._of_function
+        with redirect_stdout(Sink()):
+            return ask(agent, observations)
 
     def are_chances(self, answers: NDArray[Any]) -> bool:
         return answers.ndim > 1 + len(self._shape)
 
-    def _of_model(self, observations: Any) -> NDArray[Any]:
-        model, network, count = self._agent, self._network, len(observations)
+    def _of_model(self, model: Any, observations: Any) -> NDArray[Any]:
+        network, count = getattr(model, "policy", model), len(observations)
         batch = self._prepare(copy.deepcopy(batched(observations)))
         was_training = getattr(network, "training", False)
         try:
@@ -83,13 +125,13 @@ class Asker:
             if memory is not None:
                 raise not_exact(f"agent: {self._name} is recurrent")
             actions = self._checked(np.asarray(actions).reshape(count, *self._shape))
-            return actions if self._deterministic else self._chances(batch, actions)
+            return actions if self._deterministic else self._chances(model, batch, actions)
         finally:
             if was_training:
                 network.set_training_mode(True)
 
-    def _chances(self, batch: Any, greedy: NDArray[Any]) -> NDArray[Any]:
-        model, network = self._agent, self._network
+    def _chances(self, model: Any, batch: Any, greedy: NDArray[Any]) -> NDArray[Any]:
+        network = getattr(model, "policy", model)
         if isinstance(self._space, gym.spaces.Box):
             raise not_exact(f"agent: {self._name} samples from a continuum")
         if hasattr(network, "get_distribution"):
@@ -105,10 +147,10 @@ class Asker:
         chosen = greedy[:, None] - self.first_action == np.arange(count)
         return np.asarray(explore / count + (1 - explore) * chosen)
 
-    def _of_function(self, observations: Any) -> NDArray[Any]:
+    def _of_function(self, function: Any, observations: Any) -> NDArray[Any]:
         items = map(own_copy, observations)  # the function may change what it is given
         # A torch tensor that tracks gradients cannot be converted directly.
-        given = [one.tolist() if hasattr(one, "tolist") else one for one in map(self._agent, items)]
+        given = [one.tolist() if hasattr(one, "tolist") else one for one in map(function, items)]
         try:
             answers = np.array(given)
         except ValueError:
@@ -139,6 +181,26 @@ class Asker:
         return actions
 
 
+def reset_of(agent: Any) -> Any:
+    """Its own `reset`, or that of the object whose method it is; None if it has neither."""
+    return getattr(agent, "reset", None) or getattr(getattr(agent, "__self__", 0), "reset", None)
+
+
+def is_plain_network(agent: Any) -> bool:
+    """Whether it is a model or a policy of SB3's, with no code of the user's anywhere in it."""
+    network = getattr(agent, "policy", agent)
+    if not (hasattr(agent, "predict") and hasattr(network, "modules")):
+        return False
+    return all(
+        package_of(type(part)) in _KNOWN_PACKAGES
+        and not any(
+            value if name.endswith("hooks") else inspect.isroutine(getattr(type(part), name, None))
+            for name, value in vars(part).items()
+        )
+        for part in (agent, *network.modules())
+    )
+
+
 def _squeezed(given: list[Any]) -> NDArray[Any]:
     """Answers such as 2 and [2] in one array, or an array of None if their shapes really differ."""
     try:
@@ -147,13 +209,7 @@ def _squeezed(given: list[Any]) -> NDArray[Any]:
         return np.array(None)
 
 
-# What an agent does under wrappers of unknown code, found by stepping through them.
-#
-# Each position is visited in order, to learn what the agent is shown and so what it chooses. It is
-# visited again with that choice, out of order, to learn which action reaches the env. If the two
-# visits differ, the wrappers have memory or noise. Last, the table must hold in an ordinary run.
-
-_FIRST, _PROBED_BATCH = 32, 4096  # positions; a small first batch refuses a frame stack quickly
+_FIRST, _BATCH = 32, 4096  # positions; a small first batch refuses most memory quickly
 _CHECKED = 8192  # positions, past which visits that only confirm are left out
 _MOST_TRIED = 100_000  # pairs of position and action, for an agent that gives chances
 _RUN_SLOTS = 256
@@ -161,13 +217,21 @@ _ROUNDING = 1e-5  # a product of matrices may round otherwise in another lane
 
 
 class ProbedTable:
-    """The table of one agent in one env."""
+    """What an agent does under wrappers that are not known, found by stepping through them.
+
+    Each position is visited in order, to learn what the agent is shown and so what it chooses. It
+    is visited again with that choice, out of order, to learn which action reaches the env. The two
+    visits must agree, and so must an ordinary run.
+    """
 
     def __init__(self, view: View, ask: Asker, positions: Positions) -> None:
         self._view, self._ask, self._positions = view, ask, positions
         self._probe = Probe(view.env, view.suspects)
         self._rng = np.random.default_rng(0)
         self._probe.usual_action = self._sent(ask(self._probe.start()[1]))[0]
+
+    def observe(self, positions: Ints) -> list[Any]:
+        return self._probe.visit(positions).observations
 
     def whole(self) -> NDArray[Any]:
         """By position: the action that reaches the env, or the chance of each."""
@@ -196,13 +260,11 @@ class ProbedTable:
             starts, shown = self._probe.start()
             if not alike(self._ask(shown), answers[positions.number_of(starts)], _ROUNDING):
                 raise not_exact(f"env: {self._view.suspects} shows an age otherwise after a reset")
+        updated = positions.at(_with_updates(np.arange(min(positions.count, _PLAYED))))
+        hold(self._probe.visit(updated, choose(updated)))
         hold(self._probe.run(choose, _RUN_SLOTS))
-        # Memory may show only late in a long run.
-        sample = positions.sample(2 * _FIRST)
-        with suppress(CannotRunError):  # what was changed may have served as an index
-            for skip_ahead in (self._probe.wind_counters_forward, self._probe.lengthen_lists):
-                skip_ahead()
-                hold(self._probe.visit(sample, choose(sample)))
+        self._probe.check_unchanged()
+        self._ask.confirm(lambda numbers: self.observe(positions.at(numbers)), answers)
         return table
 
     def at(self, rows: Ints) -> NDArray[Any]:
@@ -241,8 +303,6 @@ class ProbedTable:
     ) -> Floats:
         options = chances.shape[-1]
         if chances.ndim > 2 or taken.ndim > 1 or self._positions.count * options > _MOST_TRIED:
-            if self._view.says_it_passes and np.array_equal(taken, likeliest):
-                return chances
             raise not_exact(
                 f"env: too many actions would have to be tried on {self._view.suspects}"
             )
@@ -266,13 +326,14 @@ class ProbedTable:
         )
 
 
+def _with_updates(rows: Ints) -> Ints:
+    """The rows, with the first of all between each two, as after an update."""
+    return np.stack([rows, 0 * rows], axis=1).ravel()[:-1]
+
+
 def _batches(count: int) -> Iterator[Ints]:
-    edges = [0, *range(_FIRST, count, _PROBED_BATCH), count]
+    edges = [0, *range(_FIRST, count, _BATCH), count]
     return (np.arange(*pair) for pair in pairwise(edges))
-
-
-_BATCH = 4096
-_MOST_DOUBTED = 20_000  # with more positions, a claim of `passes_through` is tested on a sample
 
 
 def table_of(agent: Any, env: Any, deterministic: bool = True) -> tuple[NDArray[Any], Any]:
@@ -292,7 +353,8 @@ def table_of(agent: Any, env: Any, deterministic: bool = True) -> tuple[NDArray[
         if view.dynamics.hidden and positions.count > MAX_JOINT_STATES:
             raise not_exact("env: its hidden traffic has too many observations to list")
         options = np.sum(getattr(view.action_space, "nvec", getattr(view.action_space, "n", 1)))
-        check_table_size("max_age", positions.count * (1 if deterministic else int(options)))
+        if positions.count * (1 if deterministic else int(options)) > MAX_TABLE_CELLS:
+            raise not_exact(f"env: a table for its max_age is over {MAX_TABLE_CELLS:,} entries")
         return _table(view, ask, positions), view.dynamics
 
 
@@ -303,8 +365,8 @@ def chooser_of(agent: Any, env: Any, deterministic: bool) -> tuple[Callable[...,
         if view.suspects:
             raise not_exact(f"env: it has too many states to try on {view.suspects}")
         ask = Asker(agent, view, deterministic)
-        ask(view.observe(view.dynamics.positions().sample(64)))
-        ask.stop_checking()
+        sample = view.dynamics.positions().sample(256)
+        ask.confirm(lambda rows: view.observe(sample[rows]), ask(view.observe(sample)))
 
     def choose(positions: Ints, rng: np.random.Generator) -> Ints:
         answers = ask(view.observe(positions))
@@ -316,15 +378,16 @@ def chooser_of(agent: Any, env: Any, deterministic: bool) -> tuple[Callable[...,
 def _table(view: View, ask: Asker, positions: Positions) -> NDArray[Any]:
     """By position: the action that reaches the env, or the chance of each."""
     if view.suspects:
-        # A wrapper whose copy cannot run is taken at its word, if it says that it passes through.
-        excused = (CannotRunError,) if view.says_it_passes else ()
-        with suppress(*excused), warnings.catch_warnings(action="ignore"):
-            probed = ProbedTable(view, ask, positions)
-            if not view.says_it_passes or positions.count <= _MOST_DOUBTED:
-                return probed.whole()
-            sample = np.concatenate([positions.at(np.arange(1024)), positions.sample(1024)])
-            if not np.array_equal(probed.at(sample), ask(view.observe(sample))):
-                return probed.whole()
-    numbers = np.arange(positions.count)
-    batches = np.split(numbers, numbers[_BATCH::_BATCH])
-    return np.concatenate([ask(view.observe(positions.at(batch))) for batch in batches])
+        with warnings.catch_warnings(action="ignore"):
+            return ProbedTable(view, ask, positions).whole()
+
+    def observe(numbers: Ints) -> Any:
+        return view.observe(positions.at(numbers))
+
+    first, *others = _batches(positions.count)
+    answers = ask(observe(first))
+    ask.confirm(observe, answers)
+    if others:
+        answers = np.concatenate([answers, *(ask(observe(numbers)) for numbers in others)])
+        ask.confirm(observe, answers)
+    return answers

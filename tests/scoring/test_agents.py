@@ -31,7 +31,7 @@ def test_a_model_knows_its_normaliser(tmp_path):
     model = ppo(trained_in).learn(32)
     truth = hg.Policy.from_agent(model, trained_in, deterministic=False)
     by_hand = gym.wrappers.TransformObservation(bare, trained_in.normalize_obs, None)
-    for agent, env in ((model, bare), (model, by_hand), (model.policy, bare)):
+    for agent, env in ((model, bare), (model, by_hand), (model.policy, trained_in)):
         assert hg.Policy.from_agent(agent, env, deterministic=False).table(50) == approx(
             truth.table(50)
         )
@@ -47,8 +47,47 @@ def test_a_model_knows_its_normaliser(tmp_path):
     )
     with pytest.raises(hg.InputError, match=r"VecNormalize\.load"):
         hg.Policy.from_agent(loaded, bare)
-    with pytest.warns(UserWarning, match="VecNormalize"):
+    with pytest.raises(hg.InputError, match=r"VecNormalize\.load"):
         hg.Policy.from_agent(model.load(tmp_path / "model.zip", bare), bare)
+
+
+@pytest.mark.train
+@pytest.mark.parametrize("wrap", [lambda env: env, hg.wrappers.AgeFeatures])
+def test_a_loaded_dqn_needs_a_normaliser_only_if_it_had_one(wrap, tmp_path, recwarn):
+    from stable_baselines3 import DQN
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    env, path = wrap(gym.make(STEADY, max_age=50)), tmp_path / "model.zip"
+    model = DQN("MlpPolicy", env, buffer_size=100, seed=0).learn(30)
+    model.save(path)
+    for loaded in (DQN.load(path), DQN.load(path, env)):
+        assert hg.Policy.from_agent(loaded, env) == hg.Policy.from_agent(model, env)
+    assert not recwarn
+
+    DQN("MlpPolicy", VecNormalize(DummyVecEnv([lambda: env])), buffer_size=100, seed=0).learn(
+        30
+    ).save(path)
+    with pytest.raises(hg.InputError, match=r"VecNormalize\.load"):
+        hg.Policy.from_agent(DQN.load(path), env)
+
+
+@pytest.mark.train
+def test_a_network_with_code_of_the_users_is_asked_as_a_copy():
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.torch_layers import FlattenExtractor
+
+    class Scaled(FlattenExtractor):
+        def forward(self, observations):
+            return super().forward(observations).log()
+
+    env = gym.make(STEADY, max_age=50)
+    model = PPO("MlpPolicy", env, policy_kwargs={"features_extractor_class": Scaled}, seed=0)
+    greedy = model.predict(np.arange(1, 51)[:, None], deterministic=True)[0]
+    assert hg.Policy.from_agent(model, env) == hg.Policy.from_table(greedy)
+
+    hooked, calls = ppo(env), []
+    hooked.policy.action_net.register_forward_hook(lambda *_: calls.append(1))
+    assert not hg.estimate(hooked, env, slots=40).exact and calls == []
 
 
 @pytest.mark.train
@@ -65,7 +104,7 @@ def test_a_model_for_other_spaces_is_refused():
 
 
 def test_a_function_that_rarely_explores_is_refused():
-    with pytest.raises(NotExactError, match="two answers"):
+    with pytest.raises(NotExactError, match="changes as it acts"):
         hg.Policy.from_agent(lambda _: int(random.random() < 1e-9), gym.make(STEADY))
 
 

@@ -7,10 +7,15 @@ import pytest
 from gymnasium import wrappers
 
 import hdmap_gym as hg
-from hdmap_gym.kinds import load
-from hdmap_gym.kinds.api import estimate
+from hdmap_gym.kinds import kind_in, load
+from hdmap_gym.scoring import estimate as estimates
 
 RULE = [0, 0, 1, 1, 3]  # on `lh`, it is wrong in every cycle
+
+
+def estimate(agent, env, slots, seed=0):
+    """The simulation, even of an agent whose exact score it can then be checked against."""
+    return estimates.estimate(kind_in(env), agent, env, slots, seed)[0]
 
 
 def site(problem="lh", **arguments):
@@ -156,7 +161,7 @@ def test_an_age_that_runs_away():
 
 
 def test_a_city_under_either_form_of_action():
-    policy = "oldest-first"
+    policy = hg.baseline("oldest-first", "pair")
     gap = hg.evaluate(load("pair").problem, policy).gap
     flat = gym.make_vec("HDMapRecruitCity-v0", 40, city="pair", action="flat")
     assert agrees(estimate(policy, flat, slots=4000), gap)
@@ -184,13 +189,13 @@ def test_a_model_under_a_normaliser_and_a_frame_stack():
         ((act, gym.make("CartPole-v1")), "hdmap-gym's envs"),
         ((3, site()), "agent: must be"),
         ((lambda _: None, site()), "must return an action"),
-        ((lambda _: 4, site()), "from 0 to 3"),
+        ((lambda _: 4, site()), "action 4|from 0 to 3"),
         ((act, site(), 0), "slots"),
     ],
 )
 def test_refusals(arguments, message):
     with pytest.raises(hg.InputError, match=message):
-        estimate(*arguments)
+        hg.estimate(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -205,3 +210,56 @@ def test_copies_of_different_problems_are_refused(other):
     )
     with pytest.raises(hg.InputError, match="copies have different problems"):
         hg.estimate(lambda seen: 3, envs, slots=400)
+
+
+def with_memory(table):
+    """An agent that follows the table, but counts its calls and so has none."""
+    calls = []
+    return lambda seen: calls.append(1) or table[min(int(seen[0]), len(table)) - 1]
+
+
+def exponential(rate):
+    return gym.make(
+        "HDMapRecruit-v0", problem=hg.scenario("default").with_loss(f"exponential:{rate}")
+    )
+
+
+@pytest.mark.parametrize(("rate", "gap"), [(0.3, 0.705), (0.4, math.inf)])
+def test_a_table_gets_its_exact_score(rate, gap):
+    for agent in (hg.Policy.from_table([0, 0, 1]), lambda seen: int(seen[0] >= 3)):
+        score = hg.estimate(agent, exponential(rate))
+        assert score.exact and score.gap == pytest.approx(gap, abs=5e-4)
+    late_trap = hg.Policy.from_switches([(1, 0), (3, 1), (4, 2), (7, 3), (60, 0)])
+    assert hg.estimate(late_trap, site("default")).gap == math.inf
+
+
+def test_a_policy_goes_through_wrappers_that_change_actions():
+    env = wrappers.TransformAction(site(), lambda action: action & 1, None)
+    score = hg.estimate(hg.Policy.from_table(RULE), env, slots=8000)
+    assert agrees(score, hg.evaluate("lh", hg.Policy.from_table([0, 0, 1])).gap)
+
+
+def test_a_heavy_tail_gets_no_standard_error():
+    light, heavy, infinite = (
+        hg.estimate(with_memory([0, 0, 1]), exponential(rate), slots=20_000)
+        for rate in (0.05, 0.3, 0.4)
+    )
+    exact = hg.estimate(hg.Policy.from_table([0, 0, 1]), exponential(0.05))
+    assert not light.exact and agrees(light, exact.gap)
+    assert heavy.std_error is None and "likely to be larger" in heavy.explanation
+    assert (infinite.gap, infinite.std_error, infinite.exact) == (math.inf, None, False)
+
+
+def test_no_mistake_seen_is_not_an_error_of_zero():
+    optimal = hg.solve("default").policy.table(60).tolist()
+    score = hg.estimate(with_memory([*optimal, 0]), site("default"), slots=2000)
+    assert (score.gap, score.std_error) == (0, None) and "no mistake" in score.explanation
+
+
+def test_slots_bound_the_work(monkeypatch):
+    runs, start = [], estimates.Simulation.__init__
+    monkeypatch.setattr(estimates.Simulation, "__init__", lambda *a: runs.append(a[0]) or start(*a))
+    problem = hg.scenario("default").model_copy(update={"beta": 1e-8})
+    score = hg.estimate(with_memory([0]), site(problem), slots=1000)
+    assert runs[0].slots <= 1000 + 6 * 2000
+    assert score.std_error is None and "too long for so few slots" in score.explanation

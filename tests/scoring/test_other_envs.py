@@ -58,22 +58,21 @@ def test_copies_with_their_own_normalisers_have_a_policy_if_the_agent_acts_alike
 
 
 @pytest.mark.train
-def test_a_normaliser_without_statistics_brings_a_warning():
+def test_a_normaliser_without_statistics_is_refused():
     vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
     model = Model(site().observation_space)
-    model._vec_normalize_env = trained_in = vec_env.VecNormalize(vec_env.DummyVecEnv([site]))
+    trained_in = vec_env.VecNormalize(vec_env.DummyVecEnv([site]))
+    model.get_vec_normalize_env = lambda: trained_in
     model.num_timesteps = 1
     trained_in.reset()
     hg.Policy.from_agent(model, trained_in)
-    with pytest.warns(UserWarning, match="no statistics"):
+    with pytest.raises(hg.InputError, match="no statistics"):
         hg.Policy.from_agent(model, vec_env.VecNormalize(vec_env.DummyVecEnv([site])))
 
 
-def test_a_subclass_that_makes_its_own_observations_is_asked():
+def test_a_subclass_that_makes_its_own_observations_is_run():
     class Clipped(type(site().unwrapped)):
         def _observation(self):
             return super()._observation().clip(1, 4)
 
-    assert hg.Policy.from_agent(lambda seen: 3 * (seen[0] > 5), Clipped(max_age=8)).switches == [
-        (1, 0)
-    ]
+    assert hg.estimate(lambda seen: 3 * (seen[0] > 5), Clipped(max_age=8), 100).gap == np.inf

@@ -31,18 +31,25 @@ class Custom(gym.Wrapper):
 
     def __init__(self, env, act=lambda self, action: action, show=lambda self, seen, info: seen):
         super().__init__(env)
-        self.act, self.show, self.steps, self.last = act, show, 0, 0
+        self.act, self.show = act, show
         self.rng, self.lock = np.random.default_rng(0), threading.Lock()
 
     def step(self, action):
         with self.lock:
-            self.steps += 1
-        seen, *middle, info = self.env.step(self.act(self, action))
-        self.last = action
+            seen, *middle, info = self.env.step(self.act(self, action))
         return self.show(self, seen, info), *middle, info
 
 
-class Boastful(Custom):
+class Counts(Custom):
+    steps = last = 0
+
+    def step(self, action):
+        result = super().step(action)
+        self.steps, self.last = self.steps + 1, action
+        return result
+
+
+class Boastful(Counts):
     passes_through = True
 
 
@@ -86,19 +93,16 @@ def patched(env):
 
 
 EXACT = {
-    "patches the env": patched,
     "clips in step": lambda env: Custom(env, show=clip),
-    "says it passes, but clips": lambda env: Boastful(env, show=clip),
     "clips one age": lambda env: Custom(env, show=lambda _, seen, i: seen * (seen[0] != 9)),
     "reads info": lambda env: Custom(env, show=lambda _, seen, i: [i["age"] + i["state"]]),
     "swaps actions": lambda env: wrappers.TransformAction(env, lambda a: [0, 2, 1, 3][a], None),
     "acts by age": lambda env: Custom(env, lambda w, a: a * (w.unwrapped.age not in (7, 36))),
-    "draws for nothing": lambda env: Custom(env, lambda w, a: a + 0 * int(np.random.rand())),
     "closes over the env": reads_the_env,
     "resets itself": lambda env: Custom(wrappers.Autoreset(env), show=clip),
-    "keeps a log": lambda env: Keeps(env, [], lambda log: False),
     "ends episodes": EndsWhenOld,
     "repeats once": lambda env: wrappers.RepeatAction(env, 1),
+    "counts and records": lambda env: Custom(wrappers.RecordEpisodeStatistics(env), show=clip),
 }
 
 
@@ -133,9 +137,18 @@ REFUSED = {
     "python's": lambda env: Custom(env, lambda w, a: 2 if random.random() < 1e-9 else a),
     "faint noise": lambda env: Custom(env, show=lambda w, seen, _: seen + w.rng.normal(0, 1e-7)),
     "last action": lambda env: Boastful(env, lambda w, a: w.last),
-    "much later": lambda env: Custom(env, lambda w, a: a * (w.steps < 10**6)),
+    "much later": lambda env: Counts(env, lambda w, a: a * (w.steps < 10**6)),
     "a long list": lambda env: Keeps(env, [], lambda log: len(log) > 10**6),
     "a full buffer": lambda env: Keeps(env, deque(maxlen=50_000), lambda log: len(log) == 50_000),
+    "the env's generator": lambda env: Custom(env, lambda w, a: a * (w.np_random.random() > 1e-9)),
+    "a count on the env": lambda env: Custom(
+        env, lambda w, a: setattr(w.unwrapped, "n", getattr(w.unwrapped, "n", 0) + 1) or a
+    ),
+    "another's count": lambda env: Custom(
+        wrappers.RecordEpisodeStatistics(env),
+        lambda w, a: a * (w.get_wrapper_attr("episode_count") < 10**6),
+    ),
+    "the last payment": lambda env: Custom(env, show=lambda _, seen, info: seen + info["payment"]),
     "past max_age": lambda env: Custom(env, lambda w, a: a * (w.unwrapped.age < 500)),
     "free updates": lambda env: Custom(env, lambda w, a: setattr(w.unwrapped, "age", 1) or a),
 }
@@ -146,6 +159,11 @@ def test_memory_and_noise_are_refused(wrap):
     env = wrap(site())
     with pytest.raises(NotExactError, match=rf"{type(env).__name__}.*hg\.estimate"):
         hg.Policy.from_agent(lambda seen: patient(np.ravel(seen)), env)
+
+
+def test_an_env_whose_methods_are_replaced_is_refused():
+    with pytest.raises(NotExactError, match="its own methods"):
+        hg.Policy.from_agent(patient, patched(site()))
 
 
 def test_a_picture_of_the_past_is_refused():
@@ -175,23 +193,20 @@ def test_nothing_of_the_users_is_touched(tmp_path):
     before = pickle.dumps((inner, random.getstate(), np.random.get_state()))
     with (tmp_path / "log.csv").open("w") as file:
         env.rows = csv.writer(file)
-        hg.Policy.from_agent(patient, env)
+        assert not hg.estimate(patient, env, slots=100).exact
     assert pickle.dumps((inner, random.getstate(), np.random.get_state())) == before
     assert (LOG, closed_over, (tmp_path / "log.csv").read_text()) == ([], [], "")
 
 
-def test_a_wrapper_that_cannot_run_is_taken_at_its_word():
-    assert hg.Policy.from_agent(
-        patient, Boastful(site(), lambda *_: 1 / 0)
-    ) == hg.Policy.from_agent(patient, site())
+def test_a_wrapper_whose_copy_cannot_run_has_no_table():
     with pytest.raises(NotExactError, match="ZeroDivisionError"):
-        hg.Policy.from_agent(patient, Custom(site(), lambda *_: 1 / 0))
+        hg.Policy.from_agent(patient, Boastful(site(), lambda *_: 1 / 0))
 
 
 CLIPPED = hg.Policy.from_switches([(1, 0), (4, 1)])
 
 
-@pytest.mark.parametrize("mode", ["vector_entry_point", "sync", "async"])
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
 def test_gymnasiums_vector_envs(mode):
     inside = [] if mode == "vector_entry_point" else [lambda env: Custom(env, show=clip)]
     envs = gym.make_vec(STEADY, 2, mode, wrappers=inside, max_age=60, max_episode_steps=9)
@@ -203,6 +218,24 @@ def test_gymnasiums_vector_envs(mode):
         [(1, 0)] if inside else [(1, 0), (34, 2)]
     )
     assert envs.reset(seed=0)[0].tolist() == [[1], [1]]
+    envs.close()
+
+
+def test_known_wrappers_in_other_processes_are_made_again():
+    inside = [wrappers.RecordEpisodeStatistics, wrappers.NormalizeObservation]
+    envs = gym.make_vec(STEADY, 1, "async", wrappers=inside, max_age=60)
+    envs.reset(seed=0)
+    for _ in range(10):
+        envs.step([0])  # the mean age seen is then 6
+    assert hg.Policy.from_agent(lambda seen: 3 * (seen[0] > 0.1), envs).switches == [(1, 0), (7, 3)]
+    assert envs.step([0])[4]["age"] == [12]
+    envs.close()
+
+
+def test_a_users_wrapper_in_another_process_gets_an_estimate():
+    envs = gym.make_vec(STEADY, 2, "async", wrappers=[lambda env: Custom(env, show=clip)])
+    score = hg.estimate(lambda seen: 3 * (seen[0] >= 35), envs, slots=400)
+    assert (score.exact, score.gap) == (False, np.inf)  # it never sees age 35
     envs.close()
 
 
@@ -226,10 +259,15 @@ def test_sb3s_vector_envs(tmp_path):
             return np.minimum(seen, 30), *rest
 
     dummy = vec_env.DummyVecEnv([lambda: Monitor(site(), str(tmp_path / "monitor.csv"))])
-    remote = vec_env.SubprocVecEnv([lambda: Custom(site(), show=clip)], "fork")
+    remote = vec_env.SubprocVecEnv([lambda: Monitor(site())], "fork")
     native = hg.sb3.make_vec_env("default", 3, max_age=60, max_episode_steps=7)
-    for envs in (Clips(dummy), vec_env.VecMonitor(remote), Clips(native)):
+    for envs in (Clips(dummy), Clips(remote), Clips(native)):
         assert hg.Policy.from_agent(patient, envs) == CLIPPED
+    remote.close()
+    remote = vec_env.SubprocVecEnv([lambda: Custom(site(), show=clip)], "fork")
+    with pytest.raises(hg.InputError, match="Custom cannot be copied out of its process"):
+        hg.estimate(patient, remote)
+    assert remote.reset().tolist() == [[1]]
     remote.close()
     assert len((tmp_path / "monitor.csv").read_text().splitlines()) == 2
     with pytest.raises(NotExactError, match="VecFrameStack"):

@@ -107,7 +107,7 @@ class CityKind(Kind[City]):
 
     def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> CityPolicy | None:
         """A policy that asks an agent cannot be kept as a run's, so it is None too."""
-        policy: CityPolicy | None = super().policy_of(agent, env, deterministic)
+        policy: CityPolicy | None = self.policy_or_none(agent, env, deterministic)
         return None if policy is None or policy.form == "function" else policy
 
     def score(self, policy: CityPolicy, seed: int = 0, slots: int | None = None) -> Score:
@@ -118,10 +118,10 @@ class CityKind(Kind[City]):
             with suppress(OutOfReachError):
                 return Gap(gap_to(self._reference, exact_cost(self.problem, policy)))
         score = rough_score(self.problem, policy, seed)
-        return Gap(score.gap, score.std_error)
+        return Gap(score.gap, score.std_error, score.exact)
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
-        policy = super().policy_of(agent, env)
+        policy = self.policy_or_none(agent, env)
         if policy is None:
             return super().estimate(agent, env, seed, final)
         return self.score(policy, seed) if final else rough_score(self.problem, policy, seed)

@@ -72,9 +72,6 @@ class HiddenKind(SiteKind):
         table = table.reshape(*positions.shape, *table.shape[1:])
         return super().policy_from(_by_age_alone(table, positions), dynamics)
 
-    def policy_of(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
-        return None if hasattr(agent, "reset") else super().policy_of(agent, env, deterministic)
-
     def score(self, policy: Any, seed: int = 0, slots: int | None = None) -> Score:
         exact = super().score(policy, seed)
         of_the_optimum: Any = dict.fromkeys(

@@ -27,6 +27,7 @@ from hdmap_gym.kinds.site.solvers.optimum import optimum_of
 from hdmap_gym.kinds.site.solvers.rvi import NotConvergedError
 from hdmap_gym.kinds.site.solvers.solution import Solution
 from hdmap_gym.kinds.site.solvers.solve import solve
+from hdmap_gym.scoring.estimate import Slots
 from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Best, Score
@@ -34,6 +35,7 @@ from hdmap_gym.scoring.score import Best, Score
 _BRVI_WORK = 300_000_000  # action evaluations: under a second
 _UNSEEN_MASS = 1e-6
 _LEAST_PATIENCE = 2_000
+_OLDEST_SLOTS = 20  # of an estimate, which show how an agent acts at old ages
 
 
 class SiteKind(Kind[Problem]):
@@ -169,9 +171,18 @@ class SiteKind(Kind[Problem]):
     def payment(self, played: Played) -> Any:
         return effects(self.problem).money[played.states, played.actions]
 
-    def patience(self, slots: int) -> float:
+    def patience(self) -> float:
         mean_age = self.solution().mean_age
-        return max(_LEAST_PATIENCE, slots // 20, 100 * mean_age if mean_age < math.inf else 0)
+        return max(_LEAST_PATIENCE, 100 * mean_age if mean_age < math.inf else 0)
+
+    def finite_moments(self, slots: Slots) -> float:
+        """Under a loss exp(c * age), the k-th is finite if exp(k * c) * fail < 1 at old ages."""
+        rate, oldest = loss_of(self.problem.loss).rate, slots.ages.argsort()[-_OLDEST_SLOTS:]
+        if rate <= 0 or not slots.advantages[oldest].any():
+            return math.inf
+        states, actions = (part[oldest].astype(int) for part in (slots.states, slots.actions))
+        fail = effects(self.problem).fail[states, actions].mean()
+        return max(math.ceil(-math.log(fail) / rate) - 1, 0) if fail else math.inf
 
     def stalled_cost(self, payment: float) -> float:
         beta, limit = self.problem.beta, loss_of(self.problem.loss).limit
