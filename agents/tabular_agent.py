@@ -49,4 +49,6 @@ def q_learning(task: hg.Task) -> None:
         rows = next_rows
 
         if done % max(1, rounds // settings.records) == 0 or done == rounds:
-            task.record(hg.Policy.from_table(values.argmax(axis=1)))  # the last one is the result
+            # At an age that it has hardly met, it recruits everybody rather than idle for ever.
+            table = np.where(visits.sum(axis=1) < 20, 2**task.types - 1, values.argmax(axis=1))
+            task.record(hg.Policy.from_table(table))  # the last one is the result

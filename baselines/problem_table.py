@@ -52,7 +52,7 @@ def row(name: str) -> list[str]:
     kind = kind_of(problem, env.observation)
     discounted, best = kind.discounted(0.99), best_comparison(kind, env)
     assert best is not None
-    exact = best.gap.std_error is None
+    exact = best.gap.exact
     against = "the optimum" if kind.best().against == "optimum" else "a bound"
     return [
         name,

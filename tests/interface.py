@@ -60,7 +60,8 @@ def flags():
     found = {}
     for name, command in typer.main.get_command(_app(["--help"])).commands.items():
         places = sum(one.param_type_name == "argument" for one in command.params)
-        options = [flag for one in command.params for flag in one.opts if flag.startswith("-")]
+        names = [flag for one in command.params for flag in (*one.opts, *one.secondary_opts)]
+        options = [flag for flag in names if flag.startswith("-")]
         found[name] = [f"argument {place + 1}" for place in range(places)] + options
     return found
 

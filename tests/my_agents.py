@@ -3,6 +3,7 @@
 import os
 import random
 import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def idle(task):
 
 
 def held(task):
-    """From seed 2 on, it waits for as long as the file `hold` exists."""
+    """From seed 2 on, it waits for as long as the folder `hold` exists."""
     if task.seed >= 2 and Path(task.settings["hold"]).exists():
         Path(f"{task.settings['hold']}-{os.getpid()}").touch()
         time.sleep(100)
@@ -56,6 +57,15 @@ def fragile(task):
     wander(task)
 
 
+def hang(task):
+    Path("pids").write_text(f"{os.getpid()} {subprocess.Popen(['sleep', '30']).pid}")
+    time.sleep(30)
+
+
+def hang_up(task):
+    raise RuntimeError("at once")
+
+
 def save_then_raise(task):
     (task.folder / "model.zip").write_text("weights")
     raise RuntimeError("too late")
@@ -64,6 +74,8 @@ def save_then_raise(task):
 def move_away(task):
     os.chdir(task.folder)
     (task.folder / "notes.txt").touch()
+    (task.folder / "checkpoints").mkdir()
+    (task.folder / f"checkpoints/{task.seed}").touch()
     wander(task)
 
 

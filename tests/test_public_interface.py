@@ -12,6 +12,8 @@ import hdmap_gym as hg
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("*/interface.json"))
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Each has its upgrade step in the changelog.
+MEANT = {"hdmap_gym.Recorder": {"guard has another default"}}
 
 
 def broken_calls(released, today):
@@ -35,7 +37,10 @@ def broken_calls(released, today):
 def test_names_and_arguments(path):
     released, today = json.loads(path.read_text())["python"], interface.python_names()
     assert released.keys() - today.keys() == set()
-    faults = {name: list(broken_calls(released[name], today[name])) for name in released}
+    faults = {
+        name: set(broken_calls(released[name], today[name])) - MEANT.get(name, set())
+        for name in released
+    }
     assert {name: found for name, found in faults.items() if found} == {}
 
 

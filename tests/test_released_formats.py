@@ -37,7 +37,7 @@ def test_run_folders(cli):
     stored = json.loads((SAVED / "run/result.json").read_text())
     assert cli.json("evaluate", SAVED / "run")["gap"] == approx(stored["gap"])
     leagues = cli.json("report", SAVED / "run", SAVED / "benchmark", "--out=report")["leagues"]
-    assert {row["algo"] for row in leagues[0]["ranking"]} == {"dqn", "psrl"}
+    assert {row["algo"][:13] for row in leagues[0]["ranking"]} == {"dqn (tuned-v0", "psrl"}
     assert hg.PosteriorSampler.load(SAVED / "sampler.json").steps == 8000
 
 

@@ -48,9 +48,19 @@ class Format:
                     f"{_KEY}: this release reads {span}, not {brief(value)}; a newer hdmap-gym "
                     "may read it"
                 )
-        for migrate in self._migrations[version - 1 :]:
-            fields = migrate(fields)
+        with damage_as_input_error():
+            for migrate in self._migrations[version - 1 :]:
+                fields = migrate(fields)
         return fields
+
+
+@contextmanager
+def damage_as_input_error() -> Iterator[None]:
+    """For code that takes a stored file's fields apart without checking each one."""
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"is damaged, at {error}") from None
 
 
 _MAX_DEPTH = 20

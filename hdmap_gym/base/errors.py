@@ -1,10 +1,12 @@
-"""A user's mistake, as opposed to a bug of ours, and how it is put into one line."""
+"""A user's mistake or a missing extra, as opposed to a bug of ours, and each as one line."""
 
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
+
+_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard"), "cluster": ("distributed",)}
 
 
 class InputError(ValueError):
@@ -43,11 +45,6 @@ def explain(error: BaseException) -> str:
     elif first["type"] != "value_error" and not isinstance(first["input"], dict | list | tuple):
         message += f", not {brief(first['input'])}"
     return f"{path.lstrip('.')}: {message}" if path else message
-
-
-# Optional dependencies, and the line that installs them.
-
-_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard"), "cluster": ("distributed",)}
 
 
 def has_extra(extra: str) -> bool:

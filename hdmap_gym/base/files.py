@@ -127,8 +127,7 @@ class Changes:
         try:
             if error is None:
                 for path in self._unwanted:
-                    if path.is_file() and _behind_links(path) not in self._drafts:
-                        self._replace(path, None)
+                    self._remove_unless_written(path)
                 for target, draft in self._drafts.items():
                     self._replace(target, draft)
                 self._undo.clear()
@@ -149,6 +148,13 @@ class Changes:
             self._made += make_folder(folder)
             self._asides[folder] = Path(tempfile.mkdtemp(prefix=ASIDE, dir=folder))
         return Path(tempfile.mkdtemp(dir=self._asides[folder]))
+
+    def _remove_unless_written(self, path: Path) -> None:
+        target = _behind_links(path)
+        if not (target in self._drafts and os.path.lexists(self._drafts[target])):
+            self._drafts.pop(target, None)
+            if path.is_file():
+                self._replace(path, None)
 
     def _replace(self, target: Path, draft: Path | None) -> None:
         with _named(target):

@@ -1,4 +1,4 @@
-"""Tables as CSV, Markdown and LaTeX, in which users' text stays text."""
+"""Tables as CSV, Markdown and LaTeX, and pages as HTML, in all of which users' text stays text."""
 
 import base64
 import csv
@@ -51,9 +51,6 @@ def latex_text(header: Sequence[str], rows: Rows) -> str:
         f"\\begin{{tabular}}{{{sides}}}\n\\hline\n"
         f"{head}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
     )
-
-
-# HTML from a template, in which users' text stays text.
 
 
 def render_page(template: str, /, **values: Any) -> str:

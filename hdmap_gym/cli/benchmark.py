@@ -15,10 +15,10 @@ from hdmap_gym.cli.console import INTERRUPTED, note, print_json, progress_bar, s
 from hdmap_gym.cli.options import JsonOption, LossOption, option
 from hdmap_gym.cli.report import print_leagues
 from hdmap_gym.kinds.site.solvers.batch import usable_cores
-from hdmap_gym.study.arms import parse_settings, parse_vary
 from hdmap_gym.study.config import StudyConfig
 from hdmap_gym.study.ranking import leagues_of
 from hdmap_gym.study.report.tables import league_fields
+from hdmap_gym.study.settings import parse_settings, parse_vary
 from hdmap_gym.study.study import run_study
 
 
@@ -33,7 +33,7 @@ def benchmark(
         option(
             "NAME",
             "A name from `hdmap-gym scenarios`, a problem's file, or a suite of problems: "
-            "standard-v0, standard-v1 or cities-v0. May be repeated.  [default: standard-v0]",
+            "standard-v0, standard-v1 or cities-v0. May be repeated.  [default: standard-v1]",
         ),
     ] = None,
     seeds: Annotated[
@@ -57,9 +57,14 @@ def benchmark(
     ] = None,
     label: options.Labels = None,
     loss: LossOption = None,
-    no_guard: options.NoGuard = False,
+    guard: options.Guard = None,
     timeout: Annotated[
-        str | None, option("LENGTH", "Fail a run that takes longer, such as 600 (seconds) or 2h.")
+        str | None,
+        option(
+            "LENGTH",
+            "Fail a run that takes longer, such as 600 (seconds) or 2h. It also limits the "
+            "wait for a cluster's workers.",
+        ),
     ] = None,
     keep_models: Annotated[
         bool,
@@ -95,16 +100,17 @@ def benchmark(
         preset=preset,
         label=label,
         loss=loss,
+        guard=guard,
     )
     flags["settings"] = base.settings | parse_settings(settings)
     flags["vary"] = base.vary | parse_vary(vary)
-    flags["guard"] = False if no_guard else base.guard
     flags["env"] = options.env_settings(
         base.env, reward, observation, max_age, max_episode_steps, action
     )
     config = StudyConfig.model_validate(dict(base) | flags)
     jobs = usable_cores() if jobs is None else whole_number("jobs", jobs, 1, 1024)
 
+    again = "The same command" + ", without --overwrite," * overwrite
     try:
         # A user's module may print as it loads.
         with redirect_stdout(sys.stderr), progress_bar("runs") as show:
@@ -120,7 +126,7 @@ def benchmark(
                 on_progress=show,
             )
     except KeyboardInterrupt:
-        note("Interrupted. The same command finishes the missing runs.")
+        note(f"Interrupted. {again} finishes the missing runs.")
         raise typer.Exit(INTERRUPTED) from None
 
     leagues = leagues_of(runs)
@@ -132,5 +138,5 @@ def benchmark(
         say(f"Reused {reused} of {asked} runs, and ran {asked - reused}.")
         say(f"For the page, tables and figures: hdmap-gym report {shlex.quote(str(out))}")
     if failed:
-        note(f"{failed} of {asked} runs failed. The same command tries them again.")
+        note(f"{failed} of {asked} runs failed. {again} tries them again.")
         raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""How commands print: results on standard output, and all else on standard error."""
+"""How commands print: results on standard output, and progress and all else on standard error."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -40,9 +40,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
-
-
-# Signs of life on standard error, while a command works.
 
 
 @contextmanager

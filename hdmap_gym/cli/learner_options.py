@@ -21,7 +21,7 @@ Preset = Annotated[
     str | None,
     option(
         "NAME",
-        "The settings that dqn and ppo start from: tuned, tuned-v0 (those of version 1.0), or "
+        "The settings that dqn and ppo start from: tuned, tuned-v0 (an earlier tuning), or "
         "stock (those of Stable-Baselines3).  [default: tuned]",
     ),
 ]
@@ -55,12 +55,13 @@ Labels = Annotated[
     list[str] | None,
     option("NAME", "What reports call the algorithm. Give one, or one for each.", "--label"),
 ]
-NoGuard = Annotated[
-    bool,
+Guard = Annotated[
+    bool | None,
     typer.Option(
-        "--no-guard",
-        help="Score the agent as it stands. Otherwise it is made to recruit everybody at ages "
-        "that it never met.",
+        "--guard/--no-guard",
+        help="Have the agent recruit everybody at ages that it never met, or score it as it "
+        "stands.  [default: as it stands, except in the suite standard-v0]",
+        show_default=False,
     ),
 ]
 MaxAge = Annotated[

@@ -10,8 +10,7 @@ from hdmap_gym.cli.console import note, print_json, print_table, say
 from hdmap_gym.cli.options import JsonOption, OverwriteOption, option
 from hdmap_gym.study.loading import load_runs
 from hdmap_gym.study.ranking import League, leagues_of
-from hdmap_gym.study.report import tables as ranking_tables
-from hdmap_gym.study.report.tables import league_fields
+from hdmap_gym.study.report import tables
 
 _MOST_CAUTIONS = 10
 
@@ -35,10 +34,8 @@ def report(
     Example:
       hdmap-gym report runs/study runs/mine --out runs/report
     """
-    from hdmap_gym.study.report.page import (
-        PAGE,  # `benchmark` needs no plots
-        write_report,  # `benchmark` needs no plots
-    )
+    # Imported here since `benchmark`, which prints leagues too, needs no plots.
+    from hdmap_gym.study.report.page import PAGE, write_report
 
     runs, warnings = load_runs(folders)
     leagues = leagues_of(runs)
@@ -47,7 +44,7 @@ def report(
     for warning in warnings:
         note(f"warning: {warning}")
     if as_json:
-        fields = [league_fields(league) for league in leagues]
+        fields = [tables.league_fields(league) for league in leagues]
         print_json({"page": out / PAGE, "files": files, "warnings": warnings, "leagues": fields})
     else:
         print_leagues(leagues)
@@ -56,16 +53,16 @@ def report(
 
 def print_leagues(leagues: Sequence[League]) -> None:
     for league in leagues:
-        say(ranking_tables.league_title(league))
+        say(tables.league_title(league))
         say()
-        print_table(*ranking_tables.ranking_table(league.ranking))
+        print_table(*tables.ranking_table(league.ranking))
         if len(league.runs) > 1:
             say()
-            print_table(*ranking_tables.gap_table(league))
+            print_table(*tables.gap_table(league))
         say()
-        for line in ranking_tables.how_scored(league):
+        for line in tables.how_scored(league):
             say(line)
-        cautions = ranking_tables.cautions(league)
+        cautions = tables.cautions(league)
         for caution in cautions[:_MOST_CAUTIONS]:
             say(caution)
         if len(cautions) > _MOST_CAUTIONS:

@@ -1,5 +1,6 @@
-"""`hdmap-gym train`."""
+"""`hdmap-gym train`, and what it prints of its runs."""
 
+import math
 import shlex
 import sys
 from contextlib import redirect_stdout, suppress
@@ -21,11 +22,13 @@ from hdmap_gym.kinds import load
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.agent_code import forget_code
 from hdmap_gym.study.algorithms import comparison_score, learner_for
-from hdmap_gym.study.arms import parse_settings, plan_runs
+from hdmap_gym.study.arms import plan_runs
+from hdmap_gym.study.config import DEFAULT_ALGOS, DEFAULT_STEPS
 from hdmap_gym.study.report.panel_plots import save_run_plot
 from hdmap_gym.study.results import MAX_SEED, Run, RunResult, RunSpec
-from hdmap_gym.study.run import seeded
+from hdmap_gym.study.run import seed_globals
 from hdmap_gym.study.run_folder import BOARD, PLOT, execute_into, refuse_used_folder
+from hdmap_gym.study.settings import parse_settings
 
 
 def train(
@@ -33,7 +36,7 @@ def train(
     problem: Annotated[
         str, option("NAME", "A name from `hdmap-gym scenarios`, or a problem's or a city's file.")
     ] = "default",
-    steps: Annotated[int, option("N", "How many env steps each learner may take.")] = 500_000,
+    steps: Annotated[int, option("N", "How many env steps each learner may take.")] = DEFAULT_STEPS,
     seed: Annotated[int, option("N", "The same seed gives the same result.")] = 0,
     out: Annotated[
         Path | None,
@@ -52,7 +55,7 @@ def train(
     action: options.Action = None,
     loss: LossOption = None,
     label: options.Labels = None,
-    no_guard: options.NoGuard = False,
+    guard: options.Guard = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -71,16 +74,18 @@ def train(
     )
     seed = whole_number("seed", seed, 0, MAX_SEED)
     # A user's module may draw random numbers and print as it loads.
-    with seeded(seed), redirect_stdout(sys.stderr):
+    for one in algo or ():
+        seed_globals(one.strip(), seed)
+    with redirect_stdout(sys.stderr):
         specs = plan_runs(
-            algo or ["dqn", "ppo"],
+            algo or DEFAULT_ALGOS,
             {name: chosen},
             [seed],
             steps,
             preset or "tuned",
             parse_settings(settings),
             env,
-            guard=not no_guard,
+            guard=bool(guard),
             labels=label or (),
         )
     out = out or _new_folder(name)
@@ -95,10 +100,9 @@ def train(
     for spec, folder in zip(specs, folders, strict=True):
         if len(specs) > 1:
             forget_code(spec.algo)  # so that no run sees what another did to its module
-        run, kept_in = _execute(spec, folder)
+        run, kept_in = _execute(spec, folder, overwrite)
         last = run.result
         if last.gap is not None:
-            save_run_plot(run, folder / PLOT)
             runs[folder] = run
         elif kept_in:
             note(f"The files that {last.algo} saved are in {kept_in}.")
@@ -121,10 +125,12 @@ def train(
     _exit_as(last)
 
 
-def _execute(spec: RunSpec, folder: Path) -> tuple[Run, Path | None]:
+def _execute(spec: RunSpec, folder: Path, overwrite: bool) -> tuple[Run, Path | None]:
     with progress_bar(spec.label or spec.algo) as show, redirect_stdout(sys.stderr):
         show(0, spec.steps)
-        run, kept_in = execute_into(spec, folder, lambda done: show(done, spec.steps))
+        run, kept_in = execute_into(
+            spec, folder, overwrite, lambda done: show(done, spec.steps), save_run_plot
+        )
         show(spec.steps if run.result.finished else run.result.steps_taken, spec.steps)
     return run, kept_in
 
@@ -148,9 +154,6 @@ def _new_folder(problem_name: str) -> Path:
     stem = f"runs/{slug(problem_name)}-{datetime.now():%Y%m%d-%H%M%S}"
     names = (Path(f"{stem}-{number}" if number else stem) for number in count())
     return next(name for name in names if not name.exists())
-
-
-# What `hdmap-gym train` prints of its runs.
 
 
 def print_runs(runs: dict[Path, Run]) -> None:
@@ -183,7 +186,7 @@ def print_runs(runs: dict[Path, Run]) -> None:
     for name, score, policy, guard_from in entries:
         gap = percent(score.gap)
         if not score.exact:
-            error = f" +- {percent(score.std_error)}" if score.gap < float("inf") else ""
+            error = f" +- {percent(score.std_error)}" if _has_error(score) else ""
             gap += f"{error} (estimated)"
         cells = [name, f"{score.average_cost:.6g}", gap, percent(score.agreement)]
         table += rows(cells, policy, guard_from)
@@ -205,6 +208,10 @@ def print_runs(runs: dict[Path, Run]) -> None:
         _print_details(folder, run.result)
 
 
+def _has_error(score: Any) -> bool:
+    return score.std_error is not None and math.isfinite(score.gap + score.std_error)
+
+
 def _print_details(folder: Path, result: RunResult) -> None:
     say()
     say(f"{result.label or result.algo}: {result.steps_taken:,} steps in {result.seconds:.1f} s")
@@ -213,6 +220,8 @@ def _print_details(folder: Path, result: RunResult) -> None:
     if result.guard_from is not None:
         say(f"  It met ages up to {result.oldest_age}. At older ones a guard recruits everybody.")
         say(f"  Without the guard, its gap is {percent(result.unguarded_gap)}.")
+    elif result.stall_probability and result.oldest_age and result.kind.has_guard:
+        say(f"  It met ages up to {result.oldest_age}, and is scored at older ones too.")
     if result.explanation:
         say(f"  {result.explanation}")
     if result.sampled_gap is not None:

@@ -1,6 +1,7 @@
-"""`Tally`: the counts of one run, which every process of the run adds to.
+"""Counts what a run's envs play, where no wrapper can hide it.
 
-They live in a mapped file with a row for each process, so counting a step takes no lock.
+A `StepCounter` watches each env, and adds to the run's `Tally`. That lives in a mapped file with a
+row for each of the run's processes, so counting a step takes no lock.
 """
 
 import inspect
@@ -8,7 +9,9 @@ import math
 import mmap
 import multiprocessing
 import os
+import re
 import tempfile
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +31,7 @@ from hdmap_gym.scoring.kind import EnvSettings, Kind
 STEPS, REGRET, OLDEST_AGE, RESETS, COPIES, CHOSEN_AGES, STRANGE_STEPS, EPISODE = range(8)
 _WIDTH, _MOST_PROCESSES = 8, 65_536
 _PROGRESS_EVERY = 1000
+_FREE_ARGUMENTS = ("id", "max_episode_steps", "action")  # they do not make a problem easier
 
 _open: dict[Path, "Tally"] = {}  # one for each file in a process, however often it is unpickled
 
@@ -99,17 +103,18 @@ class Tally:
         if self._shared and self.path.exists():
             with FileLock(self.path.with_suffix(".lock")):
                 self._cells[0] = index = min(int(self._cells[0]) + 1, _MOST_PROCESSES)
+                if index > 1:
+                    self._process_key = self._claim_place()
         self._pid, self._row = os.getpid(), self._cells[_WIDTH * index : _WIDTH * (index + 1)]
-        if index > 1:
-            self._process_key = self._place() or (0, index)
 
-    def _place(self) -> tuple[int, ...]:
-        """Which child of which child this process is, counted from the start of the run."""
-        *parents, before = self._ancestors
-        place = _identity(multiprocessing.current_process())[len(parents) :]
-        if not place or place[0] <= before or place == self._process_key:
-            return ()  # multiprocessing did not start it, so only its row tells it apart
-        return place[0] - before, *place[1:]
+    def _claim_place(self) -> tuple[int, ...]:
+        """This process's place. One that comes to a place that is taken gets a number after it."""
+        place = _place_of(multiprocessing.current_process().name, self._ancestors)
+        with self.path.with_suffix(".places").open("a+") as places:
+            places.seek(0)
+            earlier = places.read().splitlines().count(str(place))
+            print(place, file=places)
+        return (*place, 0, earlier) if earlier else place
 
 
 @contextmanager
@@ -118,7 +123,7 @@ def new_tally(on_progress: Callable[[int], None] | None = None) -> Iterator[Tall
         path = Path(folder, "tally")
         with path.open("wb") as file:
             file.truncate(8 * _WIDTH * (1 + _MOST_PROCESSES))
-        tally = _reopened(path, _identity(multiprocessing.Process()))
+        tally = _reopened(path, _numbers_in(multiprocessing.Process().name))
         tally.row()
         tally.on_progress = on_progress
         try:
@@ -133,14 +138,24 @@ def _reopened(path: Path, ancestors: tuple[int, ...]) -> Tally:
     return _open[path]
 
 
-def _identity(process: Any) -> tuple[int, ...]:
-    """multiprocessing numbers each process's children as they are made, under any start method."""
-    return tuple(process._identity)
+def _place_of(name: str, ancestors: tuple[int, ...]) -> tuple[int, ...]:
+    """Numbers for a process of that name, which do not depend on when it gets going.
+
+    `ancestors` are the numbers of the last process that was made before the run.
+    """
+    if copy_of_vector_env := re.fullmatch(r"Worker<\w+>-(\d+)", name):  # as Gymnasium names them
+        return (int(copy_of_vector_env[1]) + 1,)
+    if not (numbers := _numbers_in(name)):
+        return 0, zlib.crc32(name.encode())
+    *parents, before = ancestors
+    first, *rest = numbers[len(parents) :] or (before,)
+    return max(first - before, 0), *rest
 
 
-# Counts what an env plays, where no wrapper can hide it.
-
-_FREE_ARGUMENTS = ("id", "max_episode_steps", "action")  # they do not make a problem easier
+def _numbers_in(name: str) -> tuple[int, ...]:
+    """multiprocessing calls the second child of a first child "Process-1:2", unless it is named."""
+    found = re.search(r"(?:Process|PoolWorker)-(\d+(?::\d+)*)$", name)
+    return tuple(map(int, found[1].split(":"))) if found else ()
 
 
 class StepCounter:

@@ -1,4 +1,7 @@
-"""The source files of a user's agent: to tell when it has changed, and to send it to a cluster."""
+"""The source files of a user's agent, found without running them.
+
+They tell when the agent has changed and whether it needs torch, and they are sent to a cluster.
+"""
 
 import ast
 import hashlib
@@ -10,6 +13,10 @@ from contextlib import suppress
 from importlib.machinery import PathFinder
 from importlib.util import cache_from_source, resolve_name
 from pathlib import Path
+
+# Modules that never load torch. Those taken out of the standard library may load anything.
+_WITHOUT_TORCH = {*sys.stdlib_module_names, "gymnasium", "hdmap_gym", "numpy", "pandas", "scipy"}
+_WITHOUT_TORCH -= {"importlib", "pickle", "pkgutil", "runpy"}
 
 
 def agent_files(algo: str) -> dict[str, Path]:
@@ -52,6 +59,21 @@ def forget_code(algo: str) -> None:
                 Path(cache_from_source(str(path))).unlink()
 
 
+def may_use_torch(algo: str) -> bool:
+    """False for our own learners, and for an agent whose imports show that it does without."""
+    files = agent_files(algo)
+    own = {name.partition(".")[0] for name, path in files.items() if not is_installed(path)}
+    used = {one.partition(".")[0] for name, path in files.items() for one in _imports(name, path)}
+    return ":" in algo and not (own and used <= own | _WITHOUT_TORCH)
+
+
+def texts_in(source: Path) -> Iterator[str]:
+    """The strings that the file spells out."""
+    for node in _nodes(source):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value
+
+
 def is_installed(path: Path) -> bool:
     homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     return any(path.is_relative_to(home) for home in homes)
@@ -72,10 +94,15 @@ def _source_of(module: str) -> Path | None:
 
 def _imports(module: str, path: Path) -> Iterator[str]:
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
-    with suppress(SyntaxError, ValueError, ImportError):  # importing it will say what is wrong
-        for node in ast.walk(ast.parse(path.read_bytes())):
+    with suppress(ImportError):
+        for node in _nodes(path):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 base = resolve_name("." * node.level + (node.module or ""), package)
                 yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def _nodes(source: Path) -> Iterator[ast.AST]:
+    with suppress(SyntaxError, ValueError):  # importing it will say what is wrong
+        yield from ast.walk(ast.parse(source.read_bytes()))

@@ -1,4 +1,8 @@
-"""What `--algo` may name: a learner, or a comparison policy of any kind of problem."""
+"""What `--algo` may name, and the gaps by which to judge it.
+
+It names a learner or a comparison policy. The gaps are those of the comparison policies, and what a
+learner's discount costs.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -47,16 +51,13 @@ def _compare(name: str, kind: Kind[Any], settings: EnvSettings, task: Task) -> N
     task.record(kind.comparison(name), env)
 
 
-# Gaps to judge a learner by: those of the comparison policies, and what its discount costs.
-
-
 def comparison_gaps(kind: Kind[Any], env: EnvSettings) -> dict[str, Gap]:
     """The gap of each comparison policy that the problem has."""
     gaps = {}
     for name in kind.comparisons:
         with suppress(InputError):  # as where a site has no Whittle index
             score = comparison_score(kind, env, name)[1]
-            gaps[name] = Gap(score.gap, score.std_error)
+            gaps[name] = Gap(score.gap, score.std_error, score.exact)
     return gaps
 
 

@@ -1,21 +1,19 @@
 """Arms: an algorithm with one choice of settings. From what was asked for to the runs to do."""
 
-import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of, whole_number
-from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.base.files import to_json
+from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.kinds import kind_of
 from hdmap_gym.learners.presets import PRESETS, TUNED
 from hdmap_gym.learners.registry import Learner, share_out
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.algorithms import algorithm_name, learner_for
 from hdmap_gym.study.results import RunSpec
+from hdmap_gym.study.settings import settings_key
 
 MAX_RUNS = 100_000
 
@@ -43,25 +41,6 @@ class Posed(NamedTuple):
 
     problem: Any
     env: EnvSettings
-
-
-def settings_key(value: Any) -> str:
-    """Text that is the same for equal settings, whatever their order; 4.0 is 4."""
-
-    def number(text: str) -> float:
-        return int(float(text)) if float(text).is_integer() else float(text)
-
-    return json.dumps(json.loads(to_json(value), parse_float=number), sort_keys=True)
-
-
-def settings_text(settings: Mapping[str, Any]) -> str:
-    """For example "bins=4, shape=wide"."""
-
-    def shown(value: Any) -> str:
-        plain = isinstance(value, str) and value.isprintable() and value.strip()
-        return value if plain else "none" if value is None else settings_key(value)
-
-    return ", ".join(f"{name}={shown(settings[name])}" for name in sorted(settings))
 
 
 def plan_arms(
@@ -156,7 +135,7 @@ def plan_runs(
     preset: str = "tuned",
     settings: Mapping[str, Any] | None = None,
     env: EnvSettings | None = None,
-    guard: bool = True,
+    guard: bool = False,
     labels: Sequence[str] = (),
 ) -> list[RunSpec]:
     """The runs of one choice of settings, outside any study."""
@@ -192,58 +171,3 @@ def _check_grid(
                 raise InputError(f"vary: {name} is varied twice")
             if name in fixed:
                 raise InputError(f"vary: {name} is both varied and set")
-
-
-# Settings as they are typed after `--set` and `--vary`, or in a study's file.
-
-
-def typed(value: Any) -> Any:
-    """A setting that came as text, as the number, truth value or list that it spells."""
-    if isinstance(value, list):
-        return [typed(entry) for entry in value]
-    if isinstance(value, dict):
-        return {key: typed(entry) for key, entry in value.items()}
-    if not isinstance(value, str):
-        return value
-    words = {"true": True, "false": False, "none": None}
-    for read in (lambda text: words[text.strip().lower()], json.loads, float):
-        try:
-            return read(value)
-        except (KeyError, ValueError):
-            continue
-    return value
-
-
-def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
-    parts = (_name_and_value("--set", "NAME=VALUE", pair) for pair in pairs or ())
-    return {name: typed(value) for name, value in parts}
-
-
-def parse_vary(pairs: list[str] | None) -> dict[str, list[Any]]:
-    grid: dict[str, list[Any]] = {}
-    for name, values in (_name_and_value("--vary", "NAME=A,B,C", pair) for pair in pairs or ()):
-        if name in grid:
-            raise InputError(f"vary: {name} is varied twice")
-        grid[name] = listed_values(name, values)
-    return grid
-
-
-def listed_values(name: str, text: str) -> list[Any]:
-    """The values between those commas that stand outside all brackets and quotes."""
-    values, depth = [""], 0
-    for token in re.findall(r'"(?:\\.|[^"\\])*"|.', text, re.DOTALL):
-        depth += (token in ("[", "{", "(")) - (token in ("]", "}", ")"))
-        if token == "," and not depth:
-            values.append("")
-        else:
-            values[-1] += token
-    if depth or not all(value.strip() for value in values):
-        raise InputError(f"vary: {name} must be values between commas, not {brief(text)}")
-    return [typed(value.strip()) for value in values]
-
-
-def _name_and_value(flag: str, form: str, pair: str) -> tuple[str, str]:
-    name, equals, value = (part.strip() for part in pair.partition("="))
-    if not (name and equals and value):
-        raise InputError(f"{flag}: must be {form}, not {brief(pair)}")
-    return name, value

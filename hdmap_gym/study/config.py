@@ -1,4 +1,7 @@
-"""The suites: named lists of problems, with the terms of their runs. A suite never changes."""
+"""What a study is asked to do, by a file and by flags, and the runs that this comes to.
+
+A suite is a named list of problems, with the terms of their runs. It never changes.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -10,27 +13,25 @@ from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.kinds import KINDS, load, problem_names
-from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kind import EnvSettings, Suite
 from hdmap_gym.study.algorithms import is_algorithm
 from hdmap_gym.study.arms import (
     MAX_RUNS,
     Arm,
     Posed,
-    listed_values,
     plan_arms,
     specs_of,
     starting_arms,
-    typed,
 )
 from hdmap_gym.study.manifest import Manifest, run_folder
 from hdmap_gym.study.results import RunSpec
+from hdmap_gym.study.settings import listed_values, typed
 
 _PLAIN = {"observation": "age", "action": None}
 _HIDDEN = {"observation": "hidden", "action": None}
 _FLAT = {"observation": "age", "action": "flat"}
 
-DEFAULT_SUITE = "standard-v0"
+DEFAULT_SUITE = "standard-v1"
 SUITES = {
     "standard-v0": Suite(
         {
@@ -53,11 +54,9 @@ SUITES = {
     ),
 } | {name: suite for listing in KINDS for name, suite in listing.suites.items()}
 
-
-# What a study is asked to do, by a file and by flags, and the runs that this comes to.
-
 STUDY_FORMAT = Format()
-_DEFAULT_ALGOS, _DEFAULT_SEEDS = ("dqn", "ppo"), 10
+DEFAULT_ALGOS, DEFAULT_STEPS = ("dqn", "ppo"), 500_000  # the steps are for runs outside a suite
+_DEFAULT_SEEDS = 10
 
 
 class Plan(NamedTuple):
@@ -140,7 +139,7 @@ class StudyConfig(Value):
         known = list(stored.arms.values()) if stored else []
         if known and not (self.algos or self.label or self.preset):
             return known, []
-        algos = self.algos or list(dict.fromkeys(arm.algo for arm in known)) or _DEFAULT_ALGOS
+        algos = self.algos or list(dict.fromkeys(arm.algo for arm in known)) or DEFAULT_ALGOS
         presets = {arm.preset for arm in known if arm.preset}
         preset = self.preset or (presets.pop() if len(presets) == 1 else "tuned")
         starts, notes = [], []
@@ -149,8 +148,8 @@ class StudyConfig(Value):
             twin = next((one for one in known if _goes_on(arm, one)), arm)
             defaults = dict(twin.defaults)
             kept = [name for name in defaults if defaults[name] != arm.defaults.get(name)]
-            if (stored_name := present_name(arm.algo, twin.preset, defaults)) != arm.preset:
-                notes.append(f"{arm.algo} keeps the folder's preset, now called {stored_name}.")
+            if twin.preset != arm.preset:
+                notes.append(f"{arm.algo} keeps the folder's preset, now called {twin.preset}.")
             elif kept := [name for name in kept if name not in given]:
                 notes.append(f"{arm.algo} keeps the folder's stored {', '.join(kept)}.")
             labels = {one.label for one in known if one.algo == arm.algo}
@@ -162,14 +161,17 @@ class StudyConfig(Value):
         """The problems that were asked for, and what all their runs share."""
         sources = self.problems or (() if stored else (DEFAULT_SUITE,))
         suites = {name: SUITES[name] for name in map(str.casefold, sources) if name in SUITES}
-        terms = next(iter(suites.values()), stored or SUITES[DEFAULT_SUITE])
+        terms = next(iter(suites.values()), stored or Suite({}, DEFAULT_STEPS, guard=False))
         guard = terms.guard if self.guard is None else self.guard
         if self.guard is None and len({suite.guard for suite in suites.values()}) > 1:
             raise InputError(
                 f"problems: {' and '.join(suites)} differ in the guard; run them apart"
             )
         if guard and any(not suite.guard for suite in suites.values()):
-            raise InputError(f"guard: {' and '.join(suites)} scores agents as they stand")
+            raise InputError(
+                f"guard: {' and '.join(suites)} scores agents as they stand; name other problems "
+                "with --problem"
+            )
         given = self.env.model_dump(exclude_unset=True)
         env = (stored.env if stored else EnvSettings()).model_copy(update=given)
         asked = Manifest(self.steps or (stored or terms).steps, env, guard)
@@ -185,7 +187,10 @@ class StudyConfig(Value):
                     fixed[setting],
                     EnvSettings.model_fields[setting].default,
                 ):
-                    raise InputError(f"{setting}: the suite fixes it, so leave it out")
+                    raise InputError(
+                        f"{setting}: the suite fixes it; leave it out, or name other problems "
+                        "with --problem"
+                    )
             own = stored.problems[name].env if stored and name in stored.problems else env
             posed = Posed(problem, own.model_copy(update=given | dict(fixed)))
             if asked.problems.setdefault(name, posed).problem != problem:
@@ -198,7 +203,8 @@ class StudyConfig(Value):
 
 
 def _goes_on(asked: Arm, stored: Arm) -> bool:
-    names = stored.preset, present_name(stored.algo, stored.preset, stored.defaults)
+    """Whether that is the stored arm's preset, or the name that it had before a "-vN" was added."""
+    names = stored.preset, stored.preset and stored.preset.partition("-v")[0]
     return asked.algo == stored.algo and asked.preset in names
 
 

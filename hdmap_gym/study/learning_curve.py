@@ -61,20 +61,24 @@ class LearningCurve:
         with unwatched():
             last = _Checkpoint(recorded, oldest_age, kind.policy_of(agent, env))
             if last.policy is None:
-                kind.check_env(env)
+                kind.check_env(
+                    env, self.spec.env
+                )  # a table is the same in any env, an estimate not
                 # The env may be closed by the end, so the likeliest last record is taken in full.
                 last.rough = self._spent or not 0 < self.spec.steps <= steps
                 last.estimate = kind.estimate(agent, env, seed, final=not last.rough)
-                gap = Gap(last.estimate.gap, last.estimate.std_error)
+                gap = Gap(last.estimate.gap, last.estimate.std_error, last.estimate.exact)
             else:
                 gap = kind.gap(self._guarded(last.policy, oldest_age), seed)
-                if sampled and gap.std_error is None:
+                if sampled and gap.exact:
                     last.sampled = kind.policy_of(agent, env, deterministic=False)
-        point = Point(steps=steps, gap=gap.value, regret=regret, std_error=gap.std_error)
+        point = Point(
+            steps=steps, gap=gap.value, regret=regret, std_error=gap.std_error, exact=gap.exact
+        )
         self._last, self._spent = last, 0 < self.spec.steps <= steps
         self._curve = [earlier for earlier in self._curve if earlier.steps < steps] + [point]
         if self._board:
-            scalars = {f"{'exact' if gap.std_error is None else 'estimated'}/gap": gap.value}
+            scalars = {f"{'exact' if gap.exact else 'estimated'}/gap": gap.value}
             self._board.write(scalars | ({} if regret is None else {"exact/regret": regret}), steps)
         self._scoring += time.perf_counter() - began
 
@@ -85,8 +89,8 @@ class LearningCurve:
             with unwatched():
                 policy, scored = self._final(self._last, status in FINISHED)
             fields |= scored
-            if not scored["exact"]:  # the last estimate is the finer one
-                finer = {name: scored[name] for name in ("gap", "std_error")}
+            if not (scored["exact"] and curve[-1].exact):  # the last score is the finer one
+                finer = {name: scored[name] for name in ("gap", "std_error", "exact")}
                 curve[-1] = curve[-1].model_copy(update=finer)
         now = time.perf_counter()
         result = RunResult(

@@ -2,23 +2,26 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from hdmap_gym.base.checks import whole_number
-from hdmap_gym.base.documents import Fields, Format, document
+from hdmap_gym.base.documents import Fields, Format, damage_as_input_error, document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.escaping import slug
-from hdmap_gym.base.files import to_json, write_file
+from hdmap_gym.base.files import Changes, to_json
 from hdmap_gym.kinds import load
+from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kind import EnvSettings
-from hdmap_gym.study.arms import MAX_RUNS, Arm, Posed, settings_key, settings_text
+from hdmap_gym.study.arms import MAX_RUNS, Arm, Posed
+from hdmap_gym.study.settings import settings_text
 
 MANIFEST = "benchmark.json"
-DEFAULTS = "defaults.json"  # the learners' defaults, where the manifest holds other settings
-SUPERSEDED = "superseded"  # the folder for runs of an agent's earlier code
+_DEFAULTS = "defaults.json"  # where version 2 kept the arms' defaults, if they had other settings
+SUPERSEDED = "superseded"  # the folder for runs of an agent's earlier code or data
 
 
 def _as_arms(stored: Fields) -> Fields:
@@ -40,7 +43,16 @@ def _as_arms(stored: Fields) -> Fields:
     return {"arms": arms, **shared, "envs": {}, "guard": True}
 
 
-MANIFEST_FORMAT = Format(_as_arms)
+def _with_present_presets(stored: Fields) -> Fields:
+    """Version 3 calls each preset by its present name, and also holds each arm's defaults."""
+    arms = [
+        arm | {"preset": present_name(arm["algo"], arm["preset"], arm["settings"])}
+        for arm in stored["arms"]
+    ]
+    return stored | {"arms": arms}
+
+
+MANIFEST_FORMAT = Format(_as_arms, _with_present_presets)
 DEFAULTS_FORMAT = Format()
 
 
@@ -90,30 +102,19 @@ class Manifest:
         )
         return _differences("", json.loads(to_json(there)), json.loads(to_json(here)))
 
-    def save(self, folder: Path) -> None:
-        defaults = {key: arm.defaults for key, arm in self.arms.items()}
-        if any(
-            settings_key(one.defaults) != settings_key(one.settings) for one in self.arms.values()
-        ):
-            text = to_json(DEFAULTS_FORMAT.stamped({"defaults": defaults}))
-            write_file(folder / DEFAULTS, text, overwrite=True)
-        else:
-            (folder / DEFAULTS).unlink(missing_ok=True)
+    def save(self, folder: Path, changes: Changes) -> None:
         text = to_json(MANIFEST_FORMAT.stamped(self._fields()))
         if not (folder / MANIFEST).exists() or (folder / MANIFEST).read_bytes() != text.encode():
-            write_file(folder / MANIFEST, text, overwrite=True)
+            changes.write(folder / MANIFEST, text)
 
     @classmethod
     def load(cls, folder: Path) -> "Manifest":
-        defaults: Any = {}
-        if (folder / DEFAULTS).exists():
-            with document(folder / DEFAULTS, DEFAULTS_FORMAT) as data:
-                defaults = data.get("defaults", {})
-        try:
-            with document(folder / MANIFEST, MANIFEST_FORMAT) as data:
-                return cls._of(data, defaults)
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{folder / MANIFEST}: is damaged, at {error}") from None
+        defaults: Fields = {}
+        # A file of that name may as well be the user's own.
+        with suppress(OSError, InputError), document(folder / _DEFAULTS, DEFAULTS_FORMAT) as data:
+            defaults = data["defaults"] if isinstance(data.get("defaults"), dict) else {}
+        with document(folder / MANIFEST, MANIFEST_FORMAT) as data, damage_as_input_error():
+            return cls._of(data, defaults)
 
     @classmethod
     def _of(cls, data: Fields, defaults: Fields) -> "Manifest":
@@ -126,8 +127,9 @@ class Manifest:
             key, settings = arm["folder"], dict(arm["settings"])
             if Path(key).name != key or key in ("", ".."):
                 raise InputError(f"folder: must be a plain name, not {brief(key)}")
+            before = arm["defaults"] if "defaults" in arm else defaults.get(key, settings)
             manifest.arms[key] = Arm(
-                arm["algo"], arm["label"], arm["preset"], settings, defaults.get(key, settings)
+                arm["algo"], arm["label"], arm["preset"], settings, dict(before)
             )
             manifest.seeds[key] = {
                 name: whole_number("seeds", seeds, 1, MAX_RUNS)
@@ -142,7 +144,10 @@ class Manifest:
         }
         shared = {"steps": self.steps, "env": self.env.to_dict()}
         arms = [
-            {name: getattr(arm, name) for name in ("algo", "label", "preset", "settings")}
+            {
+                name: getattr(arm, name)
+                for name in ("algo", "label", "preset", "settings", "defaults")
+            }
             | {"folder": key, "seeds": self.seeds[key]}
             for key, arm in self.arms.items()
         ]

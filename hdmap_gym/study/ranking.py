@@ -1,4 +1,9 @@
-"""Runs from any folders, sorted into leagues: groups that can fairly be ranked together."""
+"""Runs from any folders, sorted into leagues: groups that can fairly be ranked together.
+
+A league has a standing for each arm. Its figures are statistics for a few seeds, after Agarwal et
+al. (2021): interquartile means, with intervals from a bootstrap within each problem. Lower is
+better, and inf is a value like any other.
+"""
 
 import math
 import re
@@ -15,14 +20,14 @@ from scipy import stats
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.files import to_json
 from hdmap_gym.kinds import problem_names
-from hdmap_gym.scoring.kind import EnvSettings, Kind
+from hdmap_gym.scoring.kind import EnvSettings, Gap, Kind
 from hdmap_gym.study.loading import ArmName, arm_key, arm_names
 from hdmap_gym.study.results import Run, RunResult
 
-# Statistics for a few seeds, after Agarwal et al. (2021). Lower is better, and inf is a value.
-
 MIN_SEEDS = 5  # with fewer, a bootstrap interval is far too narrow
 RESAMPLES = 2_000
+NEAR = 0.01  # the gap that `steps_to_near` waits for
+_BUDGET_SLACK = 1.05  # budgets this close are one, since loops stop at the end of a batch
 
 
 class Estimate(NamedTuple):
@@ -72,6 +77,13 @@ def curve_band(gaps: Floats) -> tuple[Floats, Floats | None, Floats | None]:
     return iqm(gaps), low, high
 
 
+def largest_error(gaps: Iterable[Gap]) -> float | None:
+    """Of the finite estimates among them. None if there is none, or one has no standard error."""
+    errors = [gap.std_error for gap in gaps if not gap.exact and gap.value < math.inf]
+    known = [error for error in errors if error is not None and error < math.inf]
+    return max(known) if known and len(known) == len(errors) else None
+
+
 def _weighted_iqm(samples: Sequence[Floats]) -> Any:
     """The IQM in which each problem weighs the same, however many seeds it has."""
     values = np.concatenate(samples, axis=-1)
@@ -107,11 +119,6 @@ def _interval(statistic: Callable[..., Any], samples: Sequence[Floats]) -> Any:
     return np.quantile(found.bootstrap_distribution, [0.025, 0.975], axis=-1, method="inverted_cdf")
 
 
-# `Standing`: one row of a ranking, and the order of the rows.
-
-NEAR = 0.01  # the gap that `steps_to_near` waits for
-
-
 class Standing(NamedTuple):
     """One arm on one or more problems. A run that did not finish counts as the worst.
 
@@ -126,7 +133,7 @@ class Standing(NamedTuple):
         unguarded_gap: `gap` for the agents as they stand; None if the guard applied to no run.
         rescued: The runs whose gap is finite only thanks to the guard.
         exact: Whether no run's gap is an estimate.
-        std_error: The largest standard error of a run's estimated gap.
+        std_error: The largest standard error of a run's estimated gap; None if one has none.
         against: "optimum", "bound", or "mixed" where the problems differ in that.
         self_reported: Whether a `Recorder` wrote any of the runs.
     """
@@ -188,7 +195,7 @@ def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | 
         unguarded_gap=middle(_unguarded_gap).value if guarded else None,
         rescued=sum(result.rescued for result in done),
         exact=all(result.exact for result in done),
-        std_error=max((one.std_error for one in done if one.std_error is not None), default=None),
+        std_error=largest_error(Gap(one.final_gap, one.std_error, one.exact) for one in done),
         against=against.pop() if len(against) == 1 else "mixed",
         self_reported=any(result.self_reported for result in results),
     )
@@ -218,9 +225,6 @@ def _steps_to_near(result: RunResult) -> float:
             break
         steps = point.steps
     return steps
-
-
-_BUDGET_SLACK = 1.05  # budgets this close are one, since loops stop at the end of a batch
 
 
 @dataclass

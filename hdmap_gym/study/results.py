@@ -9,8 +9,9 @@ from pydantic import Field, field_validator
 from hdmap_gym.base.checks import Name, Value
 from hdmap_gym.base.documents import Fields, Format, document
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.base.files import PathLike, to_json, write_file
+from hdmap_gym.base.files import Changes, PathLike, to_json
 from hdmap_gym.kinds import comparison_names, kind_of, listings_of, load
+from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kind import EnvSettings, Kind, Reference
 from hdmap_gym.scoring.panels import Learned
 
@@ -19,11 +20,35 @@ MAX_SEED = 2**32 - 1  # NumPy's global generator, which SB3 seeds, takes no more
 
 AGENT_CODE, RECORDER = "agent", "recorder"  # keys of `RunResult.versions`
 
-_RELEASED_LEARNERS = ("dqn", "ppo", "diffq", "psrl")
-_NEVER_RESET = ("diffq", "psrl")
+
+def _with_recorders_marked(stored: Fields) -> Fields:
+    """The recorder of release 1.0 left no mark, but its runs have names of their own."""
+    algo, versions = stored["algo"], stored.get("versions", {})
+    known = ":" in algo or algo in ("dqn", "ppo", "diffq", "psrl", *comparison_names())
+    if known or versions.get("hdmap_gym") != "1.0.0":
+        return stored
+    return stored | {"versions": versions | {RECORDER: "1.0.0"}}
 
 
-RESULT_FORMAT = Format(dict)  # every run of version 1 has the defaults of the later fields
+def _spelled_out(stored: Fields) -> Fields:
+    """Version 3 states what a reader of version 2 had to work out."""
+
+    def with_finite_error(scored: Fields) -> Fields:
+        return scored | {"std_error": None} if scored.get("std_error") == "inf" else scored
+
+    fields = with_finite_error(stored) | {
+        "preset": present_name(stored["algo"], stored.get("preset"), stored.get("settings", {})),
+        "curve": [
+            with_finite_error(point) | {"exact": point.get("std_error") is None}
+            for point in stored.get("curve", ())
+        ],
+    }
+    if stored["algo"] in ("diffq", "psrl") and RECORDER not in stored.get("versions", {}):
+        fields["episode_steps"] = stored.get("episode_steps") or -1  # they never reset
+    return fields
+
+
+RESULT_FORMAT = Format(_with_recorders_marked, _spelled_out)
 
 Status = Literal["done", "untrained", "interrupted", "failed", "not applicable"]
 FINISHED = ("done", "untrained")
@@ -47,7 +72,7 @@ class RunSpec(Value):
     settings: dict[str, Any] = Field(default_factory=dict)
     env: EnvSettings = EnvSettings()
     label: Name | None = None
-    guard: bool = True
+    guard: bool = False
 
     @field_validator("problem", mode="before")
     @classmethod
@@ -71,7 +96,8 @@ class Point(Value):
     steps: Annotated[int, Field(ge=0)]
     gap: _Gap
     regret: _Amount | None = None
-    std_error: _Amount | None = None  # of a gap that is estimated
+    std_error: _Amount | None = None  # an estimate may have none
+    exact: bool = True
 
 
 class RunResult(RunSpec):
@@ -87,8 +113,10 @@ class RunResult(RunSpec):
         logs: The curves of `Task.log`, as pairs of (env steps, value). NaN is stored as None.
         details: What the kind of problem keeps for its pictures.
         versions: Of Python and the libraries; also of a user's agent, as a digest of its code.
+        reads: The digest of each local file that it read, or None if they were not watched.
     """
 
+    guard: bool = True  # what a result that does not state it was scored under
     status: Status
     error: str | None = None
     traceback: str | None = None
@@ -123,6 +151,7 @@ class RunResult(RunSpec):
     episode_steps: int | None = None
     logs: dict[str, tuple[tuple[int, float | None], ...]] = Field(default_factory=dict)
     details: dict[str, Any] = Field(default_factory=dict)
+    reads: dict[str, str | None] | None = None
 
     @property
     def finished(self) -> bool:
@@ -148,17 +177,11 @@ class RunResult(RunSpec):
     @property
     def self_reported(self) -> bool:
         """Whether a `Recorder` wrote it, so that nobody counted its steps."""
-        if self.versions.get("hdmap_gym") != "1.0.0":
-            return RECORDER in self.versions
-        # The recorder of that version leaves no mark, but its runs have names of their own.
-        known = ":" in self.algo or self.algo in (*_RELEASED_LEARNERS, *comparison_names())
-        return RECORDER in self.versions or not known
+        return RECORDER in self.versions
 
     @property
     def episode_length(self) -> int:
         """The length of its episodes; -1 if it ran on without resets."""
-        if self.episode_steps is None and self.algo in _NEVER_RESET and not self.self_reported:
-            return -1
         return self.episode_steps or self.env.max_episode_steps
 
     def to_dict(self) -> dict[str, Any]:
@@ -166,10 +189,16 @@ class RunResult(RunSpec):
             "problem": self.problem.to_dict(),
             "env": self.env.to_dict(),
         }
-        for point in fields["curve"]:
-            if point["std_error"] is None:
-                del point["std_error"]
         return RESULT_FORMAT.stamped(fields)
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "RunResult":
+        with document(Path(folder, RESULT), RESULT_FORMAT, "json") as data:
+            result = cls.model_validate(data)
+            kind_of(result.problem, result.env.observation)  # a refusal here names the file
+            if result.gap is None and result.finished:
+                raise InputError("gap: is missing from a finished run")
+        return result
 
 
 class Run(NamedTuple):
@@ -185,24 +214,23 @@ class Run(NamedTuple):
         return Learned(policy, result.final_gap, result.guard_from, result.details)
 
     def save(self, folder: PathLike) -> None:
-        """Write the policy and then the result, so that a folder with a result is whole."""
+        with Changes() as changes:
+            self.write(Path(folder), changes)
+
+    def write(self, folder: Path, changes: Changes) -> None:
+        """The policy and then the result, so that a folder with a result is whole."""
+        if self.result.gap is not None:
+            changes.remove(folder / POLICY)  # an earlier record's, if this one has none to keep
         if self.policy is not None:
-            self.result.kind.save_policy(self.policy, Path(folder, POLICY))
-        elif self.result.gap is not None:
-            Path(folder, POLICY).unlink(missing_ok=True)  # of an earlier record
-        write_file(Path(folder, RESULT), to_json(self.result.to_dict()), overwrite=True)
+            self.result.kind.save_policy(self.policy, changes.draft(folder / POLICY))
+        changes.write(folder / RESULT, to_json(self.result.to_dict()))
 
     @classmethod
     def load(cls, folder: PathLike) -> "Run":
-        with document(Path(folder, RESULT), RESULT_FORMAT, "json") as data:
-            result = RunResult.model_validate(data)
-            kind = result.kind
-            if result.gap is None and result.finished:
-                raise InputError("gap: is missing from a finished run")
-        path = Path(folder, POLICY)
+        result, path = RunResult.load(folder), Path(folder, POLICY)
         if result.gap is None or not (result.exact or path.exists()):
             return cls(result, None)
-        return cls(result, kind.load_policy(path))
+        return cls(result, result.kind.load_policy(path))
 
     @classmethod
     def failed(cls, spec: RunSpec, error: str) -> "Run":

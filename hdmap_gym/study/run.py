@@ -1,13 +1,18 @@
-"""One training run: from what was asked for to its result."""
+"""One training run: from what was asked for to its result.
+
+`execute` gives the learner its task, and counts what it does. The counts then tell whether the run
+has earned a rank: it must have kept to its budget, and taken no short cut.
+"""
 
 import math
 import os
 import random
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from importlib.machinery import ModuleSpec, PathFinder
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +32,18 @@ from hdmap_gym.learners.tally import (
     new_tally,
 )
 from hdmap_gym.learners.task import Board, NotApplicable, Recorded, Task
-from hdmap_gym.study.agent_code import code_digest
+from hdmap_gym.study.agent_code import code_digest, may_use_torch
 from hdmap_gym.study.algorithms import learner_for
 from hdmap_gym.study.learning_curve import LearningCurve
 from hdmap_gym.study.results import AGENT_CODE, Run, RunSpec, cause_of
 
 _MOST_LOGGED = 1000  # points kept of each curve
+
+_SLACK = 0.05  # of the budget
+_USUAL_ROLLOUT = 4096  # steps that any loop may run over, if they are under half its budget
+_LONGEST_ROLLOUT = 9  # times the budget
+_FEW_RESETS = 10
+_SHORT_EPISODE = 25  # steps
 
 
 def execute(
@@ -44,7 +55,7 @@ def execute(
     """Train and score. Ctrl-C or the agent's own error ends the run, and shows in its status."""
     with ExitStack() as stack:
         stack.callback(os.chdir, Path.cwd())
-        stack.enter_context(seeded(spec.seed))  # before the agent's module draws anything
+        seed_globals(spec.algo, spec.seed)  # before the agent's module draws anything
         digest = code_digest(spec.algo)
         learner = learner_for(spec.algo, spec.preset, spec.kind, spec.env)
         tally = stack.enter_context(new_tally(on_progress))
@@ -71,7 +82,7 @@ def execute(
             board=board,
         )
         with watched_by(task.adopt, tally.path.parent):
-            seed_globals(spec.seed)
+            seed_globals(spec.algo, spec.seed)
             ending = _ending(learner.run, task, curve)
         if ending["status"] == "done" and spec.algo not in comparison_names():
             ending["unranked"] = task.unranked or unranked_because(spec, tally, curve.last_agent)
@@ -115,15 +126,6 @@ def _thinned(points: list[tuple[int, float]]) -> list[tuple[int, float]]:
     return [
         points[index * (len(points) - 1) // (_MOST_LOGGED - 1)] for index in range(_MOST_LOGGED)
     ]
-
-
-# Whether a run has earned a rank: it kept to its budget, and took no short cut.
-
-_SLACK = 0.05  # of the budget
-_USUAL_ROLLOUT = 4096  # steps that any loop may run over, if they are under half its budget
-_LONGEST_ROLLOUT = 9  # times the budget
-_FEW_RESETS = 10
-_SHORT_EPISODE = 25  # steps
 
 
 def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
@@ -177,46 +179,14 @@ def _last_rollout(budget: int, tally: Tally, agent: Any) -> float:
     return max(_SLACK * budget, usual, min(rollout - 1, _LONGEST_ROLLOUT * budget))
 
 
-# Seeds the global generators, so that an agent which draws from them gives one result a seed.
+def seed_globals(algo: str, seed: int) -> None:
+    """Seed the global generators, so that an agent which draws from them gives one result a seed.
 
-
-def seed_globals(seed: int) -> None:
+    An agent may import torch at any time, and only a torch that is loaded can be seeded.
+    """
+    if may_use_torch(algo) and find_spec("torch"):
+        import_module("torch")
     random.seed(seed)
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
         torch.manual_seed(seed)
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators now, and torch's when the block first imports it."""
-    seed_globals(seed)
-    finder = _SeedsTorch(seed)
-    sys.meta_path.insert(0, finder)
-    try:
-        yield
-    finally:
-        sys.meta_path.remove(finder)
-
-
-class _SeedsTorch:
-    """An import hook that seeds torch as soon as it has loaded."""
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        spec: Any = PathFinder.find_spec(name, path) if name == "torch" else None
-        if spec is None or spec.loader is None:
-            return None
-        load = spec.loader.exec_module
-
-        def load_and_seed(torch: Any) -> None:
-            states = random.getstate(), np.random.get_state()
-            load(torch)
-            torch.manual_seed(self._seed)
-            random.setstate(states[0])  # as if it had been there all along
-            np.random.set_state(states[1])
-
-        spec.loader.exec_module = load_and_seed
-        return spec  # type: ignore[no-any-return]

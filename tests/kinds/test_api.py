@@ -77,7 +77,7 @@ def test_hidden_traffic_is_scored_against_a_bound(cli):
 
 
 def test_a_runs_folder_says_which_ages_were_the_guards(cli):
-    with hg.Recorder("run", problem="default", algo="mine", seed=0) as recorder:
+    with hg.Recorder("run", problem="default", algo="mine", seed=0, guard=True) as recorder:
         recorder.record(10, hg.Policy.from_table([0]), oldest_age=6)
     printed = cli("evaluate", "run").out
     assert "7 and up: both" in printed and "From age 7 on, that is the guard's" in printed

@@ -44,21 +44,21 @@ def test_a_released_study_goes_on_with_its_preset_under_either_name(tmp_path, pr
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
     _, specs, notes = StudyConfig(algos="dqn", preset=preset).plan(Manifest.load(tmp_path))
     assert specs[Path("runs/dqn/lh/seed-1")].settings == TUNED_V0["dqn"]
-    assert bool(notes) == (preset != "tuned-v0")
+    assert bool(notes) == (preset == "tuned")
 
 
 def test_a_report_tells_the_two_tuned_presets_apart():
     old = Run.load(RELEASED / "runs/dqn/lh/seed-0").result
     renamed = old.model_copy(update={"preset": "tuned-v0"})
-    new = old.model_copy(update={"settings": TUNED["dqn"]})
+    new = old.model_copy(update={"preset": "tuned", "settings": TUNED["dqn"]})
 
     def names(*results):
         return sorted(arm.name for arm in arm_names(results).values())
 
-    assert (names(old), names(renamed)) == (["dqn"], ["dqn (tuned-v0)"])
+    assert names(old) == names(renamed) == ["dqn (tuned-v0)"]
     assert names(old, renamed, new) == ["dqn", "dqn (tuned-v0)"]
     other_parts = Run.load(RELEASED.parents[1] / "release-1.1/runs/dqn").result
-    assert names(old, other_parts) == ["dqn", "dqn (tuned-v0)"]
+    assert [name[:15] for name in names(old, other_parts)] == ["dqn (tuned with", "dqn (tuned-v0)"]
 
 
 @pytest.mark.parametrize(

@@ -31,14 +31,16 @@ def test_a_run_learns_and_leaves_a_whole_folder(cli, algo):
     assert Path("run/plot.png").read_bytes().startswith(b"\x89PNG")
 
     logged = EventAccumulator("run/tensorboard").Reload().Scalars("exact/gap")
-    assert [event.value for event in logged] == approx([point["gap"] for point in result["curve"]])
+    assert [event.value for event in logged] == approx(
+        [float(point["gap"]) for point in result["curve"]]
+    )
     model = getattr(stable_baselines3, algo.upper()).load("run/model.zip")
     unguarded = hg.Policy.from_agent(model, gym.make("HDMapRecruit-v0", problem="lh"))
-    assert unguarded.until(result["oldest_age"], then=3) == hg.Policy.load("run/policy.json")
+    assert unguarded == hg.Policy.load("run/policy.json")
     assert len(list(Path("run/tensorboard").iterdir())) == 1
     assert len(EventAccumulator("run/tensorboard").Reload().Scalars("train/loss")) > 15
 
-    # Going on from the model keeps what it has learned, once the guard has met the old ages.
+    # Going on from the model keeps what it has learned.
     flags = "--problem=lh", "--steps=12000", "--seed=1", "--set=start_from=run"
     more = cli.json("train", "--algo", algo, *flags)
     assert max(point["gap"] for point in more["curve"][5:]) < result["gap"] + 0.02
@@ -109,7 +111,7 @@ def test_scoring_leaves_training_bit_identical():
 
 
 def test_unseen_ages_are_guarded_and_dummy_steps_not_counted(cli):
-    result = cli.json("train", "--algo=my_agents:idle", "--steps=30")
+    result = cli.json("train", "--algo=my_agents:idle", "--steps=30", "--guard")
     assert (result["steps_taken"], result["oldest_age"]) == (30, 6)
     assert result["switches"] == [[1, 0], [7, 3]]
     assert result["unguarded_gap"] == "inf"
@@ -198,4 +200,5 @@ def test_a_saved_psrl_model_fits_its_own_problem(cli):
 
 @pytest.mark.parametrize(("algo", "steps"), [("psrl", 5000), ("diffq", 50_000)])
 def test_learners_find_a_deadline(cli, algo, steps):
-    assert cli.json("train", "--algo", algo, "--problem=deadline", "--steps", steps)["gap"] < 0.1
+    flags = "--problem=deadline", "--steps", steps, "--guard"
+    assert cli.json("train", "--algo", algo, *flags)["gap"] < 0.1

@@ -8,13 +8,15 @@ from pathlib import Path
 import pytest
 
 import hdmap_gym as hg
+from hdmap_gym.base.files import Changes
 from hdmap_gym.learners.presets import TUNED
 from hdmap_gym.study.agent_code import agent_files, code_digest
-from hdmap_gym.study.arms import parse_vary
 from hdmap_gym.study.config import StudyConfig
 from hdmap_gym.study.manifest import Manifest
 from hdmap_gym.study.ranking import leagues_of
+from hdmap_gym.study.report.tables import how_scored
 from hdmap_gym.study.results import Run, RunResult
+from hdmap_gym.study.settings import parse_settings, parse_vary
 
 RELEASED = Path(__file__).parents[1] / "fixtures/format-1/half-benchmark"
 MINE = "my_agents:wander"
@@ -27,10 +29,32 @@ def test_values_are_split_outside_brackets_and_quotes():
     }
 
 
+def test_words_for_yes_and_no_are_truth_values_unless_quoted(tmp_path):
+    assert parse_vary(['a=yes,No,ON,off,"no"']) == {"a": [True, False, True, False, "no"]}
+    assert parse_settings(["a=no", "b=north"]) == {"a": False, "b": "north"}
+    (tmp_path / "study.yaml").write_text(f"algos: {MINE}\nproblems: lh\nvary:\n  a: [yes, no]")
+    arms = StudyConfig.load(tmp_path / "study.yaml").plan().manifest.arms.values()
+    assert [arm.settings["a"] for arm in arms] == [True, False]
+
+
+def test_only_the_first_suite_and_a_stored_study_bring_the_guard():
+    def terms(stored=None, **asked):
+        specs = StudyConfig(algos="diffq", **asked).plan(stored).specs.values()
+        return {(spec.guard, spec.steps) for spec in specs}
+
+    assert terms() == {(False, 1_000_000)}
+    assert terms(problems="lh") == {(False, 500_000)}
+    assert terms(problems="lh", guard=True) == terms(problems="standard-v0") == {(True, 500_000)}
+    assert terms(Manifest.load(RELEASED), problems="hl") == {(True, 8000)}
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--vary=eta=0.1,0.2", "--vary=eta=0.3"], "varied twice"),
+        (["--vary=eta=0.1,0.2", "--vary=eta=0.3"], "given twice"),
+        (["--set=eta=0.1", "--set=eta=0.3"], "given twice"),
+        (["--guard", "--no-guard"], "given 2 times"),
+        (["--guard"], "standard-v1 scores agents as they stand"),
         (["--vary=eta=0.1,0.2", "--vary=diffq.eta=0.3"], "varied twice"),
         (["--vary=eta=0.1,0.2", "--set=diffq.eta=0.3"], "both varied and set"),
         (["--vary=eta=0.1,0.10"], "each once"),
@@ -80,6 +104,24 @@ def test_arms_are_named_by_what_sets_them_apart_in_any_order():
     assert league.arms["mine:q (res=4)"].varied == {"res": 4}
 
 
+@pytest.mark.parametrize(
+    ("preset", "settings", "name"),
+    [
+        ("stock", {}, "dqn (stock)"),
+        ("stock", {"gamma": 0.9}, "dqn (stock with gamma=0.9)"),
+        ("stock", dict.fromkeys("abcdefghijkl", 1), "dqn (stock with 12 changes)"),
+        ("tuned", TUNED["dqn"], "dqn"),
+        ("tuned", TUNED["dqn"] | {"gamma": 0.5}, "dqn (tuned with gamma=0.5)"),
+    ],
+)
+def test_a_name_claims_no_preset_that_was_changed(preset, settings, name):
+    spec = {"algo": "dqn", "problem_name": "lh", "problem": hg.scenario("lh"), "seed": 0}
+    result = RunResult(**spec, steps=9, status="done", gap=0.1, preset=preset, settings=settings)
+    (league,) = leagues_of([Run(result, None)])
+    assert league.algos == [name]
+    assert ("has a=1, b=1" in how_scored(league)[-1]) == ("12" in name)
+
+
 @pytest.mark.train
 def test_a_released_study_grows_with_its_stored_settings(tmp_path, monkeypatch):
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
@@ -89,14 +131,16 @@ def test_a_released_study_grows_with_its_stored_settings(tmp_path, monkeypatch):
         manifest, specs, _ = config.plan(Manifest.load(tmp_path))
         new = specs[Path("runs/dqn/lh/seed-2")]
         assert (len(specs), new.steps, new.settings["gamma"]) == (12, 8000, 0.995)
-    manifest.save(tmp_path)
-    assert json.loads((tmp_path / "benchmark.json").read_text())["format_version"] == 2
+    with Changes() as changes:
+        manifest.save(tmp_path, changes)
+    assert json.loads((tmp_path / "benchmark.json").read_text())["format_version"] == 3
     assert Manifest.load(tmp_path) == manifest
 
 
 def test_a_setting_that_was_given_does_not_become_a_default(tmp_path):
     config = StudyConfig(algos="diffq", problems="lh", seeds=1, settings={"eta": 0.5})
-    config.plan().manifest.save(tmp_path)
+    with Changes() as changes:
+        config.plan().manifest.save(tmp_path, changes)
     manifest = StudyConfig(algos="diffq").plan(Manifest.load(tmp_path)).manifest
     assert [arm.settings["eta"] for arm in manifest.arms.values()] == [0.5, 0.01]
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from glob import glob
 from pathlib import Path
 
 import psutil
@@ -16,12 +17,14 @@ from hdmap_gym.study.results import Run
 SMALL = ("benchmark", "--problem=lh", "--steps=300")
 AGENT = Path(__file__).parents[2] / "agents/tabular_agent.py"
 ABLATION = *SMALL, "--label=q", "--set=records=2", "--jobs=1"
+# Dask serves HTTP even with no dashboard, on every interface unless it is given an address.
+LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def results(folder):
     """Each run's result, less its times."""
     found = {}
-    for path in Path(folder).rglob("result.json"):
+    for path in map(Path, glob(f"{folder}/**/result.json", recursive=True)):  # noqa: PTH207
         result = json.loads(path.read_text())
         found[path.relative_to(folder)] = {
             key: result[key] for key in result if "seconds" not in key
@@ -29,8 +32,8 @@ def results(folder):
     return found
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 90
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.1)
@@ -47,7 +50,7 @@ def alive(pid):
 def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow):
     hold = Path("hold").resolve()
     flags = (*SMALL, "--algo=my_agents:held", "--seeds=4", f"--set=hold={hold}")
-    hold.touch()
+    hold.mkdir()
     command = subprocess.Popen(
         [sys.executable, "-m", "hdmap_gym", *flags, "--jobs=2", "--out=broken"],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
@@ -63,8 +66,8 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
     workers = [int(path.name.removeprefix("hold-")) for path in Path().glob("hold-*")]
     wait_until(lambda: not any(map(alive, workers)))
 
-    hold.unlink()
-    kept = {path: path.stat().st_mtime_ns for path in Path("broken").rglob("result.json")}
+    hold.rmdir()
+    kept = {path: path.stat().st_mtime_ns for path in Path("broken").glob("runs/*/*/*/result.json")}
     assert {result["error"] for result in results("broken").values()} == {None}
     assert cli.json(*flags, "--out=broken")["reused"] == 2
     cli(*flags, "--out=whole", "--jobs=1")
@@ -87,6 +90,46 @@ def test_failures_are_recorded_and_the_others_go_on(cli):
     }
 
 
+def test_a_timed_out_run_and_its_children_end_without_process_groups(cli, monkeypatch):
+    Path("sitecustomize.py").write_text("import os\ndel os.killpg")
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delattr(os, "killpg")
+    cli(*SMALL, "--algo=my_agents:hang", "--seeds=1", "--timeout=1", code=1)
+    pids = [int(pid) for pid in Path("pids").read_text().split()]
+    wait_until(lambda: not any(map(alive, pids)), seconds=10)
+
+
+def test_overwrite_replaces_a_study_only_by_one_with_a_score_and_spares_the_users_files(cli):
+    def everything():
+        return {path: path.read_bytes() for path in Path("study").rglob("*") if path.is_file()}
+
+    Path("study").mkdir()
+    Path("study/defaults.json").write_text('{"mine": true}')
+    flags = *SMALL, "--jobs=1", "--out=study", "--overwrite"
+    cli(*flags, "--algo=diffq", "--set=eta=0.5", "--seeds=2")
+    Path("study/runs/notes.txt").write_text("of the study")
+    Path("study/runs/diffq/lh/seed-1/notes.txt").write_text("of a run")
+    before = everything()
+    assert "scheduler" in cli.refusal(*flags, "--algo=diffq", "--scheduler=tpc://127.0.0.1:1")
+    assert "keeps the study" in cli(*flags, "--algo=my_agents:hang_up", "--seeds=1", code=1).err
+    assert everything() == before
+
+    cli(*flags, "--algo=zero-wait", "--seeds=1")
+    assert {path.relative_to("study").as_posix() for path in everything()} == {
+        *("benchmark.json", "defaults.json", "runs/notes.txt"),
+        *("runs/zero-wait/lh/seed-0/policy.json", "runs/zero-wait/lh/seed-0/result.json"),
+        "superseded/1/runs/diffq/lh/seed-1/notes.txt",
+    }
+    assert Path("study/defaults.json").read_text() == '{"mine": true}'
+    assert not Path("study/runs/diffq").exists()
+
+
+def test_the_users_own_benchmark_json_is_not_taken_for_a_study(cli):
+    Path("benchmark.json").write_text('{"algos": ["diffq"]}')
+    assert "benchmark.json" in cli.refusal("benchmark", "benchmark.json", "--out=.", "--overwrite")
+    assert Path("benchmark.json").read_text() == '{"algos": ["diffq"]}'
+
+
 def test_a_full_disk_loses_no_finished_run(cli, monkeypatch):
     flags = *SMALL, "--algo=psrl", "--seeds=3", "--jobs=1", "--out=study"
     sync, calls = os.fsync, []
@@ -105,7 +148,9 @@ def test_a_full_disk_loses_no_finished_run(cli, monkeypatch):
 
 
 def test_a_file_gives_the_benchmark_and_flags_override_it(cli):
-    Path("study.yaml").write_text("algos: [diffq]\nseeds: 3\nsteps: 1e2\nsettings:\n  eta: 0.5\n")
+    Path("study.yaml").write_text(
+        "algos: [diffq]\nproblems: standard-v0\nseeds: 3\nsteps: 1e2\nsettings:\n  eta: 0.5\n"
+    )
     summary = cli.json("benchmark", "study.yaml", "--seeds=1", "--jobs=1", "--out=study")
     suite = {"default", "lh", "hl", "none-l", "none-h", "table1-1e-4", "four-types"}
     assert set(summary["problems"]) == suite and summary["runs"] == 7
@@ -135,13 +180,20 @@ def test_an_ablation_grows_and_never_passes_off_old_code(cli):
 
 
 @pytest.mark.cluster
+def test_a_cluster_without_workers_is_given_up_at_the_timeout(cli):
+    from distributed import Scheduler, SpecCluster
+
+    with SpecCluster({}, {"cls": Scheduler, "options": LOOPBACK | {"port": 0}}) as cluster:
+        flags = "--algo=psrl", "--timeout=0.3", "--scheduler", cluster.scheduler_address
+        assert "had no worker for 0.3 s" in cli(*SMALL, *flags, code=2).err
+
+
+@pytest.mark.cluster
 def test_an_ablation_grown_on_a_cluster_gives_the_local_results(cli):
     from distributed import Nanny, Scheduler, SpecCluster
 
-    # Dask serves HTTP even with no dashboard, on every interface unless it is given an address.
-    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    scheduler = {"cls": Scheduler, "options": loopback | {"port": 0}}
-    worker = {"cls": Nanny, "options": loopback | {"nthreads": 1}}
+    scheduler = {"cls": Scheduler, "options": LOOPBACK | {"port": 0}}
+    worker = {"cls": Nanny, "options": LOOPBACK | {"nthreads": 1}}
     with SpecCluster({0: worker, 1: worker}, scheduler) as cluster:
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [

@@ -1,7 +1,10 @@
 """Steps are counted wherever they are taken, and a run that takes a short cut has no rank."""
 
 import copy
+import json
+import multiprocessing
 import pickle
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +19,7 @@ from hdmap_gym.learners.task import NotApplicable
 from hdmap_gym.study import run as run_module
 from hdmap_gym.study.loading import load_runs
 from hdmap_gym.study.ranking import leagues_of
-from hdmap_gym.study.results import RunSpec
+from hdmap_gym.study.results import RunResult, RunSpec
 
 POLICY = hg.Policy.from_table([0, 0, 3])
 
@@ -79,6 +82,25 @@ def test_child_processes_count_and_have_seeds_of_their_own(train, context, copie
         assert (result.steps_taken, result.unranked) == (300, None) and result.regret > 0
     assert len({tuple(row) for row in rewards[0]}) == copies
     assert np.array_equal(rewards[0], rewards[-1])
+
+
+def test_processes_of_one_name_still_have_seeds_of_their_own(train):
+    rewards = []
+
+    def agent(task):
+        for _ in range(2):
+            with closing(gym.vector.AsyncVectorEnv([task.make_env], context="fork")) as envs:
+                rewards.append(tuple(np.ravel(walk(envs, 50, [3]))))
+        context = multiprocessing.get_context("fork")
+        found = context.SimpleQueue()
+        for name in (None, None, "actor", "actor"):
+            child = context.Process(target=lambda: found.put(walk(task.make_env(), 50)), name=name)
+            child.start()
+            rewards.append(tuple(found.get()))
+            child.join()
+
+    train(agent), train(agent)
+    assert len(set(rewards)) == 6 and rewards[:6] == rewards[6:]
 
 
 def resetting(task, every, options=None):
@@ -145,16 +167,22 @@ def test_a_ranking_lists_the_others_apart(train, tmp_path):
     assert league.beats("a:honest", "b:greedy") is None
 
 
-def test_only_in_version_1_0_does_a_name_make_a_run_self_reported(train):
-    result = train(lambda task: walk(task.make_env(), 300), "added-learner").result
-    assert not result.self_reported
-    assert result.model_copy(update={"versions": {"hdmap_gym": "1.0.0"}}).self_reported
+@pytest.mark.parametrize(
+    ("algo", "release", "recorded", "episodes"),
+    [("mine", "1.0.0", True, 1000), ("mine", "1.1.0", False, 1000), ("psrl", "1.0.0", False, -1)],
+)
+def test_what_an_old_result_left_unsaid_is_migrated(tmp_path, algo, release, recorded, episodes):
+    old = Path(__file__).parents[1] / "fixtures/format-1/benchmark/runs/psrl/lh/seed-0/result.json"
+    fields = json.loads(old.read_text()) | {"algo": algo, "versions": {"hdmap_gym": release}}
+    (tmp_path / "result.json").write_text(json.dumps(fields))
+    result = RunResult.load(tmp_path)
+    assert (result.self_reported, result.episode_length, result.guard) == (recorded, episodes, True)
 
 
-def test_the_guard_is_shown_and_can_be_left_out(cli):
+def test_the_guard_applies_only_when_asked_for_and_is_then_shown(cli):
     flags = "train", "--algo=my_agents:idle", "--steps=30"
-    assert "from age 7 on, that is the guard's choice" in cli(*flags, "--out=a").out
-    assert cli.json(*flags, "--no-guard", "--out=b")["gap"] == "inf"
+    assert "from age 7 on, that is the guard's choice" in cli(*flags, "--guard", "--out=a").out
+    assert cli.json(*flags, "--out=b")["gap"] == "inf"
     leagues = leagues_of(load_runs([Path()])[0])
     rows = {league.guard: league.ranking[0] for league in leagues}
     assert (rows[True].rescued, rows[True].infinite, rows[True].unguarded_gap) == (1, 0, np.inf)
@@ -170,7 +198,6 @@ def test_logs_are_kept(train, tmp_path):
     train(logging).save(tmp_path / "new")
     stored = load_runs([tmp_path])[0][0].result
     assert stored.logs == {"error": ((10, 0.5), (20, 2), (30, None), (40, np.inf))}
-    assert stored.to_dict()["format_version"] == 2
 
 
 def test_an_agent_with_memory_is_estimated_at_no_cost_in_steps(cli, monkeypatch):

@@ -1,11 +1,7 @@
-"""Whatever an agent does, `train` and `Recorder` lose nothing."""
+"""Whatever an agent does, `train` loses nothing."""
 
 import json
 from pathlib import Path
-
-import pytest
-
-import hdmap_gym as hg
 
 TRAIN = "train", "--steps=10", "--out=run"
 
@@ -44,6 +40,19 @@ def test_our_own_bug_shows_its_traceback(cli, monkeypatch):
     assert "Traceback" in cli(*TRAIN, "--algo=diffq", code=1).err
 
 
-def test_a_recorder_refuses_at_once_what_no_report_could_show(tmp_path):
-    with pytest.raises(hg.InputError, match="at most 12 vehicle types"):
-        hg.Recorder(tmp_path, algo="mine", problem=hg.random_problem(0, 13), seed=0)
+def test_overwrite_keeps_modes_links_and_the_users_files(cli):
+    cli(*TRAIN, "--algo=my_agents:move_away")
+    Path("run/result.json").chmod(0o600)
+    Path("run/plot.png").rename("paper.png")
+    Path("run/plot.png").symlink_to("../paper.png")
+    Path("run/checkpoints/mine.txt").touch()
+    Path("run/model.zip").write_text("of the earlier run")
+    picture = Path("paper.png").read_bytes()
+
+    cli(*TRAIN, "--algo=my_agents:move_away", "--seed=1", "--overwrite")
+    assert Path("run/result.json").stat().st_mode & 0o777 == 0o600
+    assert Path("run/plot.png").is_symlink() and Path("paper.png").read_bytes() != picture
+    assert [path.name for path in Path("run/checkpoints").iterdir()] == ["1"]
+    assert Path("run/earlier-1/checkpoints/mine.txt").exists()
+    assert not Path("run/model.zip").exists() and not list(Path("run").glob(".*"))
+    assert len(list(Path("run").glob("tensorboard/*"))) <= 1

@@ -7,6 +7,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 from hdmap_gym.base.checks import whole_number
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.kinds import kind_in
 from hdmap_gym.scoring.score import Score
@@ -17,22 +18,29 @@ _LOGGED = ("gap", "std_error", "agreement", "average_cost")
 class ScoreCallback(BaseCallback):
     """Scores the greedy policy every so many env steps, and when training ends.
 
-    A score is exact where it can be, and else an estimate. At one site in plain sight, an exact
-    one is of the policy that recruits everybody past the oldest age met in training. The figures go
-    to the model's logger under `exact/` or `estimated/`. Training itself is not changed by a bit.
+    A score is of the model as it stands: exact where it can be, and else an estimate. The figures
+    go to the model's logger under `exact/` or `estimated/`. Training is not changed by a bit.
 
     Args:
         every: Env steps between scores.
         recorder: A `Recorder` that is given each policy too.
+        guard: True has the policy recruit everybody past the oldest age met in training. By default
+            it is the recorder's, or else False.
 
     Attributes:
         history: Pairs of (env steps, `Score`).
         policy: The last policy scored, or None if the model has memory; `score` is its score.
     """
 
-    def __init__(self, every: int = 10_000, recorder: Any = None, verbose: int = 0) -> None:
+    def __init__(
+        self, every: int = 10_000, recorder: Any = None, verbose: int = 0, guard: bool | None = None
+    ) -> None:
         super().__init__(verbose)
         self.every, self.recorder = whole_number("every", every, 1), recorder
+        recorders = bool(getattr(recorder, "guard", guard))
+        if guard is not None and guard != recorders:
+            raise InputError(f"guard: the recorder has guard={recorders}, and both score alike")
+        self.guard = recorders
         self.history: list[tuple[int, Score]] = []
         self.policy: Any = None
         self.score: Score | None = None
@@ -67,15 +75,15 @@ class ScoreCallback(BaseCallback):
             if raw is None:
                 score = kind.estimate(model, env, seed=0, final=final)
             else:
-                self.policy = kind.guarded(raw, oldest_age) if oldest_age else raw
+                self.policy = kind.guarded(raw, oldest_age) if self.guard and oldest_age else raw
                 score = kind.score(self.policy, seed=0)
         self.score = score
         self.history = [entry for entry in self.history if entry[0] != steps] + [(steps, score)]
         self._log(score, steps)
-        if self.recorder is not None and raw is None:
-            self.recorder.record(steps, model, oldest_age=oldest_age, env=env)
-        elif self.recorder is not None:
-            self.recorder.record(steps, raw, oldest_age=oldest_age)
+        if self.recorder is not None:
+            self.recorder.record(
+                steps, model if raw is None else raw, oldest_age=oldest_age, env=env
+            )
 
     def _log(self, score: Score, steps: int) -> None:
         values = {
@@ -90,6 +98,7 @@ class ScoreCallback(BaseCallback):
         for name, value in values.items():
             self.logger.record(name, value, exclude="tensorboard")
         if self.verbose:
-            error = "" if score.exact else f" (estimated, standard error {score.std_error:.3%})"
+            error = "" if score.std_error is None else f", standard error {score.std_error:.3%}"
+            how = "" if score.exact else f" (estimated{error})"
             bound = " to the bound" if score.against == "bound" else ""
-            print(f"{steps:,} steps: gap{bound} {score.gap:.3%}{error}")
+            print(f"{steps:,} steps: gap{bound} {score.gap:.3%}{how}")

@@ -1,1 +1,1 @@
-"""Tables, plots and pages: `report` for the runs of a study, and `plan/` for a road network."""
+"""A report on runs. Start at `page`, which gathers the tables and the plots."""

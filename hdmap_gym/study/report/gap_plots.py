@@ -1,4 +1,8 @@
-"""An axis for gaps, which run from exactly 0 to infinity, and the marks that go on it."""
+"""Plots of gaps, on an axis that runs from exactly 0 to infinity.
+
+First come the curves over the env steps of training: the gap, the regret, and whatever an agent
+logs. Then come the final gaps side by side: on each problem, and against each varied setting.
+"""
 
 import math
 from collections import defaultdict
@@ -11,14 +15,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 from hdmap_gym.base.arrays import Floats, rows_in_force
-from hdmap_gym.base.figures import MARKERS, legend_below, series_style, short
+from hdmap_gym.base.figures import (
+    MARKERS,
+    legend_below,
+    numbered_if_long,
+    series_style,
+    short,
+    wrapped,
+)
 from hdmap_gym.base.labels import percent
-from hdmap_gym.study.arms import settings_key, settings_text
 from hdmap_gym.study.ranking import League, Standing, curve_band
 from hdmap_gym.study.report.scale import MEASURED_FROM, Yardstick, best_comparison
 from hdmap_gym.study.results import Run, RunResult
+from hdmap_gym.study.settings import settings_key, settings_text
+
+RunsByAlgo = Mapping[str, Sequence[Run]]
+Points = Sequence[tuple[int, float]]
 
 _LINEAR_BELOW = 0.01  # percent; the axis is logarithmic above this, so that 0 has a place
+_MOST_POINTS = 100  # of a curve
+_COLUMNS = 3  # of panels
 
 
 class GapAxis:
@@ -58,14 +74,6 @@ class GapAxis:
         self.axes.plot(x, value, marker, color=colour, markersize=4, clip_on=False)
         if value == self.top:
             self.axes.text(x, 1.3 * self.top, percent(row.gap.value), ha="center", size=6)
-
-
-# Curves over the env steps of training: the gap, the regret, and whatever an agent logs.
-
-RunsByAlgo = Mapping[str, Sequence[Run]]
-Points = Sequence[tuple[int, float]]
-
-_MOST_POINTS = 100
 
 
 class Curve(NamedTuple):
@@ -108,7 +116,7 @@ def draw_gaps(
             axis.seeds(curve.steps[-1], runs[algo], style["color"])
     for index, (name, gap) in enumerate(yardsticks):
         grey: Any = {"color": "#888888", "linewidth": 0.9, "linestyle": (0, (8 / 3**index, 2))}
-        estimated = " (estimated)" * (gap.std_error is not None)
+        estimated = " (estimated)" * (not gap.exact)
         lines[axes.axhline(axis.heights(gap.value), **grey)] = name + estimated
     _finish(figure, axes, lines)
 
@@ -188,16 +196,12 @@ def _finish(figure: Any, axes: Axes, lines: dict[Any, str]) -> None:
     legend_below(figure, list(lines), list(lines.values()))
 
 
-# Final gaps side by side: on each problem, and against each setting that was varied.
-
-_COLUMNS = 3
-
-
 def draw_overview(figure: Figure, league: League) -> None:
     axes, names = figure.subplots(), list(league.runs)
     best = [best_comparison(league.kinds[name], league.envs[name]) for name in names]
     axis = _axis(axes, league, names, [one.gap.value for one in best if one])
     lines: dict[Any, str] = {}
+    shown = numbered_if_long(league.algos)
     for index, algo in enumerate(league.algos):
         offset = 0.7 * ((index + 0.5) / len(league.algos) - 0.5)
         colour, marker = series_style(index)["color"], MARKERS[index % len(MARKERS)]
@@ -205,7 +209,9 @@ def draw_overview(figure: Figure, league: League) -> None:
             if (row := league.standing(name, algo)) and row.runs:
                 axis.standing(place + offset, row, league.runs[name][algo], colour, marker)
         if runs := [run for name in names for run in league.runs[name].get(algo, ())]:
-            lines[axes.plot([], [], marker, color=colour, markersize=4)[0]] = arm_label(algo, runs)
+            lines[axes.plot([], [], marker, color=colour, markersize=4)[0]] = arm_label(
+                shown[algo], runs
+            )
     bars = [
         axes.hlines(axis.heights(one.gap.value), place - 0.42, place + 0.42, "#999999", lw=0.9)
         for place, one in enumerate(best)
@@ -213,7 +219,7 @@ def draw_overview(figure: Figure, league: League) -> None:
     ]
     lines |= dict.fromkeys(bars[:1], "best comparison policy")
     slant: Any = {"rotation": 40, "ha": "right"} if len(names) > 8 else {}
-    labels = [short(name, 14) + _remarks(league, name) for name in names]
+    labels = [wrapped(name, 14) + _remarks(league, name) for name in names]
     axes.set_xticks(range(len(names)), labels, **slant)
     axes.set_xlim(-0.5, len(names) - 0.5)
     axes.grid(axis="y", color="#EEEEEE")
@@ -259,8 +265,8 @@ def draw_varied(figure: Figure, league: League, setting: str) -> None:
             lines[family] = axes.plot(across, up, marker=marker, markersize=4, lw=0.8, **style)[0]
         ticks = [settings_text({"": values[key]}).removeprefix("=") for key in places]
         slant: Any = {"rotation": 40, "ha": "right"} if len("".join(ticks)) > 24 else {}
-        axes.set_xticks(range(len(places)), [short(tick, 14) for tick in ticks], **slant)
-        axes.set(title=short(name), xlabel=short(setting), xlim=(-0.5, len(places) - 0.5))
+        axes.set_xticks(range(len(places)), [wrapped(tick, 14) for tick in ticks], **slant)
+        axes.set(title=wrapped(name, 26), xlabel=short(setting), xlim=(-0.5, len(places) - 0.5))
     legend_below(figure, list(lines.values()), list(lines))
 
 

@@ -1,5 +1,6 @@
 """A report on many runs: one HTML page that works offline, with its tables and figures as files."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,16 +9,19 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from hdmap_gym.base.escaping import slug
-from hdmap_gym.base.figures import COLUMN_WIDTH, PAGE_WIDTH, new_figure, png_and_pdf
-from hdmap_gym.base.files import refuse_to_replace, write_files
+from hdmap_gym.base.figures import (
+    COLUMN_WIDTH,
+    PAGE_WIDTH,
+    new_figure,
+    numbered_if_long,
+    png_and_pdf,
+)
+from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.pages import Table, latex_text, markdown_text, png_url, records_csv, render_page
 from hdmap_gym.study.ranking import MIN_SEEDS, RESAMPLES, League
-from hdmap_gym.study.report import gap_plots as curve_plots
-from hdmap_gym.study.report import gap_plots as summary_plots
-from hdmap_gym.study.report import tables as ranking_tables
+from hdmap_gym.study.report import gap_plots, tables
 from hdmap_gym.study.report.panel_plots import draw_panel
 from hdmap_gym.study.report.scale import all_yardsticks, yardsticks_to_draw
-from hdmap_gym.study.report.tables import run_records, summary_records
 
 PAGE = "index.html"
 
@@ -32,8 +36,8 @@ def write_report(
     """Write the page and the files beside it, and return their paths."""
     refuse_to_replace([folder / PAGE], overwrite)
     files: dict[str, str | bytes] = {
-        "summary.csv": records_csv(summary_records(leagues)),
-        "runs.csv": records_csv(run_records(leagues)),
+        "summary.csv": records_csv(tables.summary_records(leagues)),
+        "runs.csv": records_csv(tables.run_records(leagues)),
     }
     sections = [
         _Section(league, files, f"{number}-" if len(leagues) > 1 else "").describe()
@@ -43,10 +47,24 @@ def write_report(
         "study/report/report.html.jinja",
         sections=sections,
         warnings=warnings,
+        files=list(files),
         min_seeds=MIN_SEEDS,
         resamples=RESAMPLES,
     )
-    return write_files(folder, files, overwrite)
+    paths = [folder / name for name in files]
+    refuse_to_replace(paths, overwrite)
+    with Changes() as changes:
+        for name in _files_of_report(folder):
+            changes.remove(folder / name)
+        for name, content in files.items():
+            changes.write(folder / name, content)
+    return paths
+
+
+def _files_of_report(folder: Path) -> list[str]:
+    """The tables and figures that the folder's page lists as its own."""
+    page = (folder / PAGE).read_text("utf-8", "replace") if (folder / PAGE).exists() else ""
+    return re.findall(r'<meta name="file" content="((?:tables|figures)/[\w.-]+)">', page)
 
 
 class _Drawing(NamedTuple):
@@ -66,24 +84,24 @@ class _Section:
         overview = _Drawing(
             "overview",
             f"The final gap on each problem. {_SPREAD}",
-            partial(summary_plots.draw_overview, league=league),
+            partial(gap_plots.draw_overview, league=league),
         )
         varied = [
             _Drawing(
                 f"varied-{slug(setting)}",
                 f"The final gap against {setting}, for the ranked arms. {_SPREAD}",
-                partial(summary_plots.draw_varied, league=league, setting=setting),
+                partial(gap_plots.draw_varied, league=league, setting=setting),
             )
-            for setting in summary_plots.varied_settings(league)
+            for setting in gap_plots.varied_settings(league)
         ]
-        height = summary_plots.varied_height(league)
+        height = gap_plots.varied_height(league)
         return {
-            "title": ranking_tables.league_title(league),
-            "how_scored": ranking_tables.how_scored(league),
-            "ranking": self._table("ranking", ranking_tables.ranking_table(league.ranking)),
-            "gaps": self._table("gaps", ranking_tables.gap_table(league)),
-            "beats": self._table("beats", ranking_tables.beats_table(league)),
-            "cautions": ranking_tables.cautions(league),
+            "title": tables.league_title(league),
+            "how_scored": tables.how_scored(league),
+            "ranking": self._table("ranking", tables.ranking_table(league.ranking)),
+            "gaps": self._table("gaps", tables.gap_table(league)),
+            "beats": self._table("beats", tables.beats_table(league)),
+            "cautions": tables.cautions(league),
             "overview": self._figure(overview, PAGE_WIDTH, 2.9 + 0.05 * len(league.algos)),
             "varied": [self._figure(drawing, PAGE_WIDTH, height) for drawing in varied],
             "problems": [self._problem(name) for name in league.runs],
@@ -105,38 +123,39 @@ class _Section:
             "cost": f"{best.cost:.6g}",
             "policy": [] if best.policy is None else kind.in_words(best.policy),
             "ranking": self._table(
-                f"problem-{slug(name)}", ranking_tables.ranking_table(self.league.by_problem[name])
+                f"problem-{slug(name)}", tables.ranking_table(self.league.by_problem[name])
             ),
-            "comparison": ranking_tables.yardstick_table(yardsticks, best.against),
+            "comparison": tables.yardstick_table(yardsticks, best.against),
             "figures": [self._figure(drawing, COLUMN_WIDTH, height) for drawing in drawings],
             "logs_left_out": logs[_MOST_LOGS:],
         }
 
     def _drawings(self, problem: str, logs: Sequence[str]) -> Iterator[_Drawing]:
-        kind, by_algo = self.league.kinds[problem], self.league.runs[problem]
-        runs, algos = [run for group in by_algo.values() for run in group], self.league.algos
+        kind, shown = self.league.kinds[problem], numbered_if_long(self.league.algos)
+        by_algo = {shown[algo]: runs for algo, runs in self.league.runs[problem].items()}
+        runs, algos = [run for group in by_algo.values() for run in group], list(shown.values())
         yardsticks = yardsticks_to_draw(kind, self.league.envs[problem], runs)
         yield _Drawing(
             "curves",
             f"The gap as training goes: {_BAND}.",
-            partial(curve_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
+            partial(gap_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
         )
         for panel in kind.panels(
             {algo: [run.learned for run in by_algo[algo]] for algo in by_algo}
         ):
             yield _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
-        series = partial(curve_plots.draw_series, runs=by_algo, algos=algos)
-        if any(curve_plots.regrets(run.result) for run in runs):
+        series = partial(gap_plots.draw_series, runs=by_algo, algos=algos)
+        if any(gap_plots.regrets(run.result) for run in runs):
             yield _Drawing(
                 "regret",
                 f"The regret so far: {_BAND}. It levels off once a learner stops making mistakes.",
-                partial(series, points_of=curve_plots.regrets, y_label="regret", logarithmic=True),
+                partial(series, points_of=gap_plots.regrets, y_label="regret", logarithmic=True),
             )
         for log in logs:
             yield _Drawing(
                 f"log-{slug(log)}",
                 f"What the agents logged as {log}: {_BAND}.",
-                partial(series, points_of=curve_plots.logged(log), y_label=log),
+                partial(series, points_of=gap_plots.logged(log), y_label=log),
             )
 
     def _table(self, name: str, table: Table) -> Table:

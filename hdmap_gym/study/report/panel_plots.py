@@ -1,4 +1,7 @@
-"""Draws the panels that a kind of problem describes, whatever they are about."""
+"""Draws the panels that a kind of problem describes, whatever they are about.
+
+The first of them is also half of the plot that a training run leaves in its folder.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ from hdmap_gym.base.figures import (
     save_figure,
     series_style,
     short,
+    wrapped,
 )
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.labels import action_colour
@@ -58,7 +62,7 @@ def _strips(panel: Strips, figure: Any, algos: Sequence[str]) -> None:
             extent = (0.5, last + 0.5, index + 0.43, index - 0.43)
             axes.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
         axes.set(title=short(title, 12), xlim=(0.5, last + 0.5), ylim=(len(rows) - 0.5, -0.5))
-        axes.set_yticks(range(len(rows)), [_wrapped(label) for label in rows])
+        axes.set_yticks(range(len(rows)), [wrapped(label, 22) for label in rows])
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
         axes.xaxis.set_major_locator(MaxNLocator(6 // len(facets) + 1, integer=True))
@@ -76,7 +80,7 @@ def _lines(panel: Lines, figure: Any, algos: Sequence[str]) -> None:
         edges = np.arange(len(values) + 1) + 0.5
         axes.stairs(values, edges, fill=True, color=_colour(label, algos))
         note = f" ({panel.notes[label]})" if label in panel.notes else ""
-        axes.set_title(short(label, 44) + note, loc="left", size=7.5, pad=2)
+        axes.set_title(wrapped(label, 44) + note, loc="left", size=7.5, pad=2)
         axes.set_ylim(bottom=0, top=None if np.any(values) else 1)
         axes.yaxis.set_major_locator(MaxNLocator(2 if len(plots) > 2 else 5))
         axes.yaxis.set_major_formatter("{x:g}")
@@ -106,7 +110,7 @@ def _heat_maps(panel: HeatMaps, figure: Any, algos: Sequence[str]) -> None:
         extent = (0.5, shares.shape[1] + 0.5, len(shares) - 0.5, -0.5)
         style = {"aspect": "auto", "interpolation": "nearest", "vmin": 0, "vmax": 1}
         image = axes.imshow(shares, extent=extent, cmap="cividis", **style)
-        axes.set_title(short(label, 44), loc="left", size=7.5, pad=2)
+        axes.set_title(wrapped(label, 44), loc="left", size=7.5, pad=2)
         axes.set_yticks(*_thinned(panel.rows, 4), size=6.5)
     plots[-1].xaxis.set_major_locator(MaxNLocator(8, integer=True))
     plots[-1].set_xlabel(panel.x_label)
@@ -122,15 +126,6 @@ def _colour(label: str, algos: Sequence[str]) -> str:
 def _thinned(labels: Sequence[str], most: int = _MOST_TICKS) -> tuple[range, list[str]]:
     places = range(0, len(labels), -(-len(labels) // most))
     return places, [short(labels[place], 12) for place in places]
-
-
-def _wrapped(label: str) -> str:
-    """An arm's settings go below its name, so that neither has to be cut."""
-    name, bracket, settings = label.partition(" (")
-    return short(name, 20) + ("\n" + short(f"({settings}", 24) if bracket else "")
-
-
-# The plot that a training run leaves in its folder.
 
 
 def save_run_plot(run: Run, path: PathLike) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdmap_gym.scoring.kind import EnvSettings, Gap, Kind
 from hdmap_gym.study.algorithms import comparison_gaps, discount_gaps
-from hdmap_gym.study.ranking import League, iqm_estimate
+from hdmap_gym.study.ranking import League, iqm_estimate, largest_error
 from hdmap_gym.study.results import Run
 
 EACH_PROBLEMS_BEST = "chosen for each problem"
@@ -45,8 +45,8 @@ def best_overall(league: League) -> Yardstick | None:
 
     def pooled(name: str) -> Yardstick:
         value = iqm_estimate([np.full(seeds, gap.value) for gap in choices[name]], False).value
-        errors = [gap.std_error for gap in choices[name] if gap.std_error is not None]
-        return Yardstick(name, Gap(value, max(errors, default=None)))
+        exact = all(gap.exact for gap in choices[name])
+        return Yardstick(name, Gap(value, largest_error(choices[name]), exact))
 
     return min(map(pooled, choices), key=lambda one: one.gap.value)
 

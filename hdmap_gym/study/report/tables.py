@@ -1,4 +1,4 @@
-"""A league's figures as tables and sentences, for people."""
+"""A league's figures as tables and sentences, for people, and as plain records for programs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,13 +16,23 @@ from hdmap_gym.study.report.scale import (
     best_overall,
 )
 
+_RUN_FIELDS = (
+    *("seed", "status", "gap", "unguarded_gap", "sampled_gap", "average_cost", "optimal_cost"),
+    *("agreement", "thresholds_found", "regret", "steps", "steps_taken", "seconds", "error"),
+)
+# These come after the env's settings, since programs may rely on the places of those columns.
+_MORE_RUN_FIELDS = (
+    *("exact", "std_error", "against", "lower_bound", "guarded", "rescued"),
+    *("episode_length", "self_reported", "unranked"),
+)
+
 
 def league_title(league: League) -> str:
     env, lengths = league.env, league.episodes
     parts = [f"{league.steps:,} steps", f"{env.reward} reward", f'observation "{env.observation}"']
     if any(kind.has_guard for kind in league.kinds.values()):
         parts[-1] += f" up to {env.max_age:,}"
-        parts += [] if league.guard else ["no guard"]
+        parts += ["with the guard"] if league.guard else []
     for length, arms in lengths.items():
         episodes = f"episodes of {length:,}" if length > 0 else "no resets"
         usual = len(lengths) == 1 or length == env.max_episode_steps
@@ -31,7 +41,7 @@ def league_title(league: League) -> str:
 
 
 def how_scored(league: League) -> list[str]:
-    """What the ranking's gaps are, and the best comparison policy's for scale."""
+    """What the gaps are, the best comparison policy's for scale, and what names leave out."""
     ways = {_scoring(row) for row in league.ranking if row.runs}
     plain = ways == {"exact, to the optimum"}
     lines = ["Every gap is exact, and to the optimum."] if plain else []
@@ -44,7 +54,8 @@ def how_scored(league: League) -> list[str]:
         if len(league.runs) > 1 and best.name != EACH_PROBLEMS_BEST:
             which = "single comparison policy over all these problems"
         lines.append(f"For scale, the best {which} ({best.name}) is at {_gap_text(best.gap)}.")
-    return lines
+    changed = {(arm.family, arm.changes) for arm in league.arms.values() if arm.changes}
+    return lines + [f"{family} has {changes}." for family, changes in sorted(changed)]
 
 
 def ranking_table(standings: Sequence[Standing]) -> Table:
@@ -87,7 +98,7 @@ def gap_table(league: League) -> Table:
         row = league.standing(problem, algo)
         if row is None or not row.runs:
             return "not run" if row is None else "not applicable"
-        return _gap_text(Gap(row.gap.value, row.std_error))
+        return _gap_text(Gap(row.gap.value, row.std_error, row.exact))
 
     rows = [[row.algo, *(cell(row.algo, name) for name in league.runs)] for row in league.ranking]
     best = [best_comparison(league.kinds[name], league.envs[name]) for name in league.runs]
@@ -114,8 +125,12 @@ def beats_table(league: League) -> Table:
 
 def yardstick_table(yardsticks: Sequence[Yardstick], against: str) -> Table:
     rows = [
-        (name, percent(value), "exact" if error is None else f"estimated, ± {percent(error)}")
-        for name, (value, error) in yardsticks
+        (
+            name,
+            percent(gap.value),
+            "exact" if gap.exact else "estimated" + _error_text(gap.std_error),
+        )
+        for name, gap in yardsticks
     ]
     return Table(["for scale", f"gap to {MEASURED_FROM[against]}", "the gap is"], rows)
 
@@ -154,12 +169,16 @@ def _scoring(row: Standing) -> str:
     how = "exact"
     if not row.exact:
         how = "estimated" if row.problems == 1 else "estimated on some or all problems"
-        how += f" (± {percent(row.std_error)})"
+        how += _error_text(row.std_error)
     return f"{how}, to {MEASURED_FROM[row.against]}"
 
 
 def _gap_text(gap: Gap) -> str:
-    return percent(gap.value) + " (estimated)" * (gap.std_error is not None)
+    return percent(gap.value) + " (estimated)" * (not gap.exact)
+
+
+def _error_text(std_error: float | None) -> str:
+    return f" (± {percent(std_error)})" if std_error is not None and std_error < math.inf else ""
 
 
 def _count(value: float, infinite: str) -> str:
@@ -180,19 +199,6 @@ def _chance_text(chance: Estimate | None, flipped: bool = False) -> str:
         return value
     low, high = sorted([abs(flipped - chance.low), abs(flipped - chance.high)])
     return f"{value} ({low:.0%} to {high:.0%})"
-
-
-# A league's figures as plain records, for spreadsheets and JSON.
-
-_RUN_FIELDS = (
-    *("seed", "status", "gap", "unguarded_gap", "sampled_gap", "average_cost", "optimal_cost"),
-    *("agreement", "thresholds_found", "regret", "steps", "steps_taken", "seconds", "error"),
-)
-# These come after the env's settings, since programs may rely on the places of those columns.
-_MORE_RUN_FIELDS = (
-    *("exact", "std_error", "against", "lower_bound", "guarded", "rescued"),
-    *("episode_length", "self_reported", "unranked"),
-)
 
 
 def league_fields(league: League) -> dict[str, Any]:

@@ -83,10 +83,7 @@ def test_other_settings_are_ranked_apart(cli):
     assert Path("runs/report/tables/2-ranking.md").exists()
     assert "--overwrite" in cli.refusal("report", "runs")
 
-
-def test_a_recorder_guards_unseen_ages(tmp_path):
-    with hg.Recorder(tmp_path, algo="mine", problem="default", seed=0) as recorder:
-        recorder.record(10, hg.Policy.from_table([0]), oldest_age=3)
-    assert hg.Policy.load(tmp_path / "policy.json").switches == [(1, 0), (4, 3)]
-    with pytest.raises(FileExistsError):
-        hg.Recorder(tmp_path, algo="mine", problem="default", seed=1)
+    Path("runs/report/tables/mine.md").touch()
+    cli("report", "runs/a", "--out=runs/report", "--overwrite")
+    assert not list(Path("runs/report").glob("*/2-*"))
+    assert Path("runs/report/tables/mine.md").exists()

@@ -1,6 +1,7 @@
 """What a report says of arms, unranked runs, the guard and the comparison policies."""
 
 import csv
+from math import inf
 from pathlib import Path
 
 import pytest
@@ -8,10 +9,13 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.base.errors import InputWarning
-from hdmap_gym.base.figures import new_figure, png_and_pdf
+from hdmap_gym.base.figures import new_figure, numbered_if_long, png_and_pdf, wrapped
+from hdmap_gym.base.labels import percent
+from hdmap_gym.cli.train import print_runs
 from hdmap_gym.study.ranking import leagues_of
 from hdmap_gym.study.report.gap_plots import (
     draw_gaps,
+    draw_overview,
     draw_series,
     draw_varied,
     logged,
@@ -20,7 +24,7 @@ from hdmap_gym.study.report.gap_plots import (
 )
 from hdmap_gym.study.report.panel_plots import draw_panel
 from hdmap_gym.study.report.scale import best_overall, yardsticks_to_draw
-from hdmap_gym.study.report.tables import how_scored, league_title, ranking_table
+from hdmap_gym.study.report.tables import gap_table, how_scored, league_title, ranking_table
 from hdmap_gym.study.results import Run
 
 BEST, WAITS = [0, 0, 1, 2, 2, 2, 3], [0, 0, 2]
@@ -29,7 +33,7 @@ BEST, WAITS = [0, 0, 1, 2, 2, 2, 3], [0, 0, 2]
 def recorded(folder, algo, table, seed=0, problem="default", oldest_age=None, **changes):
     """A short run; `changes` are made to its result."""
     folder = Path(folder, f"run-{len(list(Path(folder).iterdir()))}")
-    with hg.Recorder(folder, algo=algo, problem=problem, seed=seed) as recorder:
+    with hg.Recorder(folder, algo=algo, problem=problem, seed=seed, guard=True) as recorder:
         recorder.record(100, hg.Policy.from_table([3]), oldest_age, regret=5 + seed)
         recorder.record(200, hg.Policy.from_table(table), oldest_age, regret=7 + seed)
     run = Run.load(folder)
@@ -74,6 +78,27 @@ def test_an_estimate_is_never_called_exact(tmp_path):
     league = leagues_of([recorded(tmp_path, "lstm", WAITS, exact=False, std_error=0.002)])[0]
     assert "exact" not in " ".join(how_scored(league))
     assert "estimated (± 0.200%), to the optimum" in ranking_table(league.ranking).rows[0]
+
+
+@pytest.mark.parametrize(("gap", "error"), [(inf, None), (inf, inf), (0.5, None)])
+def test_an_estimate_without_a_standard_error_shows_none(tmp_path, capsys, gap, error):
+    run = recorded(tmp_path, "lstm", WAITS, gap=gap, exact=False, std_error=error)
+    (league,) = leagues_of([run])
+    assert "estimated, to the optimum" in ranking_table(league.ranking).rows[0]
+    assert gap_table(league).rows[0][1] == f"{percent(gap)} (estimated)"
+    print_runs({tmp_path: run})
+    assert f" {percent(gap)} (estimated)" in capsys.readouterr().out
+
+
+def test_long_names_that_differ_only_in_the_middle_are_told_apart(tmp_path):
+    names = [f"{'a long name ' * 4}{number}{' that goes on' * 4}" for number in range(4)]
+    (league,) = leagues_of([recorded(tmp_path, name, WAITS) for name in names])
+    shown = numbered_if_long(league.algos).values()
+    assert len({wrapped(name, 22) for name in shown}) == 4
+    with new_figure(4, 3) as figure:
+        draw_overview(figure, league)
+        whole = [label.replace("\n", " ") for label in legend_of(figure)[:4]]
+    assert whole == [f"[{number}] {name}" for number, name in enumerate(names, start=1)]
 
 
 def test_runs_without_resets_are_called_so(tmp_path):
