@@ -110,7 +110,9 @@ def benchmark(
     config = StudyConfig.model_validate(dict(base) | flags)
     jobs = usable_cores() if jobs is None else whole_number("jobs", jobs, 1, 1024)
 
-    again = "The same command" + ", without --overwrite," * overwrite
+    again = "The same command does the runs that are missing or failed."
+    if overwrite:
+        again = "Without --overwrite, the command goes on with the study that is in the folder."
     try:
         # A user's module may print as it loads.
         with redirect_stdout(sys.stderr), progress_bar("runs") as show:
@@ -126,7 +128,7 @@ def benchmark(
                 on_progress=show,
             )
     except KeyboardInterrupt:
-        note(f"Interrupted. {again} finishes the missing runs.")
+        note(f"Interrupted. {again}")
         raise typer.Exit(INTERRUPTED) from None
 
     leagues = leagues_of(runs)
@@ -138,5 +140,5 @@ def benchmark(
         say(f"Reused {reused} of {asked} runs, and ran {asked - reused}.")
         say(f"For the page, tables and figures: hdmap-gym report {shlex.quote(str(out))}")
     if failed:
-        note(f"{failed} of {asked} runs failed. {again} tries them again.")
+        note(f"{failed} of {asked} runs failed. {again}")
         raise typer.Exit(1)

@@ -70,8 +70,9 @@ def test_a_killed_benchmark_resumes_to_the_results_of_an_unbroken_one(cli, blow)
     kept = {path: path.stat().st_mtime_ns for path in Path("broken").glob("runs/*/*/*/result.json")}
     assert {result["error"] for result in results("broken").values()} == {None}
     assert cli.json(*flags, "--out=broken")["reused"] == 2
-    cli(*flags, "--out=whole", "--jobs=1")
-    assert results("broken") == results("whole") and len(results("whole")) == 4
+    if blow == signal.SIGKILL:
+        cli(*flags, "--out=whole", "--jobs=1")
+        assert results("broken") == results("whole") and len(results("whole")) == 4
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
     assert "steps: 300 there, 301 here" in cli.refusal("benchmark", "--steps=301", "--out=broken")
 

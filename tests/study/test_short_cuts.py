@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -67,6 +68,14 @@ def test_a_run_with_no_update_is_not_called_done(monkeypatch, tmp_path, updates,
     row = leagues[0].ranking[0]
     assert (row.failed, bool(row.reason)) == (0, not updates)
     assert row.gap.value == pytest.approx(hg.evaluate("lh", POLICY).gap)
+
+
+def test_an_estimate_is_never_made_under_another_reward(monkeypatch):
+    def learn(task):
+        env = gym.make("HDMapRecruit-v0", problem="lh", reward="expected")
+        task.record(lambda ages: 3 * (ages[0, 0] > 2), gym.wrappers.FrameStackObservation(env, 2))
+
+    assert "its reward is 'expected'" in run(monkeypatch, learn).result.error
 
 
 @pytest.mark.parametrize("other", ["not applicable", "failed"])
