@@ -1,6 +1,7 @@
 """`hdmap-gym solve`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace, write_file
+from hdmap_gym.base.jit import as_python
 from hdmap_gym.base.limits import TOLERANCE
 from hdmap_gym.cli.console import USER_MISTAKE, note, print_json, say
 from hdmap_gym.cli.figures import hours_left_out, in_real_time, note_hours_left_out
@@ -20,6 +22,7 @@ from hdmap_gym.cli.options import (
     option,
 )
 from hdmap_gym.kinds import api, kind_of, load
+from hdmap_gym.kinds.site.solvers.solve import is_little_work
 
 _MOST_NOTES = 20
 _TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".xlsb", ".ods")
@@ -88,7 +91,11 @@ def solve(
         _solve_table(Path(problem), solver, loss, sheet, decimal, out, as_json)
         return
     loaded = load(problem, loss=loss)
-    best, seconds = solver(loaded.problem), loaded.slot_seconds
+    with as_python() if is_little_work(loaded.problem, method) else nullcontext():
+        _show(loaded.problem, solver(loaded.problem), loaded.slot_seconds, out, as_json)
+
+
+def _show(problem: Any, best: Any, seconds: float | None, out: Path | None, as_json: bool) -> None:
     if out:
         if best.policy is None:
             raise InputError(f"--out: there is no optimal policy to save. {best.explanation}")
@@ -96,11 +103,11 @@ def solve(
     if as_json:
         real_time = in_real_time(best.mean_age, best.mean_payment, seconds) if seconds else {}
         print_json(best.to_dict() | real_time)
-        note_hours_left_out(loaded.problem)
+        note_hours_left_out(problem)
         return
-    for line in kind_of(loaded.problem).solution_lines(best, seconds):
+    for line in kind_of(problem).solution_lines(best, seconds):
         say(line)
-    if left_out := hours_left_out(loaded.problem):
+    if left_out := hours_left_out(problem):
         say()
         say(left_out)
 

@@ -56,8 +56,7 @@ def test_solve(cli):
 
 
 @pytest.mark.parametrize("flags", [["hl"], ["four-types"], ["table1-1e-4", "--discount=0.9"]])
-@pytest.mark.xfail(reason="it loads Numba for now", strict=True)
-def test_a_small_problem_gives_the_same_result_without_numba(cli, flags):
+def test_a_small_problem_gives_the_same_result_without_numba(cli, flags, monkeypatch):
     code = "from hdmap_gym.cli.main import *; run(sys.argv[1:]); assert 'numba' not in sys.modules"
     arguments = [
         sys.executable,
@@ -69,6 +68,7 @@ def test_a_small_problem_gives_the_same_result_without_numba(cli, flags):
         *flags,
         "--json",
     ]
+    monkeypatch.setattr("hdmap_gym.cli.solve.is_little_work", lambda *_: False)
     assert json.loads(subprocess.check_output(arguments)) == cli.json("solve", *flags)
 
 

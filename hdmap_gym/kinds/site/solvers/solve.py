@@ -1,4 +1,12 @@
-"""One entry to all the methods of solving a site."""
+"""One entry to all the methods of solving a site.
+
+Each finds the policy with the least long-run average of pay(a) + beta * fail(a) * loss(age).
+
+>>> from hdmap_gym import scenario
+>>> best = solve(scenario("default"))
+>>> best.policy.switches, round(best.average_cost, 6)
+([(1, 0), (3, 1), (4, 2), (7, 3)], 1.237704)
+"""
 
 import math
 import numbers
@@ -21,6 +29,8 @@ from hdmap_gym.kinds.site.solvers.renewal import COST
 from hdmap_gym.kinds.site.solvers.solution import OUT_OF_RANGE, Solution, frozen, solution_from
 
 METHODS = ("renewal", "brvi", "srvi", "rvi")
+
+_FEW_TYPES, _FEW_RUNS = 6, 200  # of the fleet, and of its loss
 
 
 def solve(
@@ -53,6 +63,13 @@ def solve(
         problem, found[0], method, max_age, tolerance, work_limit
     )
     return _solution(problem, found, firsts, figures, method, work=work)
+
+
+def is_little_work(problem: object, method: str) -> bool:
+    """Whether plain Python solves it once in less time than Numba takes to load."""
+    if not isinstance(problem, Problem) or problem.traffic or method != "renewal":
+        return False
+    return len(problem.vehicles) <= _FEW_TYPES and len(loss_of(problem.loss).starts) <= _FEW_RUNS
 
 
 def _solve_small(problem: Problem, discount: float | None) -> Solution:
