@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from decimal import Decimal, localcontext
 
 import numpy as np
 from scipy.optimize import linprog
@@ -136,3 +137,32 @@ def saving_at_charge(problem, max_age, charge):
             break
         values += change / 2 - change[0] / 2
     return options[0] - options[1:].min(axis=0)
+
+
+def recruits_at_charge(problem, max_age, charge):
+    """By age, whether to recruit: policy iteration with 300 digits, hardly discounted."""
+    with localcontext(prec=300):
+        gamma, beta = 1 - Decimal("1e-100"), Decimal(problem.beta)
+        losses = [beta * Decimal(loss) for loss in loss_of(problem.loss)(range(1, max_age + 1))]
+        sets = [(Decimal(0), Decimal(1))]
+        for one in problem.vehicles:
+            arrival, quality, cost = map(Decimal, (one.arrival, one.quality, one.cost))
+            more, miss = (1 - beta) * arrival * cost, 1 - arrival * quality
+            sets += [(pay + more, fail * miss) for pay, fail in sets]
+        sets = [sets[0], *((pay + Decimal(charge), fail) for pay, fail in sets[1:])]
+        policy, before = [0] * max_age, None
+        while policy != before:
+            # The value at each age is own + share * the value at age 1.
+            pay, fail = sets[policy[-1]]
+            ends = 1 - gamma * fail
+            parts = [((pay + fail * losses[-1]) / ends, gamma * (1 - fail) / ends)]
+            for action, loss in zip(policy[-2::-1], losses[-2::-1], strict=True):
+                (pay, fail), (own, share) = sets[action], parts[0]
+                own, share = pay + fail * (loss + gamma * own), gamma * (1 - fail * (1 - share))
+                parts.insert(0, (own, share))
+            fresh = parts[0][0] / (1 - parts[0][1])
+            later = [own + (share - 1) * fresh for own, share in [*parts[1:], parts[-1]]]
+            stakes = [loss + gamma * value for loss, value in zip(losses, later, strict=True)]
+            costs = [[round(pay + fail * stake, 130) for pay, fail in sets] for stake in stakes]
+            policy, before = [row.index(min(row)) for row in costs], policy
+        return [action > 0 for action in policy]
