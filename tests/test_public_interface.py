@@ -13,7 +13,10 @@ import hdmap_gym as hg
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("*/interface.json"))
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Each has its upgrade step in the changelog.
-MEANT = {"hdmap_gym.Recorder": {"guard has another default"}}
+MEANT = {
+    "hdmap_gym.Recorder": {"guard has another default"},
+    "hdmap_gym.to_arrays": {"max_age has another default"},
+}
 
 
 def broken_calls(released, today):
