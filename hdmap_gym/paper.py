@@ -1,4 +1,4 @@
-"""The data behind the paper's Figs. 2 to 7 and Table I.
+"""The paper's Figs. 2 to 7 and Table I: their data, and then their files.
 
 Each range is chosen to show what the paper's text describes, and may differ from its figure's.
 """
@@ -34,6 +34,9 @@ _PANELS = {
     "fig5": {"c_L": (1.5, 2.4, 0.01), "c_H": (2.1, 3.0, 0.01)},
     "fig7": {"r_L": (0.45, 0.69, 0.005), "r_H": (0.61, 0.9, 0.005)},
 }
+
+_MEANINGS = {"p": "arrival chance", "r": "quality", "c": "cost"}
+_METHODS = {"rvi": "RVI", "srvi": "structural RVI", "brvi": "BRVI"}
 
 
 def four_structures() -> list[Solution]:
@@ -116,12 +119,6 @@ def brvi_savings(rows: list[dict[str, Any]]) -> dict[str, float]:
 
 def _steps(first: float, last: float, step: float) -> list[float]:
     return [round(first + step * index, 9) for index in range(round((last - first) / step) + 1)]
-
-
-# The paper's figures and table as files, each figure one column wide.
-
-_MEANINGS = {"p": "arrival chance", "r": "quality", "c": "cost"}
-_METHODS = {"rvi": "RVI", "srvi": "structural RVI", "brvi": "BRVI"}
 
 
 def reproduce_into(folder: Path, overwrite: bool) -> dict[str, Any]:

@@ -1,4 +1,12 @@
-"""What a city's policy is made of: checks on its tables, and the fields of its file."""
+"""A policy for a city: from the ages of all sites to an action for each.
+
+This one serves the older of two sites, and recruits both types there:
+
+>>> city = City(sites=["default", "lh"], cap=1, max_age=3)
+>>> policy = CityPolicy.from_indices(city, [[1, 2, 3], [1, 2, 3]], np.full((2, 3), 3))
+>>> policy([1, 2]).tolist()
+[0, 3]
+"""
 
 import base64
 import math
@@ -30,6 +38,7 @@ CITY_POLICY_FORMAT = Format()
 
 Form = Literal["table", "site-chances", "flat-chances", "index", "uniform", "function"]
 Tables = Mapping[str, NDArray[Any]]
+Chooser = Callable[[Ints, np.random.Generator], Ints]
 
 
 class Layout(Value):
@@ -65,117 +74,6 @@ class Layout(Value):
 
     def __str__(self) -> str:
         return f"{self.sites} sites with {self.types} types, cap {self.cap}, max_age {self.max_age}"
-
-
-def checked_tables(layout: Layout, form: Form, given: Mapping[str, ArrayLike]) -> Tables:
-    """A form's tables as read-only copies, with masks in as few bytes as hold them."""
-
-    def table(name: str) -> NDArray[Any]:
-        if name not in given:
-            raise InputError(f"tables: a policy of the form {form!r} needs {name!r}")
-        return _numbers(name, given[name])
-
-    def masks(name: str, shape: tuple[int, ...]) -> NDArray[Any]:
-        smallest = np.min_scalar_type((1 << layout.types) - 1)
-        return layout.checked_actions(table(name), shape).astype(smallest)
-
-    sites, states = layout.sites, layout.max_age ** min(layout.sites, 64)
-    tables: dict[str, NDArray[Any]] = {}
-    if form == "function":
-        raise InputError("form: a function cannot be read from a file")
-    if form == "table":
-        tables["actions"] = masks("actions", (states, sites))
-    elif form == "site-chances":
-        tables["chances"] = _chances(table("chances"), (states, sites, 1 << layout.types))
-    elif form == "flat-chances":
-        count = max(table("options").size // sites, 1)
-        tables["options"] = masks("options", (count, sites))
-        tables["chances"] = _chances(table("chances"), (states, count))
-    elif form == "index":
-        shape = (sites, max(table("priorities").size // sites, 1))
-        tables["priorities"] = _shaped("priorities", table("priorities"), shape).astype(float)
-        if np.isnan(tables["priorities"]).any():
-            raise InputError("priorities: must be numbers, not nan")
-        tables["actions"] = masks("actions", shape)
-    for kept in tables.values():
-        kept.flags.writeable = False
-    return tables
-
-
-class PackedTable(Value):
-    """An array's bytes, little-endian and row by row, through zlib and then Base64."""
-
-    dtype: Literal["uint8", "uint16", "float32", "float64"]
-    shape: tuple[Annotated[int, Field(ge=1)], ...]
-    data: str
-
-    @classmethod
-    def of(cls, table: NDArray[Any]) -> Self:
-        packed = zlib.compress(table.astype(table.dtype.newbyteorder("<")).tobytes())
-        data = base64.b64encode(packed).decode()
-        return cls.model_validate({"dtype": table.dtype.name, "shape": table.shape, "data": data})
-
-    def unpacked(self, name: str) -> NDArray[Any]:
-        cells, dtype = math.prod(self.shape), np.dtype(self.dtype).newbyteorder("<")
-        check_table_size(f"tables.{name}", cells)
-        try:
-            reader = zlib.decompressobj()
-            raw = reader.decompress(base64.b64decode(self.data), cells * dtype.itemsize + 1)
-            if reader.eof:  # only then has its checksum been read
-                return np.frombuffer(raw, dtype).reshape(self.shape)
-        except (ValueError, zlib.error):
-            pass
-        raise InputError(f"tables.{name}: its data is damaged")
-
-
-class CityPolicyRecord(Value):
-    city: Layout
-    form: Form
-    tables: dict[str, PackedTable]
-
-    @classmethod
-    def packing(cls, layout: Layout, form: Form, tables: Tables) -> Self:
-        packed = {name: PackedTable.of(table) for name, table in tables.items()}
-        if sum(len(table.data) + 1000 for table in packed.values()) > MAX_FILE_BYTES:
-            advice = "; save its `most_likely()` instead" if "chances" in tables else ""
-            raise InputError(
-                f"policy: its file would be over the limit of {MAX_FILE_BYTES // 10**6} MB{advice}"
-            )
-        return cls(city=layout, form=form, tables=packed)
-
-    def unpacked(self) -> Tables:
-        return {name: table.unpacked(name) for name, table in self.tables.items()}
-
-
-def _numbers(field: str, given: ArrayLike) -> NDArray[Any]:
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind not in "iuf":
-        raise InputError(f"{field}: must be an array of numbers, not {brief(given)}")
-    return values
-
-
-def _shaped(field: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    values = _numbers(field, given)
-    if values.shape != shape:
-        raise InputError(f"{field}: must have shape {brief(shape)}, not {values.shape}")
-    return values
-
-
-def _chances(given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    """Float32 is kept, to halve the memory. Rows sum only roughly to 1, so callers scale them."""
-    chances = _shaped("chances", given, shape)
-    chances = chances.astype(np.float32 if chances.dtype == np.float32 else float)
-    if not (chances.min() >= 0 and abs(chances.sum(axis=-1) - 1).max() <= 1e-4):
-        raise InputError("chances: each row must be at least 0 and sum to 1")
-    return chances
-
-
-# A policy for a city: from the ages of all sites to an action for each.
-
-Chooser = Callable[[Ints, np.random.Generator], Ints]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -346,3 +244,115 @@ class CityPolicy:
         if table.shape == (city.max_age,) * len(city.sites) + row:
             table = table.reshape(-1, *row)
         return cls._checked(Layout.of(city), form, **{name: table}, **more)
+
+
+# Checks on what a policy is built from.
+
+
+def checked_tables(layout: Layout, form: Form, given: Mapping[str, ArrayLike]) -> Tables:
+    """A form's tables as read-only copies, with masks in as few bytes as hold them."""
+
+    def table(name: str) -> NDArray[Any]:
+        if name not in given:
+            raise InputError(f"tables: a policy of the form {form!r} needs {name!r}")
+        return _numbers(name, given[name])
+
+    def masks(name: str, shape: tuple[int, ...]) -> NDArray[Any]:
+        smallest = np.min_scalar_type((1 << layout.types) - 1)
+        return layout.checked_actions(table(name), shape).astype(smallest)
+
+    sites, states = layout.sites, layout.max_age ** min(layout.sites, 64)
+    tables: dict[str, NDArray[Any]] = {}
+    if form == "function":
+        raise InputError("form: a function cannot be read from a file")
+    if form == "table":
+        tables["actions"] = masks("actions", (states, sites))
+    elif form == "site-chances":
+        tables["chances"] = _chances(table("chances"), (states, sites, 1 << layout.types))
+    elif form == "flat-chances":
+        count = max(table("options").size // sites, 1)
+        tables["options"] = masks("options", (count, sites))
+        tables["chances"] = _chances(table("chances"), (states, count))
+    elif form == "index":
+        shape = (sites, max(table("priorities").size // sites, 1))
+        tables["priorities"] = _shaped("priorities", table("priorities"), shape).astype(float)
+        if np.isnan(tables["priorities"]).any():
+            raise InputError("priorities: must be numbers, not nan")
+        tables["actions"] = masks("actions", shape)
+    for kept in tables.values():
+        kept.flags.writeable = False
+    return tables
+
+
+def _numbers(field: str, given: ArrayLike) -> NDArray[Any]:
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"{field}: must be an array of numbers, not {brief(given)}")
+    return values
+
+
+def _shaped(field: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
+    values = _numbers(field, given)
+    if values.shape != shape:
+        raise InputError(f"{field}: must have shape {brief(shape)}, not {values.shape}")
+    return values
+
+
+def _chances(given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
+    """Float32 is kept, to halve the memory. Rows sum only roughly to 1, so callers scale them."""
+    chances = _shaped("chances", given, shape)
+    chances = chances.astype(np.float32 if chances.dtype == np.float32 else float)
+    if not (chances.min() >= 0 and abs(chances.sum(axis=-1) - 1).max() <= 1e-4):
+        raise InputError("chances: each row must be at least 0 and sum to 1")
+    return chances
+
+
+# A policy's file.
+
+
+class PackedTable(Value):
+    """An array's bytes, little-endian and row by row, through zlib and then Base64."""
+
+    dtype: Literal["uint8", "uint16", "float32", "float64"]
+    shape: tuple[Annotated[int, Field(ge=1)], ...]
+    data: str
+
+    @classmethod
+    def of(cls, table: NDArray[Any]) -> Self:
+        packed = zlib.compress(table.astype(table.dtype.newbyteorder("<")).tobytes())
+        data = base64.b64encode(packed).decode()
+        return cls.model_validate({"dtype": table.dtype.name, "shape": table.shape, "data": data})
+
+    def unpacked(self, name: str) -> NDArray[Any]:
+        cells, dtype = math.prod(self.shape), np.dtype(self.dtype).newbyteorder("<")
+        check_table_size(f"tables.{name}", cells)
+        try:
+            reader = zlib.decompressobj()
+            raw = reader.decompress(base64.b64decode(self.data), cells * dtype.itemsize + 1)
+            if reader.eof:  # only then has its checksum been read
+                return np.frombuffer(raw, dtype).reshape(self.shape)
+        except (ValueError, zlib.error):
+            pass
+        raise InputError(f"tables.{name}: its data is damaged")
+
+
+class CityPolicyRecord(Value):
+    city: Layout
+    form: Form
+    tables: dict[str, PackedTable]
+
+    @classmethod
+    def packing(cls, layout: Layout, form: Form, tables: Tables) -> Self:
+        packed = {name: PackedTable.of(table) for name, table in tables.items()}
+        if sum(len(table.data) + 1000 for table in packed.values()) > MAX_FILE_BYTES:
+            advice = "; save its `most_likely()` instead" if "chances" in tables else ""
+            raise InputError(
+                f"policy: its file would be over the limit of {MAX_FILE_BYTES // 10**6} MB{advice}"
+            )
+        return cls(city=layout, form=form, tables=packed)
+
+    def unpacked(self) -> Tables:
+        return {name: table.unpacked(name) for name, table in self.tables.items()}

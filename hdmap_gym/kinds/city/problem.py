@@ -1,4 +1,13 @@
-"""A city: many sites, of which only so many may recruit in one slot."""
+"""A city: many sites, of which only so many may recruit in one slot.
+
+A joint state is the ages of all sites, and a joint action has a mask for each:
+
+>>> city = City(sites=["default", "lh"], cap=1, max_age=2)
+>>> joint_ages(city).tolist()
+[[1, 1], [1, 2], [2, 1], [2, 2]]
+>>> flat_actions(city).tolist()
+[[0, 0], [0, 1], [0, 2], [0, 3], [1, 0], [2, 0], [3, 0]]
+"""
 
 import math
 from dataclasses import dataclass
@@ -191,7 +200,7 @@ def read_city(stored: Fields) -> Stored[City] | None:
     return Stored(City.model_validate(CITY_FORMAT.migrated(stored)))
 
 
-# A city's joint states and joint actions, and who is served when too many ask.
+# Joint actions, joint states, and who is served when too many ask.
 
 
 def count_within_cap(city: City, enough: int) -> int:

@@ -9,10 +9,7 @@ from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_CITY_SITES
 from hdmap_gym.kinds.city.problem import City
-from hdmap_gym.kinds.site.problem import (
-    Problem,
-    VehicleType,
-)
+from hdmap_gym.kinds.site.problem import Problem, VehicleType
 
 # A random site's arrival, quality and cost of L, then of H.
 _LOWEST = (0.2, 0.4, 0.5, 0.3, 0.7, 1.5)
@@ -23,6 +20,13 @@ _SMALL_MAX_AGES = {2: 60, 3: 48, 4: 30}  # by the number of sites, as in the nam
 def cities() -> dict[str, str]:
     """Each named city, with a line about it."""
     return {name: named.about for name, named in NAMED_CITIES.items()}
+
+
+@cache
+def named_city(name: str) -> City:
+    named = NAMED_CITIES[name]
+    figures = np.array(named.sites.split(), float).reshape(-1, 7)
+    return _city(figures[:, 0] / 1000, figures[:, 1:] / 100, named.cap, named.max_age)
 
 
 def random_city(seed: int, sites: int = 3, cap: int = 1, max_age: int | None = None) -> City:
@@ -39,13 +43,6 @@ def random_city(seed: int, sites: int = 3, cap: int = 1, max_age: int | None = N
     return _city((0.01 * 50 ** draws[:, 0]).round(4), fleets.round(3), cap, max_age)
 
 
-@cache
-def named_city(name: str) -> City:
-    named = NAMED_CITIES[name]
-    figures = np.array(named.sites.split(), float).reshape(-1, 7)
-    return _city(figures[:, 0] / 1000, figures[:, 1:] / 100, named.cap, named.max_age)
-
-
 def _city(betas: Floats, fleets: Floats, cap: int, max_age: int) -> City:
     sites = tuple(
         Problem(
@@ -60,13 +57,13 @@ def _city(betas: Floats, fleets: Floats, cap: int, max_age: int) -> City:
     return City(sites=sites, cap=cap, max_age=max_age)
 
 
-# The figures of the named cities.
-#
-# A site is seven whole numbers: beta in thousandths, then the arrival, quality and cost of type L
-# and those of type H, in hundredths.
-
-
 class NamedCity(NamedTuple):
+    """In `sites`, each site is seven whole numbers.
+
+    They are beta in thousandths, then the arrival, quality and cost of type L and those of type H,
+    in hundredths.
+    """
+
     about: str
     cap: int
     max_age: int

@@ -1,4 +1,13 @@
-"""A policy's score in a city."""
+"""A policy's score in a city: exact wherever that can be had, and otherwise an estimate.
+
+An exact score comes from the policy's chain over the joint states of a small city. When more than
+`cap` sites ask, each choice of `cap` among them is equally likely. So if sites ask independently, a
+set of `cap` sites is served with the chance that they all ask, times the mean of
+1 / C(cap + j, cap) over the number j of others that ask.
+
+An estimate is the policy's mean advantage. Copies of the city run side by side with no resets.
+After a warm-up their slots are cut into batches, whose means give the standard error.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,10 +33,10 @@ from hdmap_gym.kinds.city.solvers.chain import (
     Matrix,
     OutOfReachError,
     check_entries,
+    long_run_masses,
     transitions,
     update_chances,
 )
-from hdmap_gym.kinds.city.solvers.long_run import long_run_masses
 from hdmap_gym.kinds.city.solvers.relaxation import weighted_losses
 from hdmap_gym.kinds.city.solvers.solve import CityReference, reference_of
 from hdmap_gym.scoring.score import (
@@ -40,7 +49,15 @@ from hdmap_gym.scoring.score import (
 )
 
 SHOWN_AGES = 60
+
 _SHARE_THAT_SHOWS = 1e-4
+_MOST_OPTIONS = 200_000
+_MOST_CHANCES = 2 * 10**9
+_MOST_COMPARISONS = 100_000_000  # of an action in a state with the optimum's
+_CELLS_AT_ONCE = 1_000_000
+_SITES_AT_ONCE = 20_000  # over all copies
+_SHORTEST_WARM_UP = 100
+_WARM_UP_CYCLES = 5
 
 
 @dataclass(frozen=True)
@@ -60,6 +77,23 @@ class CityScore(Score):
     served_by_age: tuple[tuple[float | None, ...], ...] = field(default=(), repr=False)
 
 
+def evaluate_city(
+    city: City, policy: CityPolicy, *, slots: int | None = None, seed: int = 0
+) -> CityScore:
+    """`slots` and `seed` are for the simulation, if one is needed."""
+    slots = usual_slots(city) if slots is None else whole_number("slots", slots, BATCHES)
+    seed, policy, explanation = whole_number("seed", seed), policy.checked_for(city), None
+    if city.is_small:
+        try:
+            return exact_score(city, policy)
+        except OutOfReachError as error:
+            explanation = (
+                f"This policy has no exact score, since {error}. The estimate misses any trap that "
+                "its simulation never fell into."
+            )
+    return estimated_score(city, policy, slots, seed, explanation)
+
+
 class SiteMeans(NamedTuple):
     """Long-run means, by site.
 
@@ -72,11 +106,6 @@ class SiteMeans(NamedTuple):
     payments: Floats
     present: Floats
     served: Floats
-
-
-def gap_to(reference: CityReference, cost: float) -> float:
-    gap = relative_gap(cost, reference.cost)
-    return 0.0 if gap < 1e-8 else gap  # neither cost is certified more closely than this
 
 
 def city_score(
@@ -107,35 +136,12 @@ def city_score(
     )
 
 
-# `evaluate` for a city: exact wherever that can be had, and otherwise an estimate.
+def gap_to(reference: CityReference, cost: float) -> float:
+    gap = relative_gap(cost, reference.cost)
+    return 0.0 if gap < 1e-8 else gap  # neither cost is certified more closely than this
 
 
-def evaluate_city(
-    city: City, policy: CityPolicy, *, slots: int | None = None, seed: int = 0
-) -> CityScore:
-    """`slots` and `seed` are for the simulation, if one is needed."""
-    slots = usual_slots(city) if slots is None else whole_number("slots", slots, BATCHES)
-    seed, policy, explanation = whole_number("seed", seed), policy.checked_for(city), None
-    if city.is_small:
-        try:
-            return exact_score(city, policy)
-        except OutOfReachError as error:
-            explanation = (
-                f"This policy has no exact score, since {error}. The estimate misses any trap that "
-                "its simulation never fell into."
-            )
-    return estimated_score(city, policy, slots, seed, explanation)
-
-
-# From what a policy asks for to what is served, in every joint state of a small city.
-#
-# When more than `cap` sites ask, each choice of `cap` among them is equally likely. So if sites ask
-# independently, a set of `cap` sites is served with the chance that they all ask, times the mean of
-# 1 / C(cap + j, cap) over the number j of others that ask.
-
-_MOST_OPTIONS = 200_000
-_MOST_CHANCES = 2 * 10**9
-_CELLS_AT_ONCE = 1_000_000
+# From what a policy asks for to what is served, in every joint state.
 
 
 class Service(NamedTuple):
@@ -256,9 +262,7 @@ def _check_options(options: int, mixes: int) -> None:
         raise OutOfReachError("it chooses at random among too many joint actions")
 
 
-# The exact score of a policy in a small city, from its chain over the joint states.
-
-_MOST_COMPARISONS = 100_000_000  # of an action in a state with the optimum's
+# The exact score.
 
 
 class LongRun(NamedTuple):
@@ -364,14 +368,7 @@ def _explain_neglect(city: City, means: SiteMeans) -> str | None:
     )
 
 
-# The estimated score of a policy in a city of any size, from its mean advantage.
-#
-# Copies of the city run side by side with no resets. After a warm-up their slots are cut into
-# batches, whose means give the standard error.
-
-_SITES_AT_ONCE = 20_000  # over all copies
-_SHORTEST_WARM_UP, _ROUGH_WARM_UP, _LONGEST_WARM_UP = 100, 200, 20_000
-_WARM_UP_CYCLES = 5
+# The estimate.
 
 
 def usual_slots(city: City) -> int:
@@ -380,25 +377,19 @@ def usual_slots(city: City) -> int:
 
 
 def rough_score(city: City, policy: CityPolicy, seed: int) -> CityScore:
-    """For a learning curve. Its short warm-up understates the cost of a site that is given up."""
-    return estimated_score(city, policy, usual_slots(city) // 10, seed, warm_up=_ROUGH_WARM_UP)
+    """For a learning curve: a shorter estimate, with a larger standard error."""
+    return estimated_score(city, policy, usual_slots(city) // 10, seed)
 
 
 def estimated_score(
-    city: City,
-    policy: CityPolicy,
-    slots: int,
-    seed: int,
-    explanation: str | None = None,
-    warm_up: int = _LONGEST_WARM_UP,
+    city: City, policy: CityPolicy, slots: int, seed: int, explanation: str | None = None
 ) -> CityScore:
-    """`warm_up` is the most slots for which a copy runs before any is counted."""
     reference, sites = reference_of(city), np.arange(len(city.sites))
     relaxed, copies = reference.relaxed, _copies(city, policy)
     batches = np.zeros((max(BATCHES // copies, 1), copies))
     length = math.ceil(slots / batches.size)
     run = _slots(city, policy, copies, np.random.default_rng(seed))
-    settled = _warm_up(city, run, max(length // 10, _SHORTEST_WARM_UP), warm_up)
+    _warm_up(city, run, max(length // 10, _SHORTEST_WARM_UP))
 
     shown = min(city.max_age, SHOWN_AGES)
     sums, counts = np.zeros((3, len(sites))), np.zeros(len(sites) * shown * 2)
@@ -417,8 +408,6 @@ def estimated_score(
     shares = counts.reshape(-1, shown, 2) / (batches.size * length)
     costs = advantages + relaxed.site_costs - relaxed.charge * shares[..., 1].sum(axis=1)
     excess, error = mean_and_error(batches.ravel())
-    if not settled:
-        explanation = f"{explanation or ''} Some ages were still growing after the warm-up.".strip()
     best = optimal_long_run(city)
     return city_score(
         reference,
@@ -459,12 +448,13 @@ def _slots(
         ages = np.where(updated, 1, np.minimum(ages + 1, city.max_age))
 
 
-def _warm_up(city: City, run: Iterator[tuple[Ints, Ints]], least: int, most: int) -> bool:
-    """Run until every site has had a few cycles or reached `max_age`. Says whether all have."""
+def _warm_up(city: City, run: Iterator[tuple[Ints, Ints]], least: int) -> None:
+    """Run until every site has had a few cycles or reached `max_age`, as one of them must.
+
+    If counting began sooner, a site that is given up would seem cheaper than it is.
+    """
     cycles = 0
     for done, (ages, _) in enumerate(run):
         cycles = cycles + (ages == 1) + _WARM_UP_CYCLES * (ages == city.max_age)
-        settled = bool(np.min(cycles) > _WARM_UP_CYCLES)
-        if done >= most or (settled and done >= least):
-            break
-    return settled
+        if done >= least and np.min(cycles) > _WARM_UP_CYCLES:
+            return

@@ -8,12 +8,13 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.jit import compiled, stretches
+from hdmap_gym.base.jit import compiled, stretches, variable
 from hdmap_gym.base.limits import MAX_AGE, check_listable
+from hdmap_gym.base.markov import eliminate, rates_after
 from hdmap_gym.kinds.site.model import Effects, effects
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.problem import Problem
-from hdmap_gym.kinds.site.solvers.chain import NEGLIGIBLE, Chain, eliminate, rates_after
+from hdmap_gym.kinds.site.solvers.chain import NEGLIGIBLE, Chain
 from hdmap_gym.kinds.site.solvers.hull import hull_among
 from hdmap_gym.kinds.site.solvers.optimum import Stakes
 from hdmap_gym.kinds.site.solvers.road import Moves, Road, Schedule, times_matrix
@@ -79,22 +80,6 @@ def _single_threshold(problem: Problem) -> Policy:
     return best
 
 
-def _undominated(every: Effects) -> list[int]:
-    """The sets that can update; in steady traffic, only those that no cheaper set outdoes."""
-    money, success, _ = every
-    if len(money) > 1:
-        return [int(action) for action in np.flatnonzero(success.any(axis=0))]
-    order = np.argsort(money[0], kind="stable")
-    record = np.maximum.accumulate(success[0, order])
-    return [int(action) for action in order[1:][np.diff(record) > 0]]
-
-
-def _best_among(problem: Problem, actions: list[int]) -> tuple[float, Policy]:
-    by_state = zip(*effects(problem, actions), strict=True)
-    best = solve_on(problem, [hull_among(problem.beta, actions, Effects(*row)) for row in by_state])
-    return best.average_cost, best.policy
-
-
 BASELINES: dict[str, Callable[[Problem], Policy]] = {
     "zero-wait": _zero_wait,
     "dynamic-pricing": _dynamic_pricing,
@@ -105,17 +90,33 @@ BASELINES: dict[str, Callable[[Problem], Policy]] = {
 }
 
 
-# The best age n from which to recruit one fixed set in every state, with nobody before it.
-#
-# A cycle waits n - 1 slots, in which traffic moves by P^(n - 1), and then holds the set until the
-# update. The cost is not unimodal in n, since a wait may be in step with a periodic road, so every
-# n is tried. It is at least the least ratio of a cycle's cost to its length, over the states that
-# the cycle may start in, which rules out most n cheaply. Once both that ratio and beta loss(n) have
-# reached the best cost, no later n can do better.
+def _best_among(problem: Problem, actions: list[int]) -> tuple[float, Policy]:
+    by_state = zip(*effects(problem, actions), strict=True)
+    best = solve_on(problem, [hull_among(problem.beta, actions, Effects(*row)) for row in by_state])
+    return best.average_cost, best.policy
+
+
+def _undominated(every: Effects) -> list[int]:
+    """The sets that can update; in steady traffic, only those that no cheaper set outdoes."""
+    money, success, _ = every
+    if len(money) > 1:
+        return [int(action) for action in np.flatnonzero(success.any(axis=0))]
+    order = np.argsort(money[0], kind="stable")
+    record = np.maximum.accumulate(success[0, order])
+    return [int(action) for action in order[1:][np.diff(record) > 0]]
 
 
 def best_threshold(road: Road, held: Effects, to_beat: float) -> tuple[float, int] | None:
-    """The least cost and its age, if that cost is below `to_beat` at an age within the limit."""
+    """The least cost, and the age n from which one set is then recruited in every traffic state.
+
+    None unless that cost is below `to_beat`, at an age within the limit.
+
+    A cycle waits n - 1 slots, in which traffic moves by P^(n - 1), and then holds the set until the
+    update. The cost is not unimodal in n, since a wait may be in step with a periodic road, so
+    every n is tried. It is at least the least ratio of a cycle's cost to its length, over the
+    states that the cycle may start in, which rules out most n cheaply. Once both that ratio and
+    beta loss(n) have reached the best cost, no later n can do better.
+    """
     chain = Chain(road, Schedule(np.ones(1, np.int64), *(part[None].copy() for part in held)))
     if chain.tail.endless.any():
         return None
@@ -173,7 +174,7 @@ def _try_ages(
             np.dot(waited, following, flow[:states])
             for state in range(states):
                 flow[states, state] = stationary[state]
-            eliminate(flow, leaving, 0, states)
+            eliminate(flow, leaving, variable(0), states)
             exact = np.dot(rates_after(flow, leaving, slots), cost)
             if exact < best:
                 best, best_age = exact, first + index

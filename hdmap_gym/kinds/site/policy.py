@@ -1,4 +1,9 @@
-"""A policy: what to do at each age, and in each traffic state."""
+"""A policy: what to do at each age, and in each traffic state.
+
+>>> policy = Policy.from_table([0, 0, 1, 3])
+>>> policy.switches, policy(3), policy(500)
+([(1, 0), (3, 1), (4, 3)], 1, 3)
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,127 +25,10 @@ from hdmap_gym.base.limits import MAX_AGE, MAX_LISTED_TYPES, MAX_TYPES, check_ta
 from hdmap_gym.kinds import kind_in
 from hdmap_gym.kinds.site.problem import Problem
 
-# Checks on what a policy is built from: actions, switches and rows of chances.
-
-SwitchesLike = Iterable[Sequence[int]]  # pairs of (first age, action)
-
-
-def check_actions_fit(rows: NDArray[Any], types: int) -> None:
-    if rows.ndim == 3 and rows.shape[2] != 1 << types:
-        raise InputError(f"policy: has chances for {rows.shape[2]} actions, not for 2**{types}")
-    if rows.ndim == 2 and int(rows.max()) >> types:
-        raise InputError(
-            f"policy: action {brief(rows.max())} recruits a type beyond the {types} there are"
-        )
-
-
-def checked_masks(field: str, values: Any) -> NDArray[Any]:
-    """Masks as int64, or as Python's own integers where they need more bits."""
-    if isinstance(values, np.ndarray) and values.dtype.kind == "i" and (values >= 0).all():
-        return values.astype(np.int64)
-    given = np.array(values, dtype=object)
-    masks = [whole_number(f"{field}: an action", value) for value in given.flat]
-    bits = max(masks, default=0).bit_length()
-    if bits > MAX_TYPES:
-        raise InputError(f"{field}: an action recruits more than {MAX_TYPES:,} types")
-    return np.array(masks, dtype=np.int64 if bits < 63 else object).reshape(given.shape)
-
-
-def checked_switches(switches: SwitchesLike) -> tuple[list[int], list[int]]:
-    try:
-        pairs = [(age, action) for age, action in switches]
-    except (TypeError, ValueError):
-        raise InputError("switches: must be pairs of (first age, action)") from None
-    ages = [whole_number("switches: an age", age, 1, MAX_AGE + 1) for age, _ in pairs]
-    if ages[:1] != [1] or ages != sorted(set(ages)):
-        raise InputError(f"switches: the ages must start at 1 and rise, not {brief(ages)}")
-    return ages, [action for _, action in pairs]
-
-
-def checked_chances(rows: ArrayLike) -> NDArray[np.float64]:
-    try:
-        chances = np.array(rows, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("probabilities: must be rows of numbers, all of one length") from None
-    if chances.ndim not in (2, 3) or chances.size == 0:
-        raise InputError(
-            "probabilities: must have shape (ages, actions) or (ages, states, actions)"
-        )
-    actions = chances.shape[-1]
-    if actions.bit_count() != 1 or not 2 <= actions <= 1 << MAX_LISTED_TYPES:
-        raise InputError(
-            f"probabilities: a row needs 2**K entries for K from 1 to {MAX_LISTED_TYPES} vehicle "
-            f"types, not {actions}"
-        )
-    chances = chances.reshape(len(chances), -1, actions)
-    totals = chances.sum(axis=2, keepdims=True)
-    valid = (chances >= 0) & (abs(totals - 1) <= 1e-5)  # float32's rounding passes
-    if not valid.all():
-        row = np.argwhere(~valid)[0, 0] + 1
-        raise InputError(f"probabilities: row {row} must be at least 0 and sum to 1")
-    # Rows that are already scaled stay as they are, so that saving and loading changes no bit.
-    return np.where(abs(totals - 1) < 1e-12, chances, chances / totals)
-
-
-# The fields of a policy's file.
-
-
-class PolicyRecord(Value):
-    """Either `switches`, or `probabilities` with the first age of each of their rows."""
-
-    types: tuple[Name, ...] | None = None
-    states: tuple[Name, ...] | None = None
-    switches: Any = None
-    first_ages: tuple[int, ...] | None = None
-    probabilities: list[Any] | None = None
-
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        if (self.switches is None) == (self.probabilities is None):
-            raise InputError("a policy needs either `switches` or `probabilities`")
-        return self
-
-    def row_starts(self) -> tuple[int, ...]:
-        rows = len(self.probabilities or ())
-        if self.first_ages is not None and len(self.first_ages) != rows:
-            raise InputError(f"first_ages: {len(self.first_ages)} ages for {rows} rows")
-        return self.first_ages or tuple(range(1, rows + 1))
-
-    def switches_as_masks(self) -> Any:
-        """A file may give an action as the names of its types, and a number as text."""
-        if not isinstance(self.switches, dict):
-            return self._as_masks(self.switches)
-        by_state = {state: self._as_masks(pairs) for state, pairs in self.switches.items()}
-        numbered = [str(index) for index in range(len(by_state))]
-        if self.states is None and set(by_state) == set(numbered):
-            return {int(state): by_state[state] for state in numbered}
-        return by_state
-
-    def _as_masks(self, pairs: Any) -> list[tuple[Any, Any]]:
-        if not isinstance(pairs, list) or any(
-            not isinstance(pair, list | tuple) or len(pair) != 2 for pair in pairs
-        ):
-            raise InputError("switches: must be pairs of [first age, action]")
-        bits = {name: 1 << index for index, name in enumerate(self.types or ())}
-        return [(_number(age), _mask(action, bits)) for age, action in pairs]
-
-
-def _number(value: Any) -> Any:
-    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
-
-
-def _mask(action: Any, bits: dict[str, int]) -> Any:
-    if not isinstance(action, list):
-        return _number(action)
-    for name in action:
-        if not isinstance(name, str) or name not in bits:
-            raise InputError(f"switches: {brief(name)} is not one of the policy's `types`")
-    return sum(bits[name] for name in set(action))
-
-
 POLICY_FORMAT = Format()
 
 Names = Sequence[str] | None
+SwitchesLike = Iterable[Sequence[int]]  # pairs of (first age, action)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -379,3 +267,119 @@ def _build(starts: Iterable[int], rows: NDArray[Any], types: Names, states: Name
         None if types is None else tuple(types),
         None if states is None else tuple(states),
     )
+
+
+# Checks on what a policy is built from.
+
+
+def check_actions_fit(rows: NDArray[Any], types: int) -> None:
+    if rows.ndim == 3 and rows.shape[2] != 1 << types:
+        raise InputError(f"policy: has chances for {rows.shape[2]} actions, not for 2**{types}")
+    if rows.ndim == 2 and int(rows.max()) >> types:
+        raise InputError(
+            f"policy: action {brief(rows.max())} recruits a type beyond the {types} there are"
+        )
+
+
+def checked_masks(field: str, values: Any) -> NDArray[Any]:
+    """Masks as int64, or as Python's own integers where they need more bits."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i" and (values >= 0).all():
+        return values.astype(np.int64)
+    given = np.array(values, dtype=object)
+    masks = [whole_number(f"{field}: an action", value) for value in given.flat]
+    bits = max(masks, default=0).bit_length()
+    if bits > MAX_TYPES:
+        raise InputError(f"{field}: an action recruits more than {MAX_TYPES:,} types")
+    return np.array(masks, dtype=np.int64 if bits < 63 else object).reshape(given.shape)
+
+
+def checked_switches(switches: SwitchesLike) -> tuple[list[int], list[int]]:
+    try:
+        pairs = [(age, action) for age, action in switches]
+    except (TypeError, ValueError):
+        raise InputError("switches: must be pairs of (first age, action)") from None
+    ages = [whole_number("switches: an age", age, 1, MAX_AGE + 1) for age, _ in pairs]
+    if ages[:1] != [1] or ages != sorted(set(ages)):
+        raise InputError(f"switches: the ages must start at 1 and rise, not {brief(ages)}")
+    return ages, [action for _, action in pairs]
+
+
+def checked_chances(rows: ArrayLike) -> NDArray[np.float64]:
+    try:
+        chances = np.array(rows, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("probabilities: must be rows of numbers, all of one length") from None
+    if chances.ndim not in (2, 3) or chances.size == 0:
+        raise InputError(
+            "probabilities: must have shape (ages, actions) or (ages, states, actions)"
+        )
+    actions = chances.shape[-1]
+    if actions.bit_count() != 1 or not 2 <= actions <= 1 << MAX_LISTED_TYPES:
+        raise InputError(
+            f"probabilities: a row needs 2**K entries for K from 1 to {MAX_LISTED_TYPES} vehicle "
+            f"types, not {actions}"
+        )
+    chances = chances.reshape(len(chances), -1, actions)
+    totals = chances.sum(axis=2, keepdims=True)
+    valid = (chances >= 0) & (abs(totals - 1) <= 1e-5)  # float32's rounding passes
+    if not valid.all():
+        row = np.argwhere(~valid)[0, 0] + 1
+        raise InputError(f"probabilities: row {row} must be at least 0 and sum to 1")
+    # Rows that are already scaled stay as they are, so that saving and loading changes no bit.
+    return np.where(abs(totals - 1) < 1e-12, chances, chances / totals)
+
+
+# A policy's file.
+
+
+class PolicyRecord(Value):
+    """Either `switches`, or `probabilities` with the first age of each of their rows."""
+
+    types: tuple[Name, ...] | None = None
+    states: tuple[Name, ...] | None = None
+    switches: Any = None
+    first_ages: tuple[int, ...] | None = None
+    probabilities: list[Any] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.switches is None) == (self.probabilities is None):
+            raise InputError("a policy needs either `switches` or `probabilities`")
+        return self
+
+    def row_starts(self) -> tuple[int, ...]:
+        rows = len(self.probabilities or ())
+        if self.first_ages is not None and len(self.first_ages) != rows:
+            raise InputError(f"first_ages: {len(self.first_ages)} ages for {rows} rows")
+        return self.first_ages or tuple(range(1, rows + 1))
+
+    def switches_as_masks(self) -> Any:
+        """A file may give an action as the names of its types, and a number as text."""
+        if not isinstance(self.switches, dict):
+            return self._as_masks(self.switches)
+        by_state = {state: self._as_masks(pairs) for state, pairs in self.switches.items()}
+        numbered = [str(index) for index in range(len(by_state))]
+        if self.states is None and set(by_state) == set(numbered):
+            return {int(state): by_state[state] for state in numbered}
+        return by_state
+
+    def _as_masks(self, pairs: Any) -> list[tuple[Any, Any]]:
+        if not isinstance(pairs, list) or any(
+            not isinstance(pair, list | tuple) or len(pair) != 2 for pair in pairs
+        ):
+            raise InputError("switches: must be pairs of [first age, action]")
+        bits = {name: 1 << index for index, name in enumerate(self.types or ())}
+        return [(_number(age), _mask(action, bits)) for age, action in pairs]
+
+
+def _number(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+
+
+def _mask(action: Any, bits: dict[str, int]) -> Any:
+    if not isinstance(action, list):
+        return _number(action)
+    for name in action:
+        if not isinstance(name, str) or name not in bits:
+            raise InputError(f"switches: {brief(name)} is not one of the policy's `types`")
+    return sum(bits[name] for name in set(action))

@@ -10,8 +10,8 @@ from hdmap_gym.kinds import load
 from hdmap_gym.kinds.city.comparison import CITY_BASELINES
 from hdmap_gym.kinds.city.policy import CityPolicy
 from hdmap_gym.kinds.city.problem import City, flat_actions, joint_ages
-from hdmap_gym.kinds.city.score import estimated_score, exact_cost
-from hdmap_gym.kinds.city.solvers import long_run
+from hdmap_gym.kinds.city.score import estimated_score, exact_cost, rough_score
+from hdmap_gym.kinds.city.solvers import chain
 from hdmap_gym.kinds.city.solvers.solve import CityReference, reference_of
 from hdmap_gym.kinds.site.policy import Policy
 
@@ -50,12 +50,12 @@ def test_the_optimum_scores_itself():
     assert score.gap_by_site == (0, 0, 0)
 
 
-@pytest.fixture(params=["by_elimination", "_by_iteration", "by_aggregation"])
+@pytest.fixture(params=["by_elimination", "by_iteration", "by_aggregation"])
 def method(request, monkeypatch):
     """Leaves one way to a stationary distribution."""
-    for other in {"by_elimination", "_by_iteration", "by_aggregation"} - {request.param}:
-        monkeypatch.setattr(long_run, other, lambda *_: None)
-    monkeypatch.setattr(long_run, "_LONGEST_ITERATION", 3e7)
+    for other in {"by_elimination", "by_iteration", "by_aggregation"} - {request.param}:
+        monkeypatch.setattr(chain, other, lambda *_: None)
+    monkeypatch.setattr(chain, "_LONGEST_ITERATION", 3e7)
     return request.param
 
 
@@ -107,7 +107,7 @@ def test_a_chain_that_nearly_falls_apart_is_right_or_not_called_exact(method):
     oldest = joint_ages(city) == 10
     table = (~oldest | oldest.all(axis=1, keepdims=True)).astype(int)
     score = hg.evaluate(city, CityPolicy.from_table(city, table), slots=400)
-    assert score.exact == (method != "_by_iteration")
+    assert score.exact == (method != "by_iteration")
     if score.exact:
         assert score.average_cost == pytest.approx(table_cost(city, table), rel=1e-8)
         assert score.average_cost > 10
@@ -173,6 +173,13 @@ def test_the_warm_up_waits_for_a_neglected_site():
     idle = CityPolicy.from_function(town, lambda ages, _: 0 * ages)
     score = hg.evaluate(town, idle, slots=40)
     assert score.average_cost == pytest.approx(town.arrays.betas.sum() * 1000**2)
+    assert rough_score(town, idle, 0).average_cost == pytest.approx(score.average_cost)
+
+
+def test_the_warm_up_waits_however_old_a_site_can_get():
+    city = City(sites=["default"] * 2, cap=1, max_age=22_000)
+    idle = CityPolicy.from_indices(city, [[0], [0]], [[0], [0]])
+    assert hg.evaluate(city, idle, slots=40).average_cost == pytest.approx(0.2 * 22_000**2)
 
 
 def test_policies_that_do_not_fit_are_refused():

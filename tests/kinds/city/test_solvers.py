@@ -12,6 +12,7 @@ from city_oracle import (
     joint_arrays,
     odd_city,
     optimum_by_lp,
+    recruits_at_charge,
     saving_at_charge,
     site,
     site_arrays,
@@ -26,6 +27,7 @@ from hdmap_gym.kinds.city.solvers.chain import OutOfReachError
 from hdmap_gym.kinds.city.solvers.optimum import solve_jointly
 from hdmap_gym.kinds.city.solvers.relaxation import relax
 from hdmap_gym.kinds.city.solvers.solve import discounted_policy, whittle_indices
+from hdmap_gym.kinds.city.solvers.whittle import index_table
 from hdmap_gym.kinds.site.loss import loss_of
 from hdmap_gym.kinds.site.scenarios import scenario
 
@@ -140,6 +142,45 @@ def test_a_site_recruits_just_while_the_charge_is_under_its_index(seed):
     for charge in np.unique([indices - 0.01, indices + 0.01]):
         saving = saving_at_charge(city.sites[0], 6, charge)
         assert ((saving > 0) == (indices > charge)).all()
+
+
+def quiet_site(seed):
+    """Up to three types, each of which may be busy, quiet or hardly ever seen."""
+    rng = np.random.default_rng(seed)
+    fleet = [
+        (10 ** -rng.uniform(0, rng.choice([1, 4, 14, 30])), rng.uniform(0.1, 1), 10**power)
+        for power in rng.uniform(-2, 4, rng.integers(1, 4))
+    ]
+    losses = [loss for loss in LOSSES if "exponential" not in loss]
+    return site(0.01 ** rng.random(), *fleet, loss=losses[seed % len(losses)])
+
+
+def assert_indices_are_ties(problem, max_age):
+    city = City(sites=[problem], cap=1, max_age=max_age)
+    indices, actions = (table[0] for table in index_table(city))
+    margins = 1e-9 * (abs(indices) + city.arrays.pay[0, actions])
+    for age, (index, margin) in enumerate(zip(indices, margins, strict=True)):
+        assert recruits_at_charge(problem, max_age, index - margin)[age]
+        assert not recruits_at_charge(problem, max_age, index + margin)[age]
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_whittle_indices_keep_their_digits_however_quiet_the_site(seed):
+    assert_indices_are_ties(quiet_site(seed), 9)
+
+
+@pytest.mark.parametrize("arrival", [1e-5, 1e-10, 1e-15, 1e-30])
+def test_the_stakes_of_a_quiet_site(arrival):
+    # It costs almost the oldest loss a slot, and an update saves the shortfall at younger ages.
+    stakes = relax(City(sites=[site(0.5, (arrival, 1, 1))], cap=1, max_age=4)).stakes
+    assert stakes[0] == pytest.approx([8, 15.5, 21.5, 25], rel=10 * arrival + 1e-14)
+
+
+def test_the_whittle_policy_is_optimal_at_one_quiet_site():
+    city = City(sites=[site(0.1, (0.001, 0.5, 1))], cap=1, max_age=60)
+    assert whittle_indices(city)[0, :3] == pytest.approx([0.1756, 0.3522, 0.5288], abs=5e-5)
+    assert hg.evaluate(city, "whittle").gap == 0
+    assert hg.evaluate(City(sites=[site(0.1, (0.002, 0.5, 1))], cap=1), "whittle").gap == 0
 
 
 PEER = """

@@ -1,18 +1,12 @@
-"""Sites under a cap: the bound for every city, and the optimum of a small one.
+"""Exact methods for a city. Start with `solve`, which gives its bound and, if it can, its optimum.
 
 For any city, one site at a time:
 
-    menus             the sets that are worth recruiting at each site
-    relaxation        the lower bound, from a charge for each place under the cap
-    whittle           Whittle indices
+    relaxation   the lower bound, from a charge for each place under the cap
+    whittle      Whittle indices
 
 For a small city, over all its joint states:
 
-    transitions       a policy's Markov chain
-    bellman           the Bellman update
-    poisson           a chain's relative values, and bounds on its cost
-    policy_iteration  the optimum
-    long_run          where a chain spends its time, also by `elimination` or `aggregation`
-
-`reference` chooses between the optimum and the bound for scoring, and `solve` is the way in.
+    chain        a policy's Markov chain: its relative values, and where it spends its time
+    optimum      the optimum, by policy iteration
 """

@@ -2,10 +2,25 @@
 
 Each round takes the policy that is greedy for the values h, and moves h towards that policy's own.
 It starts from the sum of the sites' values at the best charge. Idling leads every state to the
-oldest one, so the optimum is the same from all, and the Bellman update brackets it (see `poisson`).
+oldest one, so the optimum is the same from all, and the Bellman update brackets it (see `chain`).
 
 A round moves h by a few sweeps, and damps the last so that periodic chains settle too. Where waits
 are long that is slow, and rounds that solve Poisson's equation take over.
+
+For the Bellman update, let V[T] be a slot's loss plus the next state's value, if just the sites in
+T are updated. The sites move independently, so the mean over a served site's luck is taken on its
+own:
+
+    V'[T] = fail * V[T] + success * V[T and that site].
+
+Joint actions that start alike share these steps. They are listed once, as a program, which compiled
+code then runs on blocks of states. Only the sets on a site's hull are tried: whatever the other
+sites do, its part of the cost is pay + fail * stake.
+
+>>> from hdmap_gym.kinds.city.scenarios import named_city
+>>> from hdmap_gym.kinds.city.solvers.relaxation import relax
+>>> round(solve_jointly(relax(named_city("pair"))).cost, 6)
+2.739543
 """
 
 import math
@@ -31,6 +46,8 @@ from hdmap_gym.kinds.city.solvers.chain import (
 from hdmap_gym.kinds.city.solvers.relaxation import Relaxation, weighted_losses
 from hdmap_gym.kinds.site.solvers.hull import hulls
 
+Sites = tuple[int, ...]
+
 TOLERANCE = 1e-10  # the bracket's width, relative to the optimum
 WORK_LIMIT = 2 * 10**11  # steps of the Bellman update, or as much other work: a minute or two
 
@@ -40,6 +57,8 @@ _SWEEPS = 14
 _PLAIN_ROUNDS = 12
 _LEAK = 1e-7  # keeps the equation solvable for a policy with several recurrent classes
 _STEPS_PER_TRANSITION = 5
+_BLOCK = 256  # states; the rows of one block stay in the processor's cache
+_STEPS_PER_CALL = 200_000_000  # compiled code hears no Ctrl-C until it returns
 
 
 class JointOptimum(NamedTuple):
@@ -104,23 +123,6 @@ def _swept(chain: Matrix, residuals: Floats) -> Floats:
         residuals = chain @ residuals
         change += residuals
     return change - residuals / 2
-
-
-# The Bellman update of a small city, in all joint states at once.
-#
-# Let V[T] be a slot's loss plus the next state's value, if just the sites in T are updated. The
-# sites move independently, so the mean over a served site's luck is taken on its own:
-#
-#     V'[T] = fail * V[T] + success * V[T and that site].
-#
-# Joint actions that start alike share these steps. They are listed once, as a program, which
-# compiled code then runs on blocks of states. Only the sets on a site's hull are tried: whatever
-# the other sites do, its part of the cost is pay + fail * stake.
-
-Sites = tuple[int, ...]
-
-_BLOCK = 256  # states; the rows of one block stay in the processor's cache
-_STEPS_PER_CALL = 200_000_000  # compiled code hears no Ctrl-C until it returns
 
 
 def steps_per_state(city: City) -> int:

@@ -1,11 +1,26 @@
-"""The sets that are worth recruiting at each site, and what the best of them saves.
+"""The Lagrangian bound: let the cap hold only on average, and charge for each place under it.
 
-A site's stake is what a failure to update would cost. Against idling, a set saves
+With a charge x on every slot in which it recruits, site n alone has the optimum g_n(x), and
 
-    saving(a) = success(a) * stake - pay(a).
+    bound = max over x >= 0 of  sum of g_n(x)  -  x * cap.
 
-A menu holds the sets that no cheaper one outdoes. Unlike the hull it leaves out "nobody", since a
-negative charge can make it best to recruit a set that saves less than nothing.
+No policy costs less. The sum is concave and piecewise linear in x, and its slope is the mean number
+of sites that recruit. So each next x is where the tangents on either side of the top meet.
+
+A site's stake is what a failure to update would cost. Against idling, a set of types saves
+
+    saving(a) = success(a) * stake - pay(a),
+
+and the site recruits the set that saves most, if that is more than the charge.
+
+g_n comes from Dinkelbach's method: given g, a backward pass over the ages finds the cycle between
+updates that has the least cost - g * length, and its cost / length is the next g. Since ages stop,
+a site may also be given up, at a cost of beta * loss(max_age) a slot.
+
+>>> from hdmap_gym.kinds.city.scenarios import named_city
+>>> relaxed = relax(named_city("pair"))
+>>> round(relaxed.lower_bound, 4), round(relaxed.charge, 4)
+(2.5076, 1.1283)
 """
 
 from dataclasses import dataclass
@@ -20,9 +35,16 @@ from hdmap_gym.kinds.city.problem import City
 
 PAY, SUCCESS, FAIL = range(3)
 
+_ROUNDING = 1e-14
+_NEARLY = 0.999
+_AGES_PER_CALL = 2_000_000  # compiled code hears no Ctrl-C until it returns
+
 
 class Menus(NamedTuple):
-    """Sets by rising pay and success. A site with few repeats its last.
+    """Each site's sets that no cheaper one outdoes, by rising pay and success.
+
+    Unlike the hull, a menu leaves out "nobody", since a negative charge can make it best to recruit
+    a set that saves less than nothing. A site with few sets repeats its last.
 
     Attributes:
         actions: Shape (sites, sets).
@@ -61,23 +83,6 @@ def weighted_losses(city: City) -> Floats:
     return arrays.betas[:, None] * arrays.losses[arrays.loss_rows]
 
 
-# The Lagrangian bound: let the cap hold only on average, and charge for each place under it.
-#
-# With a charge x on every slot in which it recruits, site n alone has the optimum g_n(x), and
-#
-#     bound = max over x >= 0 of  sum of g_n(x)  -  x * cap.
-#
-# No policy costs less. The sum is concave and piecewise linear in x, and its slope is the mean
-# number of sites that recruit. So each next x is where the tangents on either side of the top meet.
-#
-# g_n comes from Dinkelbach's method: given g, a backward pass over the ages finds the cycle between
-# updates that has the least cost - g * length, and its cost / length is the next g. Since ages
-# stop, a site may also be given up, at a cost of beta * loss(max_age) a slot.
-
-_ROUNDING = 1e-14
-_AGES_PER_CALL = 2_000_000  # compiled code hears no Ctrl-C until it returns
-
-
 @dataclass(frozen=True, eq=False)
 class Relaxation:
     """The sites, each solved alone at the best charge.
@@ -97,10 +102,10 @@ class Relaxation:
         """beta * loss(d) + h(d + 1) - h(1), shape (sites, max_age)."""
         stakes = weighted_losses(self.city)
         for menu, cost, row in zip(self.menus.figures, self.site_costs, stakes, strict=True):
-            if cost < row[-1]:
+            if cost < _NEARLY * row[-1]:
                 _best_cycle(menu, 1.0, row.copy(), self.charge, cost, row)
             else:
-                row += np.cumsum(cost - row)
+                row[:] = _stakes_of_an_old_site(menu, row, self.charge)
         return stakes
 
     @cached_property
@@ -165,6 +170,21 @@ def relax(city: City) -> Relaxation:
             break
         low, high = (best, high) if best.usage.sum() > cap * (1 + _ROUNDING) else (low, best)
     return Relaxation(city, menus, best.bound(cap), best.charge, best.costs)
+
+
+def _stakes_of_an_old_site(menu: Floats, loss: Floats, charge: float) -> Floats:
+    """For a site whose cost is nearly or just that of giving it up.
+
+    The stakes turn on the difference over the chance of an update, and both may be tiny. So the
+    site is solved again for that difference, with the oldest loss taken from every loss.
+    """
+    stakes, difference = np.empty_like(loss), 0.0
+    while True:
+        cost, length, _ = _best_cycle(menu, 1.0, loss - loss[-1], charge, difference, stakes)
+        found = (cost - loss[-1]) / length
+        if not found < difference * (1 + _ROUNDING):
+            return stakes if difference else loss + np.cumsum(loss[-1] - loss)
+        difference = found
 
 
 @compiled

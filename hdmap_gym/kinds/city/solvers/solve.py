@@ -1,4 +1,17 @@
-"""`solve` for a city."""
+"""A city's solution, and what its policies are measured against: the optimum, or else the bound.
+
+Either way there is an advantage A(ages, actions) >= 0 whose long-run mean, under any policy, is
+that policy's cost less the reference's. Against the optimum it is the Bellman residual. Against the
+bound it is the sum of the sites' advantages at the best charge, plus the charge for each unused
+place.
+
+>>> from hdmap_gym.kinds.city.scenarios import named_city
+>>> best = solve_city(named_city("pair"))
+>>> round(best.lower_bound, 4), round(best.average_cost, 4)
+(2.5076, 2.7395)
+>>> reference_of(named_city("town")).against
+'bound'
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -74,14 +87,6 @@ def discounted_policy(city: City, discount: float) -> CityPolicy | None:
 def whittle_indices(city: CityLike) -> Floats:
     """The charge at which idling and recruiting tie, shape (sites, max_age), from age 1 on."""
     return index_table(load(city, City, field="city").problem)[0]
-
-
-# What a city's policies are measured against: its optimum where that is known, else its bound.
-#
-# Either way there is an advantage A(ages, actions) >= 0 whose long-run mean, under any policy, is
-# that policy's cost less the reference's. Against the optimum it is the Bellman residual. Against
-# the bound it is the sum of the sites' advantages at the best charge, plus the charge for each
-# unused place.
 
 
 @dataclass(frozen=True, eq=False)

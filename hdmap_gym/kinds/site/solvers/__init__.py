@@ -1,21 +1,19 @@
-"""Exact methods: here for one site, in `chains/` for changing traffic, and in `city/` for cities.
+"""Exact methods for one site. Start with `solve`, which picks the method and gives a `solution`.
 
-The ways in:
+Steady traffic, in the order in which to read it:
 
-    solve           one problem by any method; `solution` is what it returns
-    batch           `solve_many`
-    optimum         a solved problem's relative values and advantages, for scoring
+    hull             the only actions worth taking
+    moments          sums of the loss over any number of ages
+    renewal          Dinkelbach's method, which improves a trial cost until it is the optimum
+    certificate      a policy's figures, and bounds on the optimum that rounding cannot break
+    batch            `solve_many`
+    rvi              the paper's three solvers
 
-The steady renewal solver, in the order in which to read it:
+Any traffic:
 
-    hull            the only actions worth taking; `monotone_chain` builds it, in `vertices`' form
-    renewal         Dinkelbach's method, which improves a trial cost until it is the optimum
-    backward_pass   the best policy for one trial cost
-    moments         sums of the loss over any number of ages
-    cycle           a given policy's long-run means
-    certificate     bounds on the optimum that rounding cannot break
-    fleets          the compiled functions that Python calls
-
-`rvi` has the paper's three solvers. For replaying recorded traffic, `finite_horizon` costs a given
-policy and `hindsight` finds the best. `jit`, `jit_cache` and `stretches` support compiled code.
+    road             the traffic, the loss and a policy as arrays, and the sums over old ages
+    chain            a given policy's long run, which is what scoring rests on
+    markov_renewal   the optimum when the traffic changes
+    optimum          a solved problem's relative values and advantages
+    finite_horizon   recorded traffic: a given policy's cost, and the best with hindsight
 """

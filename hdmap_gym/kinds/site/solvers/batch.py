@@ -1,4 +1,11 @@
-"""`solve_many`: arrays of steady problems, on all cores."""
+"""`solve_many`: arrays of steady problems, by the renewal solver on all cores.
+
+One fleet of two types, at two betas:
+
+>>> batch = solve_many([0.1, 0.01], arrival=[0.5, 0.95], quality=[0.6, 0.7], cost=[2, 2.5])
+>>> batch.thresholds.tolist()
+[[1, 3, 4, 7], [1, 7, 9, 22]]
+"""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -71,8 +78,9 @@ def solve_many(
     """Solve n steady problems of K types each.
 
     `beta` has shape (n,) and the others (n, K). What all problems share may be given once, as a
-    number or with shape (K,). All have the same `loss`, written as for a `Problem`. `jobs` is the
-    number of threads; by default, one for each core.
+    number or with shape (K,), so one type for each problem needs shape (n, 1). All have the same
+    `loss`, written as for a `Problem`. `jobs` is the number of threads; by default, one for each
+    core.
     """
     inputs = _checked(beta, arrival, quality, cost)
     count, types = inputs[1].shape
@@ -134,9 +142,6 @@ def _checked(
         raise InputError(
             f"beta, arrival, quality, cost: need shapes (n,), (n, K), (n, K), (n, K), not {shapes}"
         ) from None
-    flat = all(np.ndim(array) < 2 for array in (arrival, quality, cost))
-    if flat and 1 < len(arrays[0]) == costs.shape[1]:  # it might be one type for each problem
-        raise InputError("arrival: give shape (n, K), or (1, K) for a fleet that all share")
     check_listable(costs.shape[1], "solve_many")
     useless = np.flatnonzero(~(arrivals * qualities).any(axis=1))
     if useless.size:

@@ -1,15 +1,28 @@
 """A steady policy's figures, and the proof that no other policy costs less.
 
-The policy's own cost bounds the optimum from above. From below, a trial g is a bound if the best
-cycle at that g has `cost - g * length` of 0 or more, which one more backward pass shows. Both sums
-are free of cancellation, so their relative error is known beforehand, and widens the bounds.
+Every update starts the process afresh, so a mean per slot is the mean sum over one cycle, divided
+by the cycle's mean length. The policy's own cost bounds the optimum from above. From below, a trial
+g is a bound if the best cycle at that g has `cost - g * length` of 0 or more, which one more
+backward pass shows. Both sums are free of cancellation, so their relative error is known
+beforehand, and widens the bounds.
+
+A cost that is not the optimum's gets no certificate:
+
+>>> from hdmap_gym import scenario, solve
+>>> from hdmap_gym.kinds.site.loss import loss_of
+>>> from hdmap_gym.kinds.site.solvers.hull import hulls
+>>> hull, cost = hulls(scenario("default"))[0].vertices, solve("default").average_cost
+>>> 0 < cost - lower_bound(hull, 0.1, loss_of("square"), cost, 2) < 1e-12
+True
+>>> lower_bound(hull, 0.1, loss_of("square"), 1.000001 * cost, 2)
+nan
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.jit import compiled, in_place, inlined
+from hdmap_gym.base.jit import compiled, in_place, inlined, variable
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.loss import Loss
 from hdmap_gym.kinds.site.solvers.hull import (
@@ -30,7 +43,6 @@ from hdmap_gym.kinds.site.solvers.renewal import (
     horizon,
     improve,
     room_for,
-    rounding_slack,
 )
 
 Figures = tuple[float, float, float, float, float, float]  # see `renewal.COST`
@@ -46,7 +58,8 @@ def solve_steady(
     hull: Floats, beta: float, loss: Loss, discount: float, types: int, firsts: Ints, room: Room
 ) -> Figures:
     """Fill in the optimal `firsts`. The cost is NaN if it cannot be vouched for."""
-    passes = dinkelbach(hull, beta, loss, discount, MAX_AGE, np.nan, firsts, room.strides)[1]
+    oldest = variable(MAX_AGE)
+    passes = dinkelbach(hull, beta, loss, discount, oldest, np.nan, firsts, room.strides)[1]
     cost, lower, upper, age, money, _ = describe(hull, beta, loss, discount, types, firsts, room)
     cost = cost if passes < MAX_PASSES else np.nan
     return float(cost), float(lower), float(upper), float(age), float(money), float(passes)
@@ -69,9 +82,47 @@ def describe(
         zero = cost == 0 and (free_and_sure or loss_limit(loss) == 0)
         upper = 0.0 if zero else max(cost * (1 + error), _UNDERFLOW)
     elif sound and last_age > MAX_AGE:
-        dinkelbach(hull, beta, loss, discount, FAR, np.nan, room.firsts, room.strides)
+        dinkelbach(hull, beta, loss, discount, variable(FAR), np.nan, room.firsts, room.strides)
         sound = abs(_means(hull, beta, loss, room.firsts, room.shares)[0] - cost) <= _TIGHT * cost
     return cost if sound else np.nan, lower, upper, age, money, 0.0
+
+
+@inlined
+def _means(
+    hull: Floats, beta: float, loss: Loss, firsts: Ints, shares: Floats
+) -> tuple[float, float, float]:
+    """The policy's cost, age and money."""
+    lost, age, money = policy_means(hull, loss, firsts, shares)
+    cost = beta * lost
+    for vertex in range(len(hull)):
+        cost += shares[vertex] * hull[vertex, PAY]
+    return cost, age, money
+
+
+@in_place
+def policy_means(
+    hull: Floats, loss: Loss, firsts: Ints, shares: Floats
+) -> tuple[float, float, float]:
+    """The means of fail * loss, of the age and of money. Fills in each vertex's share of time."""
+    for vertex in range(len(hull)):
+        shares[vertex] = 0.0
+    if len(hull) == 1 or firsts[1] == NEVER:
+        shares[0] = 1.0
+        return loss_limit(loss), np.inf, 0.0
+    losses = length = ages = money = 0.0
+    alive = at_age(form_of(loss), 1, 1.0)
+    for vertex in range(len(hull)):
+        end = firsts[vertex + 1] if vertex + 1 < len(hull) else NEVER
+        if firsts[vertex] < end:
+            fail, success = hull[vertex, FAIL], hull[vertex, SUCCESS]
+            lost, shares[vertex], aged, alive = hold(
+                loss, fail, success, firsts[vertex], end, alive
+            )
+            losses, length, ages = losses + times(fail, lost), length + shares[vertex], ages + aged
+    for vertex in range(len(hull)):
+        shares[vertex] /= length
+        money += shares[vertex] * hull[vertex, MONEY]
+    return losses / length, ages / length, money
 
 
 @compiled
@@ -104,18 +155,6 @@ def _lower_bound(
 
 
 @inlined
-def _means(
-    hull: Floats, beta: float, loss: Loss, firsts: Ints, shares: Floats
-) -> tuple[float, float, float]:
-    """The policy's cost, age and money."""
-    lost, age, money = policy_means(hull, loss, firsts, shares)
-    cost = beta * lost
-    for vertex in range(len(hull)):
-        cost += shares[vertex] * hull[vertex, PAY]
-    return cost, age, money
-
-
-@inlined
 def _error(hull: Floats, loss: Loss, last_age: int, types: int) -> float:
     """The most that rounding can move a cycle's cost or length, relatively."""
     growth = max(loss.rate, 0.0)
@@ -127,42 +166,14 @@ def _error(hull: Floats, loss: Loss, last_age: int, types: int) -> float:
     return float(steps * rounding_slack(types))
 
 
-# The exact long-run means of a policy in steady traffic.
-#
-# Every update starts the process afresh, so a mean per slot is the mean sum over one cycle, divided
-# by the cycle's mean length. A policy here is `firsts`: the age from which each vertex of the hull,
-# or a later one, is taken.
+@inlined
+def rounding_slack(types: int) -> float:
+    """The most that rounding, from the inputs on, can move one Bellman update, relatively."""
+    return (8 + 3 * types) * 2.0**-53
 
 
-@in_place
-def policy_means(
-    hull: Floats, loss: Loss, firsts: Ints, shares: Floats
-) -> tuple[float, float, float]:
-    """The means of fail * loss, of the age and of money. Fills in each vertex's share of time."""
-    for vertex in range(len(hull)):
-        shares[vertex] = 0.0
-    if len(hull) == 1 or firsts[1] == NEVER:
-        shares[0] = 1.0
-        return loss_limit(loss), np.inf, 0.0
-    losses = length = ages = money = 0.0
-    alive = at_age(form_of(loss), 1, 1.0)
-    for vertex in range(len(hull)):
-        end = firsts[vertex + 1] if vertex + 1 < len(hull) else NEVER
-        if firsts[vertex] < end:
-            fail, success = hull[vertex, FAIL], hull[vertex, SUCCESS]
-            lost, shares[vertex], aged, alive = hold(
-                loss, fail, success, firsts[vertex], end, alive
-            )
-            losses, length, ages = losses + times(fail, lost), length + shares[vertex], ages + aged
-    for vertex in range(len(hull)):
-        shares[vertex] /= length
-        money += shares[vertex] * hull[vertex, MONEY]
-    return losses / length, ages / length, money
-
-
-# Python's ways into the steady solver: each goes from numbers to a policy in one compiled call.
-#
-# A steady solve takes about a microsecond, so making arrays and objects is most of what it costs.
+# Python's ways in. A steady solve takes about a microsecond, so making arrays and objects is most
+# of what it costs, and each of these goes from numbers to a policy in one call.
 
 
 @compiled
@@ -181,7 +192,7 @@ def solve_fleet(
     Numba takes in faster; its `step` plays no part.
     """
     types = len(fleet) // 3
-    bench, room = empty_bench(1 << types, 1), room_for(1 << types)
+    bench, room = empty_bench(1 << types, variable(1)), room_for(1 << types)
     count = small_hull(beta, fleet[0::3], fleet[1::3], fleet[2::3], bench)
     firsts, loss = np.empty(count, np.int64), Loss(starts, weights, weights, rate)
     figures = solve_steady(bench.vertices[:count], beta, loss, discount, types, firsts, room)
@@ -214,7 +225,7 @@ def solve_rows(
 ) -> int:
     """Fill the outputs, and return the most steps that a policy has, even if they do not fit."""
     most, types = 0, cost.shape[1]
-    bench, room = empty_bench(1 << types, 1), room_for(1 << types)
+    bench, room = empty_bench(1 << types, variable(1)), room_for(1 << types)
     every_first = np.empty(1 << types, np.int64)
     for row in range(len(beta)):
         count = small_hull(beta[row], arrival[row], quality[row], cost[row], bench)

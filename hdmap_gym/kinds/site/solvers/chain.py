@@ -1,7 +1,21 @@
 """Where a given policy spends its time in the long run, and what that costs.
 
-The share of time at an age is the rate at which cycles start, times their chance of getting there.
-A cycle that stalls never ends, and all its time counts as infinitely old.
+A cycle runs from age 1 to the next update. The share of time at an age is the rate at which cycles
+start, times their chance of getting there. A cycle that stalls never ends, and all its time counts
+as infinitely old.
+
+The traffic states in which cycles start form a Markov chain of their own. On a periodic road it can
+have several closed classes: sure updates lock into one phase or another. Each phase then counts by
+the chance of falling into it.
+
+If both types are always recruited, a slot fails with chance 0.2345, and the mean age is 1 / 0.7655:
+
+>>> from hdmap_gym import Policy, scenario
+>>> from hdmap_gym.kinds.site.solvers.road import schedule_of
+>>> problem = scenario("default")
+>>> chain = Chain(Road(problem), schedule_of(problem, Policy.from_table([3])))
+>>> round(chain.long_run().mean_age, 4)
+1.3063
 """
 
 import math
@@ -14,6 +28,7 @@ from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.jit import compiled, stretches
 from hdmap_gym.base.limits import EPISODE_STEPS, MAX_TABLE_CELLS
+from hdmap_gym.base.markov import visit_rates
 from hdmap_gym.kinds.site.model import weigh_money
 from hdmap_gym.kinds.site.solvers.road import (
     Moves,
@@ -25,7 +40,9 @@ from hdmap_gym.kinds.site.solvers.road import (
     times_vector,
 )
 
+NEGLIGIBLE = 1e-280  # a chance below which arithmetic is slow
 _RUNG = 1e-140  # tiny chances are kept in units of a power of this, so that they never underflow
+_UNFELT = 1e-25  # an age with a smaller share of an episode's time and cost is left out
 
 
 class Occupancy(NamedTuple):
@@ -131,7 +148,7 @@ class Chain:
         # The stall is one more state, which is never left.
         flow = np.pad(following, (0, 1))
         flow[:-1, -1] = np.maximum(stalled, NEGLIGIBLE * (self._endless & self.stalls))
-        rates = cycle_rates(flow, np.append(visits.sum(axis=1), 1), np.append(road.stationary, 0))
+        rates = visit_rates(flow, np.append(visits.sum(axis=1), 1), np.append(road.stationary, 0))
         return rates[:-1], float(rates[-1])
 
     def _spread(self, ages: int) -> _Spread:
@@ -204,9 +221,7 @@ def _age(
     return len(rows), sunk
 
 
-# Cycles, which run from age 1 to the next update, followed from all traffic states at once.
-
-NEGLIGIBLE = 1e-280  # a chance below which arithmetic is slow
+# Cycles, followed from all traffic states at once.
 
 
 class Cycles(NamedTuple):
@@ -243,20 +258,6 @@ def cycles_of(
     return Cycles(visits.T, discount * updated.T @ road.transition, tail.idle * alive.sum(axis=0))
 
 
-def can_reach(road: Road, schedule: Schedule, targets: Mask) -> Mask:
-    """The states from which a cycle can be in one of `targets` when the last row starts.
-
-    It is decided on what is possible, since a product of chances may underflow.
-    """
-    if not targets.any() or (targets.all() and schedule.fail.all()):
-        return targets
-    possible = targets.astype(float)
-    rows = schedule.rows_at(schedule.starts[-1] - 1)
-    for low, high in reversed(stretches(0, len(rows), road.move_count)):
-        _trace_back(road.moves, rows[low:high], schedule.fail, possible)
-    return possible > 0
-
-
 @compiled
 def _follow(
     transposed: Moves,
@@ -287,6 +288,20 @@ def _follow(
     return True
 
 
+def can_reach(road: Road, schedule: Schedule, targets: Mask) -> Mask:
+    """The states from which a cycle can be in one of `targets` when the last row starts.
+
+    It is decided on what is possible, since a product of chances may underflow.
+    """
+    if not targets.any() or (targets.all() and schedule.fail.all()):
+        return targets
+    possible = targets.astype(float)
+    rows = schedule.rows_at(schedule.starts[-1] - 1)
+    for low, high in reversed(stretches(0, len(rows), road.move_count)):
+        _trace_back(road.moves, rows[low:high], schedule.fail, possible)
+    return possible > 0
+
+
 @compiled
 def _trace_back(moves: Moves, rows: Ints, fail: Floats, possible: Floats) -> None:
     ahead = np.empty_like(possible)
@@ -296,77 +311,7 @@ def _trace_back(moves: Moves, rows: Ints, fail: Floats, possible: Floats) -> Non
             possible[state] = ahead[state] > 0 and fail[row, state] > 0
 
 
-# In which traffic states cycles start, in the long run.
-#
-# The starts form a Markov chain of their own. On a periodic road it can have several closed
-# classes: sure updates lock into one phase or another. Each phase then counts by the chance of
-# falling into it. The states are eliminated one by one as in `core.markov`, without subtraction. A
-# state that is left with no way out is the root of a phase.
-
-
-def cycle_rates(following: Floats, length: Floats, first: Floats) -> Floats:
-    """How many cycles a slot start in each state, if the first starts as `first` has it."""
-    flow, leaving = np.vstack([following, first]), np.zeros(len(first))
-    for low, high in stretches(0, len(first), flow.size):
-        eliminate(flow, leaving, low, high)
-    return rates_after(flow, leaving, length)
-
-
-@compiled
-def eliminate(flow: Floats, leaving: Floats, low: int, high: int) -> None:
-    """Route the flow round the states from `low` up to `high`. Its last row is the first cycle's.
-
-    An eliminated state keeps its chance of `leaving`, and its inflow from each later state.
-    """
-    states = len(leaving)
-    onward = np.empty(states)
-    for state in range(low, high):
-        for other in range(states):
-            remains = other > state or (other < state and leaving[other] == 0)
-            onward[other] = flow[state, other] if remains else 0.0
-        leaving[state] = onward.sum()
-        if leaving[state] == 0:
-            continue
-        onward /= leaving[state]
-        for source in range(state + 1, states + 1):
-            row = flow[source]
-            through = row[state]
-            if through > 0:
-                for other in range(states):
-                    row[other] += through * onward[other]
-
-
-@compiled
-def rates_after(flow: Floats, leaving: Floats, length: Floats) -> Floats:
-    """`cycle_rates`, once all states are eliminated."""
-    states = len(leaving)
-    rates, starts = np.zeros(states), np.empty(states)
-    for root in range(states):
-        if leaving[root] > 0 or flow[states, root] == 0:
-            continue
-        starts[:] = 0.0
-        starts[root] = 1.0
-        for state in range(root - 1, -1, -1):
-            inflow = 0.0
-            for source in range(state + 1, root + 1):
-                if starts[source] > 0:
-                    inflow += starts[source] * flow[source, state]
-            if inflow > leaving[state] > 0:  # the largest stays at 1, so that none overflows
-                starts *= leaving[state] / inflow
-                starts[state] = 1.0
-            elif leaving[state] > 0:
-                starts[state] = inflow / leaving[state]
-        slots = 0.0
-        for state in range(states):
-            slots += starts[state] * length[state]
-        for state in range(states):
-            rates[state] += flow[states, root] * starts[state] / slots
-    return rates
-
-
-# The expected cost of one episode, by pushing the chances of (age, state) through its slots.
-
-_UNFELT = 1e-25
+# One episode, by pushing the chances of (age, state) through its slots.
 
 
 def episode_cost(road: Road, schedule: Schedule, first_cycle: Floats) -> float:

@@ -1,6 +1,15 @@
 """The renewal solver for changing traffic: policy iteration on whole cycles.
 
-`backward` gives the best policy for trial gains, and its w(1) = cycle cost - N @ gains, where
+Write w(d, s) = h(d, s) - h(1, s), and give each traffic state a gain of its own,
+gains = g + h(1, .) - discount * P h(1, .). The optimality equation is then that of steady traffic:
+
+    w(d, s) = min over a of  pay + fail * stake(d, s) - gains(s),    w(1, s) = 0,
+    stake(d, s) = beta loss(d) + discount * (P w(d + 1, .))(s),
+
+and g is the mean of the gains under the stationary traffic. Where traffic hardly ever changes,
+h(1, .) is huge and has lost its digits, but the gains and w are still of the size of the costs.
+
+`Backward` gives the best policy for trial gains, and its w(1) = cycle cost - N @ gains, where
 N[s, t] counts the slots in state t of a cycle that starts in s. That policy's own gains make w(1)
 zero, and are the next trial. This is Newton's method, and with one state it is Dinkelbach's.
 
@@ -10,6 +19,21 @@ dearer phase looks so bad that the next policy leaves it.
 
 Most thresholds on a long horizon are never reached. So the gains are first found with everybody
 recruited from a young age on, and that age is then raised in stages.
+
+For the certificate, take any gains, and round every step of the recursion down. If w(1) is then at
+least 0 in every state, no policy costs less than the gains' stationary mean. If it is at most 0
+with every step rounded up, the greedy policy costs no more. So the solver's gains are moved a
+little each way until the test is passed.
+
+A policy here is `firsts`: by state, the age from which each vertex of the hull, or a later one, is
+taken.
+
+>>> from hdmap_gym import scenario
+>>> from hdmap_gym.kinds.site.solvers.hull import hulls
+>>> problem = scenario("drift")
+>>> firsts, figures, gains = solve_markov(Road(problem), hulls(problem), 1.0, 2)
+>>> firsts[:, 1].tolist()  # it starts to recruit earlier where vehicles are scarce
+[9, 5]
 """
 
 import math
@@ -21,15 +45,18 @@ from scipy.linalg import lu_factor, lu_solve
 
 from hdmap_gym.base.arrays import Floats, Ints, rows_in_force
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.jit import compiled, stretches
+from hdmap_gym.base.jit import compiled, inlined, stretches
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.loss import OUTGROWS_UPDATES
 from hdmap_gym.kinds.site.model import Effects, weigh_money
 from hdmap_gym.kinds.site.solvers import renewal
+from hdmap_gym.kinds.site.solvers.certificate import rounding_slack
 from hdmap_gym.kinds.site.solvers.chain import NEGLIGIBLE, Chain, cycles_of
 from hdmap_gym.kinds.site.solvers.hull import (
     FAIL,
     MONEY,
+    PAY,
+    SAME,
     SLOPE,
     SUCCESS,
     Hull,
@@ -38,22 +65,57 @@ from hdmap_gym.kinds.site.solvers.hull import (
     padded,
 )
 from hdmap_gym.kinds.site.solvers.moments import NEVER
-from hdmap_gym.kinds.site.solvers.renewal import TIE, flat_age, rounded_backup
+from hdmap_gym.kinds.site.solvers.renewal import TIE, flat_age
 from hdmap_gym.kinds.site.solvers.road import Moves, Road, Schedule, Tail, times_vector
 
-# The best actions for a trial, from old ages back to age 1.
-#
-# Write w(d, s) = h(d, s) - h(1, s), and give each traffic state a gain of its own, gains = g + h(1,
-# .) - discount * P h(1, .). The optimality equation is then that of steady traffic:
-#
-#     w(d, s) = min over a of  pay + fail * stake(d, s) - gains(s),    w(1, s) = 0,
-#     stake(d, s) = beta loss(d) + discount * (P w(d + 1, .))(s),
-#
-# and g is the mean of the gains under the stationary traffic. Where traffic hardly ever changes,
-# h(1, .) is huge and has lost its digits, but the gains and w are still of the size of the costs.
-#
-# A policy here is `firsts`: by state, the age from which each vertex of the hull, or a later one,
-# is taken.
+WIDEST = 1e-7  # the relative distance from the cost beyond which a bound backs no answer
+
+_STAGES = (4_096, 32_768, 262_144)
+_TRACE = 1e-12
+_USUAL_POLICIES = 15  # in one stage
+_MOST_RETURNS = 20  # to one policy
+_SPENT = 1e-20  # Newton's method needs N only roughly
+
+
+def solve_markov(
+    road: Road, hulls: list[Hull], discount: float, types: int
+) -> tuple[Ints, Floats, Floats]:
+    """The optimal `firsts` by state, its figures as `solve_steady` gives them, and the gains."""
+    backward = Backward(road, hulls, discount)
+    slack = rounding_slack(types + int(np.diff(road.moves[0]).max()))
+    figures = np.full(6, np.nan)
+    if backward.last_tail.endless.any():
+        raise InputError(f"loss: {OUTGROWS_UPDATES}; lower the rate")
+    if _never_pays(backward):
+        firsts = np.full(backward.hulls.shape[:2], NEVER)
+        firsts[:, 0], cost = 1, road.idle_cost
+        figures[:] = cost, cost * (1 - 2 * TIE - slack), cost * (1 + slack), math.inf, 0.0, 1
+        return firsts, figures, np.full(road.states, cost)
+
+    newton = _Newton(backward, slack)
+    ages = [age for age in _STAGES if road.last_run <= age <= backward.horizon / 2]
+    stages = [newton.converge(age) for age in [*ages, backward.horizon]]
+    _, gains, firsts, error = stages[-1]
+    chain = Chain(road, backward.schedule(firsts))
+    cost, figures[renewal.MEAN_AGE], figures[renewal.MEAN_PAYMENT] = chain.long_run()
+    figures[renewal.PASSES] = newton.passes
+    if discount < 1:
+        sound = error <= WIDEST and _within_the_limit(backward, chain, firsts, cost)
+    else:
+        bounds = _bounds(backward, stages, cost, slack, newton.noise)
+        figures[[renewal.LOWER, renewal.UPPER]] = bounds
+        sound = bounds[1] - bounds[0] <= max(4 * WIDEST * cost, NEGLIGIBLE) < math.inf
+    if sound:
+        figures[renewal.COST] = cost
+    elif (backward.final or error > WIDEST) and math.isfinite(cost):
+        raise InputError(
+            f"problem: rounding keeps its optimum from being certified to {WIDEST:g}; its costs or "
+            "chances span too many orders of magnitude"
+        )
+    return firsts, figures, gains
+
+
+# The recursion, from old ages back to age 1.
 
 
 class Holding(NamedTuple):
@@ -182,54 +244,36 @@ def _sweep(
                     firsts[state, vertex] = age + 1
                     vertex -= 1
             vertices[state] = vertex
-            values[state] = rounded_backup(hull, vertex, gains[state], stake, slack)
+            values[state] = _rounded_backup(hull, vertex, gains[state], stake, slack)
 
 
-# Bounds on the optimum that rounding cannot break.
-#
-# Take any gains, and round every step of the backward recursion down. If w(1) is then at least 0 in
-# every state, no policy costs less than the gains' stationary mean. If it is at most 0 with every
-# step rounded up, the greedy policy costs no more. So the solver's gains are moved a little each
-# way until the test is passed.
-#
-# The recursion may start at any age. From there on, the upper bound holds some vertices for ever.
-# The lower bound lets the loss rise no further, which can only lower the optimum.
-
-WIDEST = 1e-7  # the relative distance from the cost beyond which a bound backs no answer
+@inlined
+def _rounded_backup(hull: Floats, vertex: int, cost: float, stake: float, slack: float) -> float:
+    """pay + fail * stake - cost, pushed past its rounding error in the direction of `slack`."""
+    pay, risk = hull[vertex, PAY], hull[vertex, FAIL] * stake
+    # The last term covers the vertices that the hull merged as equal.
+    return float(pay - cost + risk + slack * (cost + abs(risk) + pay * (1 + SAME * 2.0**52)))
 
 
-def certified_bound(
-    backward: Backward, gains: Floats, age: int, slack: float, margin: float
-) -> float:
-    """A bound from above for a positive slack, and else from below; NaN if none is found.
+def _never_pays(backward: Backward) -> bool:
+    """Whether no update is worth its price, even to a map that is infinitely old.
 
-    `margin` is the relative distance to try first, and `age` where the recursion starts.
+    It saves this slot's loss, and then what a fresh map's loss falls short of the limit.
     """
-    stationary, gains = backward.road.stationary, np.maximum(gains, 0.0)
-    shift = math.copysign(0.5, slack) * (gains + stationary @ gains)
-    while margin <= WIDEST:
-        trial = gains + margin * shift
-        held = backward.hold_best(trial, age) if slack > 0 else _least_from(backward, trial, age)
-        if held is not None and (slack * backward.sweep(trial, age, held, slack)[1] <= 0).all():
-            return float(stationary @ trial * (1 + slack * len(gains)))
-        margin = WIDEST if margin < WIDEST < 8 * margin else 8 * margin
-    return math.nan
+    road, discount = backward.road, backward.discount
+    if math.isinf(road.idle_cost):
+        return False
+    saved = (road.idle_cost - road.staleness(road.last_run)) * discount ** np.arange(
+        1.0, road.last_run + 1
+    )
+    if road.loss.rate:  # the shortfall is geometric from there on
+        first = road.beta * road.loss.weights[-1, -1] * math.exp(road.loss.rate * road.last_run)
+        leak = (1 - discount) - discount * math.expm1(road.loss.rate)
+        saved[-1] = first * discount**road.last_run / leak
+    return bool(road.idle_cost + saved.sum() <= backward.hulls[:, 1, SLOPE].min() * (1 + TIE))
 
 
-def _least_from(backward: Backward, gains: Floats, age: int) -> Holding | None:
-    """Values at that age which no policy undercuts."""
-    held = backward.hold_last(gains, age)
-    if held.greedy or (backward.passed and age == backward.horizon):
-        return held  # the stakes only rise, so the last vertices stay best
-    held = backward.hold_best(gains, age, frozen=True)
-    return held if held.greedy else None
-
-
-_STAGES = (4_096, 32_768, 262_144)
-_TRACE = 1e-12
-_USUAL_POLICIES = 15  # in one stage
-_MOST_RETURNS = 20  # to one policy
-_SPENT = 1e-20  # Newton's method needs N only roughly
+# Newton's method on the gains.
 
 
 class _Found(NamedTuple):
@@ -237,44 +281,6 @@ class _Found(NamedTuple):
     gains: Floats
     firsts: Ints
     error: float  # the largest w(1), relative to its cycle's cost
-
-
-def solve_markov(
-    road: Road, hulls: list[Hull], discount: float, types: int
-) -> tuple[Ints, Floats, Floats]:
-    """The optimal `firsts` by state, its figures as `solve_steady` gives them, and the gains."""
-    backward = Backward(road, hulls, discount)
-    slack = renewal.rounding_slack(types + int(np.diff(road.moves[0]).max()))
-    figures = np.full(6, np.nan)
-    if backward.last_tail.endless.any():
-        raise InputError(f"loss: {OUTGROWS_UPDATES}; lower the rate")
-    if _never_pays(backward):
-        firsts = np.full(backward.hulls.shape[:2], NEVER)
-        firsts[:, 0], cost = 1, road.idle_cost
-        figures[:] = cost, cost * (1 - 2 * TIE - slack), cost * (1 + slack), math.inf, 0.0, 1
-        return firsts, figures, np.full(road.states, cost)
-
-    newton = _Newton(backward, slack)
-    ages = [age for age in _STAGES if road.last_run <= age <= backward.horizon / 2]
-    stages = [newton.converge(age) for age in [*ages, backward.horizon]]
-    _, gains, firsts, error = stages[-1]
-    chain = Chain(road, backward.schedule(firsts))
-    cost, figures[renewal.MEAN_AGE], figures[renewal.MEAN_PAYMENT] = chain.long_run()
-    figures[renewal.PASSES] = newton.passes
-    if discount < 1:
-        sound = error <= WIDEST and _within_the_limit(backward, chain, firsts, cost)
-    else:
-        bounds = _bounds(backward, stages, cost, slack, newton.noise)
-        figures[[renewal.LOWER, renewal.UPPER]] = bounds
-        sound = bounds[1] - bounds[0] <= max(4 * WIDEST * cost, NEGLIGIBLE) < math.inf
-    if sound:
-        figures[renewal.COST] = cost
-    elif (backward.final or error > WIDEST) and math.isfinite(cost):
-        raise InputError(
-            f"problem: rounding keeps its optimum from being certified to {WIDEST:g}; its costs or "
-            "chances span too many orders of magnitude"
-        )
-    return firsts, figures, gains
 
 
 class _Newton:
@@ -341,22 +347,7 @@ class _Newton:
         return backward.sweep(self._gains, age, backward.hold_best(self._gains, age))
 
 
-def _never_pays(backward: Backward) -> bool:
-    """Whether no update is worth its price, even to a map that is infinitely old.
-
-    It saves this slot's loss, and then what a fresh map's loss falls short of the limit.
-    """
-    road, discount = backward.road, backward.discount
-    if math.isinf(road.idle_cost):
-        return False
-    saved = (road.idle_cost - road.staleness(road.last_run)) * discount ** np.arange(
-        1.0, road.last_run + 1
-    )
-    if road.loss.rate:  # the shortfall is geometric from there on
-        first = road.beta * road.loss.weights[-1, -1] * math.exp(road.loss.rate * road.last_run)
-        leak = (1 - discount) - discount * math.expm1(road.loss.rate)
-        saved[-1] = first * discount**road.last_run / leak
-    return bool(road.idle_cost + saved.sum() <= backward.hulls[:, 1, SLOPE].min() * (1 + TIE))
+# The certificate.
 
 
 def _bounds(
@@ -377,6 +368,35 @@ def _bounds(
         ):
             return min(lower, cost), max(upper, cost)
     return math.nan, math.nan
+
+
+def certified_bound(
+    backward: Backward, gains: Floats, age: int, slack: float, margin: float
+) -> float:
+    """A bound from above for a positive slack, and else from below; NaN if none is found.
+
+    `margin` is the relative distance to try first, and `age` where the recursion starts. From
+    there on, the upper bound holds some vertices for ever. The lower bound lets the loss rise no
+    further, which can only lower the optimum.
+    """
+    stationary, gains = backward.road.stationary, np.maximum(gains, 0.0)
+    shift = math.copysign(0.5, slack) * (gains + stationary @ gains)
+    while margin <= WIDEST:
+        trial = gains + margin * shift
+        held = backward.hold_best(trial, age) if slack > 0 else _least_from(backward, trial, age)
+        if held is not None and (slack * backward.sweep(trial, age, held, slack)[1] <= 0).all():
+            return float(stationary @ trial * (1 + slack * len(gains)))
+        margin = WIDEST if margin < WIDEST < 8 * margin else 8 * margin
+    return math.nan
+
+
+def _least_from(backward: Backward, gains: Floats, age: int) -> Holding | None:
+    """Values at that age which no policy undercuts."""
+    held = backward.hold_last(gains, age)
+    if held.greedy or (backward.passed and age == backward.horizon):
+        return held  # the stakes only rise, so the last vertices stay best
+    held = backward.hold_best(gains, age, frozen=True)
+    return held if held.greedy else None
 
 
 def _within_the_limit(backward: Backward, chain: Chain, firsts: Ints, cost: float) -> bool:

@@ -8,6 +8,13 @@ is needed of n such ages is the moments of the weights s^j on j = 0, ..., n - 1:
 or, for a loss with a rate, with |exp(rate j) - 1| in the place of j^2. Since (i + j)^k and
 exp(rate (i + j)) split into terms in i and in j, moments can be `joined`, and joining a stride of
 n ages to itself gives one of 2n. No step cancels, as closed forms do when n (1 - s) is small.
+
+With s = 1/2 and the square loss, the sums of s^(d - 1) times d^2, 1 and d over all ages d are:
+
+>>> from hdmap_gym.kinds.site.loss import loss_of
+>>> loss = loss_of("square")
+>>> hold(loss, 0.5, 0.5, 1, NEVER, at_age(form_of(loss), 1, 1.0))[:3]
+(12.0, 2.0, 4.0)
 """
 
 import math

@@ -5,11 +5,26 @@ over its mean length. Given a trial g, what a failure to update would cost at ag
 
     stake(d) = beta loss(d) + gamma (min over a of  pay(a) + fail(a) stake(d + 1)  -  g).
 
-One `backward_pass` finds the minimising policy, and its exact cost is the next g (Dinkelbach's
-method). The discount gamma is 1 for the average cost; below 1, the same recursion gives the
-discounted optimum. No age is cut off: past the last threshold, the stake has a closed form.
+One pass from old ages to young finds the minimising policy, and its exact cost is the next g
+(Dinkelbach's method). The discount gamma is 1 for the average cost; below 1, the same recursion
+gives the discounted optimum. No age is cut off: past the last threshold, the stake has a closed
+form.
+
+The stake rises with the age, so the pass need not visit each one. It holds a vertex of the hull for
+1, 2, 4, ... ages (see `moments`) until the stake falls to that vertex's slope, and bisects back to
+the threshold. A stake is kept as `cost - g * length`, two sums in which nothing cancels.
 
 A policy here is `firsts`: the age from which each vertex of the hull, or a later one, is taken.
+
+>>> from hdmap_gym import scenario
+>>> from hdmap_gym.kinds.site.loss import loss_of
+>>> from hdmap_gym.kinds.site.solvers.hull import hulls
+>>> hull, firsts = hulls(scenario("default"))[0].vertices, np.empty(4, np.int64)
+>>> cost, passes = dinkelbach(
+...     hull, 0.1, loss_of("square"), 1.0, FAR, np.nan, firsts, np.empty(STRIDES)
+... )
+>>> round(cost, 6), firsts.tolist()
+(1.237704, [1, 3, 4, 7])
 """
 
 from typing import NamedTuple
@@ -17,9 +32,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.jit import compiled, in_place, inlined
+from hdmap_gym.base.jit import compiled, in_place, inlined, variable
 from hdmap_gym.kinds.site.loss import Loss
-from hdmap_gym.kinds.site.solvers.hull import FAIL, PAY, SAME, SLOPE, SUCCESS, edge_age
+from hdmap_gym.kinds.site.solvers.hull import FAIL, PAY, SLOPE, SUCCESS, edge_age
 from hdmap_gym.kinds.site.solvers.moments import (
     NEVER,
     Stride,
@@ -39,7 +54,9 @@ from hdmap_gym.kinds.site.solvers.moments import (
 
 FAR = 2**60  # the oldest age that a threshold can have
 TIE = 1e-13  # a stake this near a slope is a tie, which goes to the lower pay
+CLEAR = 1e-9  # a stake this far from a slope is not decided by rounding
 MAX_PASSES = 500
+STRIDES = (62, 10)  # the shape of the memory for strides: a row for each power of two
 COST, LOWER, UPPER, MEAN_AGE, MEAN_PAYMENT, PASSES = range(6)  # the figures of a solution
 
 _SETTLED = 1e-15  # a cost that moves by less has converged
@@ -59,18 +76,6 @@ def room_for(vertices: int) -> Room:
     return Room(np.empty(STRIDES), np.empty(vertices, np.int64), np.empty(vertices))
 
 
-@compiled
-def best_firsts(
-    hull: Floats, beta: float, loss: Loss, discount: float, oldest: int, trial: float, firsts: Ints
-) -> tuple[float, int]:
-    """Fill `firsts` with the best policy that has no threshold past `oldest`.
-
-    Returns its cost and the passes made. `trial` is a cost near the optimum, or NaN. Beta only
-    multiplies the loss here, and may have any size.
-    """
-    return dinkelbach(hull, beta, loss, discount, oldest, trial, firsts, np.empty(STRIDES))
-
-
 @in_place
 def dinkelbach(
     hull: Floats,
@@ -82,7 +87,11 @@ def dinkelbach(
     firsts: Ints,
     strides: Floats,
 ) -> tuple[float, int]:
-    """`best_firsts`, in memory that the caller lends."""
+    """Fill `firsts` with the best policy that has no threshold past `oldest`.
+
+    Returns its cost and the passes made. `trial` is a cost near the optimum, or NaN. Beta only
+    multiplies the loss here, and may have any size. `strides` is memory to work in.
+    """
     idle = beta * loss_limit(loss) if discount == 1 else np.inf  # the cost of never recruiting
     cost, passes = idle, 0
     if len(hull) > 1 and idle > 0:
@@ -109,7 +118,7 @@ def dinkelbach(
     return cost, passes
 
 
-@in_place
+@inlined
 def horizon(hull: Floats, beta: float, loss: Loss, oldest: int) -> int:
     """The age from which one action holds: the last edge is passed, or the loss is flat."""
     return int(min(edge_age(hull[-1, SLOPE], beta, loss), flat_age(loss), float(oldest)))
@@ -131,31 +140,6 @@ def _first_trial(slope: float, beta: float, loss: Loss) -> float:
         return beta * loss_limit(loss)
     power, scale = (1, scale * abs(loss.rate)) if loss.rate else (form_of(loss).top, scale)
     return float(scale * min(slope * (1 + 1 / power) / scale, 1e100) ** (power / (power + 1)))
-
-
-@inlined
-def rounding_slack(types: int) -> float:
-    """The most that rounding, from the inputs on, can move one Bellman update, relatively."""
-    return (8 + 3 * types) * 2.0**-53
-
-
-@compiled
-def rounded_backup(hull: Floats, vertex: int, cost: float, stake: float, slack: float) -> float:
-    """pay + fail * stake - cost, pushed past its rounding error in the direction of `slack`."""
-    pay, risk = hull[vertex, PAY], hull[vertex, FAIL] * stake
-    # The last term covers the vertices that the hull merged as equal.
-    return float(pay - cost + risk + slack * (cost + abs(risk) + pay * (1 + SAME * 2.0**52)))
-
-
-# The steady renewal solver's pass from old ages to young, which jumps over runs of ages.
-#
-# For a trial cost g, the stake follows the recursion in `renewal`. It rises with the age, so the
-# pass need not visit each one. It holds a vertex of the hull for 1, 2, 4, ... ages (see `moments`)
-# until the stake falls to that vertex's slope, and bisects back to the threshold. A stake is kept
-# as `cost - g * length`, two sums in which nothing cancels.
-
-STRIDES = (62, 10)  # the shape of the memory for strides: a row for each power of two
-CLEAR = 1e-9  # a stake this far from a slope is not decided by rounding
 
 
 @in_place
@@ -252,10 +236,10 @@ def _best_tail(
     last, alive = len(hull) - 1, at_age(form_of(loss), age, 1.0)
     here = beta * loss_at(loss, age)
     best, best_cost, best_length, least = last, np.inf, 1.0, np.inf
-    settled, flat = here > hull[last, SLOPE], False
+    settled, flat, end = here > hull[last, SLOPE], False, variable(NEVER)
     for vertex in range(last, 0 if discount == 1 else lowest - 1, -1):
         stay, leave = _chances(hull, vertex, discount)
-        lost = here / leave if flat else beta * hold(loss, stay, leave, age, NEVER, alive)[0]
+        lost = here / leave if flat else beta * hold(loss, stay, leave, age, end, alive)[0]
         cost, length = lost + discount * hull[vertex, PAY] / leave, discount / leave
         stake = cost - trial * length
         if vertex == last and (settled or stake > hull[last, SLOPE] * (1 + abs(tie))):

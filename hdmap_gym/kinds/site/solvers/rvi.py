@@ -1,5 +1,9 @@
 """The paper's three solvers, on ages cut off at m.
 
+Relative value iteration repeats, at every age d,
+
+    h(d) <- min over a of  pay(a) + fail(a) * (beta loss(d) + h(d + 1))  -  the same at age 1.
+
 RVI (Eq. 11) tries every action at every age. Structural RVI stops trying once the last action has
 won, since it then wins at all older ages. BRVI (Algorithm 1) also drops, at each age, the actions
 whose threshold bound has been passed (Eq. 15). All three share one loop and differ only in the
@@ -7,6 +11,12 @@ candidates that they give it.
 
 Unlike the printed algorithms, the update is damped, which lets periodic chains converge; it stops
 on the span of the update; and the answer is checked against the problem with no cut-off.
+
+All three make the same passes, and each tries fewer actions than the one before:
+
+>>> from hdmap_gym import solve
+>>> [solve("default", name, max_age=1000).action_evaluations for name in ("rvi", "srvi", "brvi")]
+[224000, 57188, 56955]
 """
 
 import math

@@ -47,7 +47,7 @@ class Solution:
     iterations: int
     action_evaluations: int | None
     _hulls: list[Hull] | None = field(repr=False, compare=False)
-    # With changing traffic, the gains of `chains.backward`. Stored pickles fix the field's name.
+    # With changing traffic, the gains of `markov_renewal`. Stored pickles fix the field's name.
     _start_values: Floats | None = field(repr=False, compare=False)
 
     @property

@@ -4,9 +4,8 @@ from oracle import LOSSES, arrays, fleet, linear_program, random_road, value_ite
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.base import jit as stretches
-from hdmap_gym.kinds.site.solvers import markov_renewal as certificate
-from hdmap_gym.kinds.site.solvers import markov_renewal as policy_iteration
+from hdmap_gym.base import jit
+from hdmap_gym.kinds.site.solvers import markov_renewal
 from hdmap_gym.kinds.site.solvers.optimum import Optimum, optimum_of
 
 FLIP = hg.Traffic(states=["a", "b"], transition=[[0, 1], [1, 0]])
@@ -132,7 +131,7 @@ def test_a_wait_past_the_limit_on_ages_is_refused():
 
 
 def test_an_answer_that_is_not_certified_is_refused(monkeypatch):
-    monkeypatch.setattr(policy_iteration.renewal, "MAX_PASSES", 2)
+    monkeypatch.setattr(markov_renewal.renewal, "MAX_PASSES", 2)
     for discount in (None, 0.99):
         with pytest.raises(hg.InputError, match="certified"):
             hg.solve("rush-hour", discount=discount)
@@ -140,11 +139,11 @@ def test_an_answer_that_is_not_certified_is_refused(monkeypatch):
 
 def test_a_wrong_trial_yields_no_bound():
     best = Optimum(hg.scenario("rush-hour"))
-    backward = policy_iteration.Backward(best.road, best.solution._hulls, 1.0)
+    backward = markov_renewal.Backward(best.road, best.solution._hulls, 1.0)
     for side in (-1, 1):
         gains = best._gains * (1 - side * 1e-5)
         assert np.isnan(
-            certificate.certified_bound(backward, gains, backward.horizon, side * 2e-15, 1e-12)
+            markov_renewal.certified_bound(backward, gains, backward.horizon, side * 2e-15, 1e-12)
         )
 
 
@@ -155,7 +154,7 @@ def test_cutting_the_loops_for_ctrl_c_changes_nothing(monkeypatch):
 
     whole = figures(random_road(4))
     optimum_of.cache_clear()
-    monkeypatch.setattr(stretches, "_WORK", 100)
+    monkeypatch.setattr(jit, "_WORK", 100)
     assert figures(random_road(4)) == approx(whole, rel=1e-12)
 
 

@@ -25,7 +25,7 @@ from hdmap_gym.kinds.site.solvers import rvi
 from hdmap_gym.kinds.site.solvers.certificate import lower_bound
 from hdmap_gym.kinds.site.solvers.hull import SLOPE, hulls
 from hdmap_gym.kinds.site.solvers.moments import passing_age
-from hdmap_gym.kinds.site.solvers.renewal import FAR, best_firsts
+from hdmap_gym.kinds.site.solvers.renewal import FAR, STRIDES, dinkelbach
 
 TABLE_I = (0.5, 0.6, 2), (0.95, 0.7, 2.5)
 
@@ -141,7 +141,8 @@ def test_a_tie_that_lasts_for_ever_is_not_searched_age_by_age():
         # At this weight, recruiting from the deadline on costs what never recruiting does.
         weight = hull[1, SLOPE] / 1440 * (1 + nudge)
         loss = loss_of("square").plus_deadline(1440, weight / 1e-250)
-        cost, _ = best_firsts(hull, 1e-250, loss, 1.0, FAR, math.nan, np.empty(2, np.int64))
+        room = np.empty(2, np.int64), np.empty(STRIDES)
+        cost, _ = dinkelbach(hull, 1e-250, loss, 1.0, FAR, math.nan, *room)
         assert cost == approx(weight, rel=1e-11)
         assert not lower_bound(hull, 1e-250, loss, cost, 1) > cost
 

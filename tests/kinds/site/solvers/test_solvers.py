@@ -153,6 +153,12 @@ def test_solve_many_is_solve_on_each_row(types):
         assert batch.policy(row) == best.policy
 
 
+def test_solve_many_shares_a_fleet_of_as_many_types_as_there_are_problems():
+    batch = hg.solve_many([0.1, 0.01], [0.5, 0.95], [0.6, 0.7], [2, 2.5])
+    alone = [hg.solve(name).average_cost for name in ("default", "table1-1e-2")]
+    assert batch.average_cost.tolist() == alone
+
+
 def test_solve_many_does_not_depend_on_its_threads():
     arguments = np.geomspace(1e-3, 1, 10_000), [0.5, 0.95], [0.6, 0.7], [2, 2.5]
     one, two = (hg.solve_many(*arguments, jobs=jobs) for jobs in (1, 2))
