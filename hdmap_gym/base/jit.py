@@ -166,7 +166,7 @@ def _has_run(dispatcher: Any, arguments: tuple[Any, ...], error: Exception) -> b
 
 def _fingerprint(function: Callable[..., Any]) -> str:
     """A hash of all that may be built into the function's machine code, in whatever file."""
-    parts = [_OPTIONS, _UNCOUNTED, *_ingredients(function.__globals__, set())]
+    parts = [_OPTIONS, _UNCOUNTED, *_ingredients(function.__globals__, {__name__})]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 

@@ -31,19 +31,18 @@ def eliminate(flow: Floats, leaving: Floats, low: int, high: int) -> None:
     Each keeps its inflow from the later states. Further rows of `flow` lead into the chain, and
     further columns out of it. Rows are added whole, so this is also quick as plain Python.
     """
-    onward = np.empty(flow.shape[1])
     for state in range(low, high):
+        onward = np.zeros(flow.shape[1])
         first, total = len(onward), 0.0
-        for other in range(len(onward)):
-            remains = other > state or (other < state and leaving[other] == 0)
-            onward[other] = flow[state, other] if remains else 0.0
-            if onward[other] != 0:
+        for other in flow[state].nonzero()[0]:
+            if other > state or (other < state and leaving[other] == 0):
+                onward[other] = flow[state, other]
                 first, total = min(first, other), total + onward[other]
         leaving[state] = total
         if total != 0:
             shares = onward[first:] / total
-            for source in range(state + 1, len(flow)):
-                if flow[source, state] != 0:
+            for source in flow[:, state].nonzero()[0]:
+                if source > state:
                     row = flow[source, first:]
                     np.add(row, flow[source, state] * shares, row)
 
@@ -60,8 +59,8 @@ def rates_after(flow: Floats, leaving: Floats, length: Floats) -> Floats:
         visits[root] = 1.0
         for state in range(root - 1, -1, -1):
             inflow = 0.0
-            for source in range(state + 1, root + 1):
-                inflow += visits[source] * flow[source, state]
+            for source in flow[: root + 1, state].nonzero()[0]:
+                inflow += visits[source] * flow[source, state]  # the earlier ones have none yet
             if inflow > leaving[state] > 0:  # the largest stays at 1, so that none overflows
                 visits *= leaving[state] / inflow
                 visits[state] = 1.0

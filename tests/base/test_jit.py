@@ -1,4 +1,5 @@
 import importlib
+import os
 import subprocess
 import sys
 
@@ -37,12 +38,13 @@ def load(tmp_path, monkeypatch):
 
     def load(factor=2, sign="*", decorator="inlined", kernel=KERNEL):
         monkeypatch.setattr(jit, "_kernels", [])
-        (tmp_path / "jit_kernel.py").write_text(kernel)
-        (tmp_path / "jit_part.py").write_text(PART.format(sign=sign, decorator=decorator))
-        (tmp_path / "jit_constant.py").write_text(f"FACTOR = {factor}")
-        importlib.invalidate_caches()
-        for name in ("jit_kernel", "jit_part", "jit_constant"):
+        part = PART.format(sign=sign, decorator=decorator)
+        sources = {"jit_kernel": kernel, "jit_part": part, "jit_constant": f"FACTOR = {factor}"}
+        for name, source in sources.items():
+            (tmp_path / f"{name}.py").write_text(source)
+            os.utime(tmp_path / f"{name}.py", (0, 0))  # older versions of Numba go by the date
             sys.modules.pop(name, None)
+        importlib.invalidate_caches()
         return importlib.import_module("jit_kernel").kernel
 
     return load
