@@ -29,8 +29,9 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Numba's `register_jitable` documents this option, despite its underscore.
-_UNCOUNTED = _OPTIONS | {"_nrt": False}
+# Whether references are counted. Numba's `register_jitable` documents this option, despite its
+# underscore. Where it is left out, a function takes it from whichever caller compiles it first.
+_COUNTED, _UNCOUNTED = _OPTIONS | {"_nrt": True}, _OPTIONS | {"_nrt": False}
 _WORK = 50_000_000  # multiplications in one stretch: under a tenth of a second or so
 
 # The variable is Numba's own switch. Heeding it here saves the time that Numba takes to load.
@@ -54,7 +55,7 @@ def compiled(function: Function) -> Function:
     Never return a named tuple to Python: Numba crashes on it if a Ctrl-C is waiting. A plain tuple
     of two arrays is safe, though the Ctrl-C then becomes a `SystemError`.
     """
-    return cast(Function, _Kernel(_noted(function), _OPTIONS))
+    return cast(Function, _Kernel(_noted(function), _COUNTED))
 
 
 def in_place(function: Function) -> Function:
@@ -166,7 +167,7 @@ def _has_run(dispatcher: Any, arguments: tuple[Any, ...], error: Exception) -> b
 
 def _fingerprint(function: Callable[..., Any]) -> str:
     """A hash of all that may be built into the function's machine code, in whatever file."""
-    parts = [_OPTIONS, _UNCOUNTED, *_ingredients(function.__globals__, {__name__})]
+    parts = [_COUNTED, _UNCOUNTED, *_ingredients(function.__globals__, {__name__})]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 

@@ -111,6 +111,18 @@ def test_a_function_that_raises_is_not_run_again(load):
     assert calls == 1
 
 
+def test_a_function_may_make_an_array_though_its_first_caller_may_not(load):
+    kernel = KERNEL.replace("part(x)", "twice(x)").replace("@compiled", "@in_place")
+    kernel += """
+import numpy as np
+
+@compiled
+def twice(x):
+    return np.full(2, x).sum()
+"""
+    assert run(load(kernel="from hdmap_gym.base.jit import in_place" + kernel)) == (21, False)
+
+
 def test_plain_python_lasts_as_long_as_its_block(load, tmp_path):
     kernel = load(decorator="compiled")
     with jit.as_python():
