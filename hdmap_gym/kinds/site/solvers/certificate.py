@@ -178,15 +178,9 @@ def rounding_slack(types: int) -> float:
 
 @compiled
 def solve_fleet(
-    beta: float,
-    discount: float,
-    fleet: Floats,
-    starts: Ints,
-    weights: Floats,
-    rate: float,
-    actions: Ints,
-) -> tuple[Figures, list[int]]:
-    """The figures and the policy's first ages. Its actions go into the column `actions`.
+    beta: float, discount: float, fleet: Floats, starts: Ints, weights: Floats, rate: float
+) -> tuple[Figures, list[int], list[int]]:
+    """The figures, and the first age and the action of each step of the policy.
 
     `fleet` has each type's arrival, quality and cost in turn. The loss comes in parts, which
     Numba takes in faster; its `step` plays no part.
@@ -197,11 +191,12 @@ def solve_fleet(
     firsts, loss = np.empty(count, np.int64), Loss(starts, weights, weights, rate)
     figures = solve_steady(bench.vertices[:count], beta, loss, discount, types, firsts, room)
     ages: list[int] = []
+    actions: list[int] = []
     for vertex in range(count):
         if _is_taken(firsts, vertex):
-            actions[len(ages), 0] = bench.words[vertex, 0]
             ages.append(int(firsts[vertex]))
-    return figures, ages
+            actions.append(int(bench.words[vertex, 0]))
+    return figures, ages, actions
 
 
 @compiled

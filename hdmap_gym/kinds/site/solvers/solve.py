@@ -10,6 +10,7 @@ Each finds the policy with the least long-run average of pay(a) + beta * fail(a)
 
 import math
 import numbers
+from functools import lru_cache
 
 import numpy as np
 
@@ -81,12 +82,10 @@ def _solve_small(problem: Problem, discount: float | None) -> Solution:
         fleet += [given["arrival"], given["quality"], given["cost"]]
     starts, weights, _, rate = loss_of(problem.loss)
     gamma = 1.0 if discount is None else float(discount)
-    actions = np.empty((1 << len(names), 1), np.int64)
-    figures, ages = solve_fleet(
-        problem.beta, gamma, np.array(fleet), starts, weights, rate, actions
+    figures, ages, actions = solve_fleet(
+        problem.beta, gamma, np.array(fleet), starts, weights, rate
     )
-    rows = actions[: len(ages)]
-    rows.setflags(write=False)
+    rows = _column(*actions)
     fields = {"starts": tuple(ages), "rows": rows, "types": tuple(names), "states": None}
     return solution_from(problem, "renewal", discount, frozen(Policy, fields), figures)
 
@@ -125,13 +124,19 @@ def _solution(
     if len(found) == 1 and len(names) <= MAX_LISTED_TYPES:
         # The solver's own output needs no checks, which would take longer than solving.
         starts, actions = zip(*_switches(firsts, found[0]), strict=True)
-        rows = np.array(actions)[:, None]
-        rows.setflags(write=False)
-        policy = Policy(starts, rows, names, states)
+        policy = Policy(starts, _column(*actions), names, states)
     else:
         by_state = dict(enumerate(map(_switches, np.atleast_2d(firsts), found)))
         policy = Policy.from_switches(by_state, types=names, states=states)
     return solution_from(problem, method, discount, policy, figures.tolist(), work, found, gains)
+
+
+@lru_cache(maxsize=256)
+def _column(*actions: int) -> Ints:
+    """A policy's rows. Few orders of actions occur, so policies share them to save time."""
+    rows = np.array(actions, np.int64)[:, None]
+    rows.setflags(write=False)
+    return rows
 
 
 def _switches(firsts: Ints, hull: Hull) -> Switches:
