@@ -18,6 +18,9 @@ from .kinds.city.scenarios import random_city as random_city
 from .kinds.city.score import CityScore as CityScore
 from .kinds.city.solvers.solve import CitySolution as CitySolution
 from .kinds.city.solvers.solve import whittle_indices as whittle_indices
+from .kinds.clock.problem import Clock as Clock
+from .kinds.clock.problem import ClockProblem as ClockProblem
+from .kinds.clock.solution import ClockSolution as ClockSolution
 from .kinds.site.policy import Policy as Policy
 from .kinds.site.problem import Problem as Problem
 from .kinds.site.problem import Traffic as Traffic

@@ -18,8 +18,8 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Adds `info["regret"]`: what the step's actions cost beyond the optimal ones, in the long run.
 
     It charges the slots that the env really played, whatever wrappers lie between. Its mean per
-    slot under a policy is that policy's average cost less the optimum. With hidden traffic, and
-    in a city too large to solve, a lower bound takes the optimum's place.
+    slot under a policy is that policy's average cost less the optimum. With hidden traffic, on
+    the clock, and in a city too large to solve, a lower bound takes the optimum's place.
     """
 
     passes_through = True

@@ -17,7 +17,11 @@ REFERENCE = {
 
 # Members that the package's own parts call on each other, or that a library calls.
 PLUMBING = {"City.arrays", "CityPolicy.named_for", "Task.adopt", "ScoreCallback.update_locals"}
-INHERITS = {"CityScore": "Score"}
+PLUMBING.add("RecordRegret.passes_through")
+PLUMBING |= {
+    f"{owner}.{name}" for owner in ("Problem", "ClockProblem") for name in ("course", "remarks")
+}
+INHERITS = {"CityScore": "Score", "ClockProblem": "Problem", "ClockSolution": "Solution"}
 
 PAGE_OF_COMMAND = {
     **{"scenarios": "problems", "solve": "solvers", "evaluate": "scoring", "train": "training"},
@@ -44,6 +48,7 @@ ROW_OF_LIMIT = {
     "MAX_LISTED_TYPES": "vehicle types",
     "MAX_STATES": "traffic states",
     "MAX_AGE": "thresholds",
+    "MAX_CLOCK_SLOTS": "slots on the clock",
     "MAX_CITY_SITES": "Sites",
     "MAX_FLAT_ACTIONS": "Flat actions",
     "MAX_JOINT_STATES": "Joint states",

@@ -71,7 +71,10 @@ def assert_holds(today, then, left_out=("format_version",)):
             return [cut(*pair) for pair in zip(ours, theirs, strict=True)]
         return ours
 
-    then = {key: value for key, value in then.items() if key not in left_out}
+    def kept(fields):
+        return {key: value for key, value in fields.items() if key not in left_out}
+
+    then = json.loads(json.dumps(then), object_hook=kept)
     assert cut(json.loads(to_json(today)), then) == then
 
 
@@ -90,7 +93,7 @@ def test_every_version_of_every_format_has_a_fixture():
 
 @each("problems/*")
 def test_problems_with_a_loss(path):
-    problem, record = load_fit(str(path))
+    problem, record, _ = load_fit(str(path))
     assert problem == hg.load_problem(path)
     assert_holds(problem.to_dict() | {"fit": record and record.model_dump()}, stored(path))
     assert hg.solve(path).average_cost == approx(values("problems")[path.name], rel=1e-9)
@@ -120,7 +123,7 @@ def test_a_sampler_with_a_loss(tmp_path):
 
 @each("sites/*")
 def test_files_of_sites(path):
-    assert_holds(network_fields(load_network(path)), stored(path), ["not_fitted"])
+    assert_holds(network_fields(load_network(path)), stored(path), ["format_version", "not_fitted"])
 
 
 @each("plans/*")

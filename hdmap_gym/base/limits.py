@@ -7,6 +7,7 @@ MAX_TYPES = 2_000
 MAX_LISTED_TYPES = 12  # wherever all 2**K actions are listed
 MAX_STATES = 2_016
 MAX_AGE = 1_000_000  # thresholds are listed up to here
+MAX_CLOCK_SLOTS = 10_000_000  # after which the slots meet the same hours again
 MAX_CITY_SITES = 10_000
 MAX_FLAT_ACTIONS = 4_096
 MAX_JOINT_STATES = 2_000_000  # a larger city gets a bound and estimates

@@ -7,9 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.units import duration_text, parse_duration
 from hdmap_gym.cli.console import print_json, say
-from hdmap_gym.cli.figures import in_real_time, note_hours_left_out
+from hdmap_gym.cli.figures import in_real_time, note_remarks, slot_length
 from hdmap_gym.cli.options import (
     JsonOption,
     LossOption,
@@ -63,7 +62,7 @@ def evaluate(
     run = _run_at(Path(policy).expanduser()) if problem is None else None
     name = run.result.problem_name if run else problem or "default"
     loaded = load(run.result.problem if run else name)
-    seconds = _slot_seconds(slot, loaded.slot_seconds)
+    seconds = slot_length(slot, loaded.slot_seconds)
     if run and run.policy is None:
         _report_recorded(run.result, loss or overdue_after, seconds, as_json)
         return
@@ -79,7 +78,7 @@ def evaluate(
         slots=slots,
         seed=seed,
     )
-    note_hours_left_out(chosen)
+    note_remarks(chosen)
     if as_json:
         print_json(_as_json(score, chosen, kind.switches(given) if tabled else None, seconds, late))
         return
@@ -96,14 +95,6 @@ def evaluate(
 def _run_at(path: Path) -> Run | None:
     folder = path.parent if path.name == POLICY else path
     return Run.load(folder) if (folder / RESULT).is_file() else None
-
-
-def _slot_seconds(given: str | None, fitted: float | None) -> float | None:
-    seconds = fitted if given is None else parse_duration("--slot", given)
-    if fitted is not None and seconds != fitted:
-        length = duration_text(fitted)
-        raise InputError(f"--slot: the problem was fitted for slots of {length}; fit it again")
-    return seconds
 
 
 def _report_recorded(

@@ -1,14 +1,17 @@
-"""What `solve`, `evaluate`, `sweep` and `replay` all say about one site."""
+"""Real time in the commands about one site: a slot's length, and what it adds to the figures."""
 
-from hdmap_gym.base.units import per_month
-from hdmap_gym.cli.console import note, say
-from hdmap_gym.kinds.site.loss import loss_lines
-from hdmap_gym.kinds.site.problem import Problem
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.units import duration_text, parse_duration, per_month
+from hdmap_gym.cli.console import note
 
 
-def say_loss(problem: Problem) -> None:
-    for line in loss_lines(problem.loss):
-        say(line)
+def slot_length(given: str | None, fitted: float | None) -> float | None:
+    """In seconds, from --slot or from the problem. They must not differ."""
+    seconds = fitted if given is None else parse_duration("--slot", given)
+    if fitted is not None and seconds != fitted:
+        length = duration_text(fitted)
+        raise InputError(f"--slot: the problem was fitted for slots of {length}; fit it again")
+    return seconds
 
 
 def in_real_time(age: float, payment: float, slot_seconds: float | None) -> dict[str, float]:
@@ -22,16 +25,7 @@ def in_real_time(age: float, payment: float, slot_seconds: float | None) -> dict
     }
 
 
-def hours_left_out(problem: Problem) -> str | None:
-    """A caution, if the problem's traffic states are only some of the hours."""
-    states = getattr(problem, "state_names", None)
-    if not states or not states[0].endswith(":00") or (len(states), states[0]) == (24, "00:00"):
-        return None
-    from hdmap_gym.planner.fit import left_out_note  # pandas is slow to load
-
-    return left_out_note(states)
-
-
-def note_hours_left_out(problem: Problem) -> None:
-    if caution := hours_left_out(problem):
-        note(caution)
+def note_remarks(problem: object) -> None:
+    """What the problem has to say of itself, such as which hours it leaves out."""
+    for remark in getattr(problem, "remarks", list)():
+        note(remark)

@@ -12,17 +12,16 @@ import typer
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.documents import document_kind
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.units import HOUR, duration_text, parse_duration
 from hdmap_gym.cli.console import every, note, print_json, print_table, progress_bar, say
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
-from hdmap_gym.cli.reading_options import say_understood, with_reading_flags
+from hdmap_gym.cli.reading_options import in_force, say_understood, with_reading_flags
+from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, checked_loss
 from hdmap_gym.planner.counts.cells import listed
 from hdmap_gym.planner.counts.columns import list_columns
 from hdmap_gym.planner.counts.options import (
-    GROUPINGS,
-    Grouping,
     ReadingOptions,
     TypeSpec,
     parse_type,
@@ -33,18 +32,24 @@ from hdmap_gym.planner.fit import (
     UNOBSERVED,
     FitRecord,
     FitSettings,
+    Flags,
     fit_problem,
     load_profile,
+    mean_by,
     save_fit,
     state_rates,
 )
 from hdmap_gym.planner.network.fit_each import FittedNetwork, fit_network
 from hdmap_gym.planner.network.network_file import save_network
 
+_MOST_LINES = 20  # of notes on sites, and of sites that could not be fitted
+_PATIENCE = 2  # seconds of work before progress is shown, and between lines of it
+_DATES = ("since", "until")  # the flags that a replay does not take over
+
 
 @with_reading_flags
 def fit(
-    reading: ReadingOptions,
+    flags: Flags,
     file: Annotated[
         Path, typer.Argument(help="Counts per interval, daily flows, or one row per vehicle.")
     ],
@@ -71,8 +76,8 @@ def fit(
         str | None,
         option(
             "GROUPING",
-            "none for the same traffic all day, hour for each hour of the day, or weekhour for "
-            "each hour of the week.  [default: hour, if the file has times]",
+            "What a policy may depend on beside the age: hour for the hour of the day, weekhour "
+            "for the hour of the week, or none.  [default: hour, if the file has times]",
         ),
     ] = None,
     unobserved: Annotated[
@@ -106,13 +111,14 @@ def fit(
       hdmap-gym fit flows.csv --each site --per day --slot 60s --out sites.json \\
           --type "car:column=cars,share=0.02,quality=0.5,cost=1"
     """
+    reading = ReadingOptions.model_validate(in_force(flags))
     if not types:
         (print_json if as_json else _print_columns)(list_columns(file, reading.sheet))
         return
     lacking = ["--slot 60s"] * (slot is None) + ["--beta 0.001"] * (beta is None and each is None)
     if slot is None or lacking:
-        flags = " and ".join(example.split()[0] for example in lacking)
-        raise InputError(f"{flags}: needed, as in {' '.join(lacking)}")
+        names = " and ".join(example.split()[0] for example in lacking)
+        raise InputError(f"{names}: needed, as in {' '.join(lacking)}")
     notes: list[str] = []
     settings = _settings(types, slot, by, unobserved, profile, notes)
     if out and out.exists() and file.exists() and out.samefile(file):
@@ -122,7 +128,7 @@ def fit(
             raise InputError("--loss: a file of sites has none; give it to `plan`")
         if beta is not None:
             notes.append("A file of sites has no beta, so --beta is not used: a plan has a budget.")
-        fit_each(file, each, reading, settings, notes, out, overwrite, as_json)
+        _fit_each(file, each, reading, settings, notes, out, overwrite, as_json)
         return
     assert beta is not None
     try:
@@ -133,7 +139,7 @@ def fit(
         with about(out):
             document_kind(out)
         refuse_to_replace([out, out.with_suffix(".png")], overwrite)
-    _fit_one(file, reading, settings, beta, chosen, notes, out, as_json)
+    _fit_one(file, in_force(flags), settings, beta, chosen, notes, out, as_json)
 
 
 def _settings(
@@ -149,9 +155,8 @@ def _settings(
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"--type: duplicate name {brief(name)}")
     grouping = None if by is None else cast(Grouping, one_of("--by", by, GROUPINGS))
-    if profile is not None and (unobserved or grouping not in (None, "hour")):
-        other = "--unobserved" if unobserved else f"--by {grouping}"
-        raise InputError(f"--profile: gives the traffic of all 24 hours, so leave out {other}")
+    if profile is not None and unobserved:
+        raise InputError("--profile: gives the traffic of all hours, so leave out --unobserved")
     return FitSettings(
         specs,
         parse_duration("--slot", slot),
@@ -163,7 +168,7 @@ def _settings(
 
 def _fit_one(
     file: Path,
-    reading: ReadingOptions,
+    flags: Flags,
     settings: FitSettings,
     beta: float,
     loss: LossSpec,
@@ -171,19 +176,27 @@ def _fit_one(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    traffic = read_traffic(file, settings.types, reading)
+    traffic = read_traffic(file, settings.types, ReadingOptions.model_validate(flags))
     fitted = state_rates(traffic, settings)
     problem = fit_problem(fitted, settings, beta, loss)
-    understood = traffic.understood | {"notes": traffic.understood["notes"] + notes + fitted.notes}
+    notes = [*traffic.understood["notes"], *notes, *fitted.notes, *problem.remarks()]
+    understood = traffic.understood | {"notes": notes}
+    weekly = not np.allclose(fitted.hourly[24:], fitted.hourly[:-24], rtol=1e-10, atol=0)
     lent, plot = settings.profile is not None, out and out.with_suffix(".png")
     if out and plot:
         from hdmap_gym.planner.plots import save_profile_plot
 
-        record = FitRecord(slot_seconds=settings.slot, by=fitted.by, types=settings.types)
-        save_fit(out, problem, record, overwrite=True)
-        groupings = ["hour", "weekhour"] if fitted.by == "weekhour" else ["hour"]
-        profiles = [fitted.rates] if lent else [traffic.rates(by)[0] for by in groupings]
-        save_profile_plot(profiles, problem.names, plot)
+        kept = {name: given for name, given in flags.items() if name not in _DATES} or None
+        record = FitRecord(
+            slot_seconds=settings.slot, by=fitted.by, types=settings.types, reading=kept
+        )
+        groupings: list[Grouping] = ["hour", "weekhour"] if weekly else ["hour"]
+        profiles = [
+            mean_by(by, fitted.hourly) if lent else traffic.rates(by)[0] for by in groupings
+        ]
+        with Changes() as changes:
+            save_fit(changes.draft(out), problem, record)
+            save_profile_plot(profiles, problem.names, changes.draft(plot))
     overall = fitted.rates.mean(axis=0) if lent else traffic.rates("none")[0][0]
     per_hour = dict(zip(problem.names, overall * HOUR, strict=True))
     if as_json:
@@ -192,6 +205,7 @@ def _fit_one(
         return
     say_understood(understood)
     say(f"traffic states {problem.state_count}, with slots of {duration_text(settings.slot)}")
+    _say_clock(len(fitted.hourly) if weekly else 24 if np.ptp(fitted.hourly, axis=0).any() else 1)
     say()
     rows = [
         (name, f"{per_hour[name]:,.1f}", f"{chances.min():.3g}", f"{chances.max():.3g}")
@@ -200,10 +214,17 @@ def _fit_one(
     print_table(("type", "vehicles an hour", "least arrival chance a slot", "greatest"), rows)
     say()
     if out:
-        say(f"Daily profile: {plot}")
+        say(f"Profile: {plot}")
         say(f"For the policy: hdmap-gym solve --problem {shlex.quote(str(out))}")
     else:
-        say("To save the problem and plot the daily profile, add --out site.toml.")
+        say("To save the problem and plot its profile, add --out site.toml.")
+
+
+def _say_clock(hours: int) -> None:
+    """How often the traffic repeats, if it changes at all."""
+    if hours > 1:
+        lap = "week, with each day's own traffic" if hours > 24 else "day, the same on all seven"
+        say(f"clock          a {lap}")
 
 
 def _print_columns(found: dict[str, Any]) -> None:
@@ -226,13 +247,7 @@ def _print_columns(found: dict[str, Any]) -> None:
     say(f'If each row is one vehicle, add --type "NAME:class=VALUE+VALUE,{terms}".')
 
 
-# `hdmap-gym fit --each`, which fits every site of a file.
-
-_MOST_LINES = 20  # of notes on sites, and of sites that could not be fitted
-_PATIENCE = 2  # seconds of work before progress is shown, and between lines of it
-
-
-def fit_each(
+def _fit_each(
     path: Path,
     each: str,
     reading: ReadingOptions,
@@ -242,14 +257,12 @@ def fit_each(
     overwrite: bool,
     as_json: bool,
 ) -> None:
-    if settings.by == "weekhour":
-        raise InputError("--by weekhour: a plan's day repeats, so --each takes hour or none")
     if out and out.suffix.lower() != ".json":
         raise InputError(f"--out: the name of a file of sites must end in .json, not {out.name}")
     refuse_to_replace([out] if out else [], overwrite)
     with about(path):
         file = TrafficFile(path, settings.types, reading, each, _rows_read())
-        settings, sites = settings._replace(many_sites=True), len(file.sites_given)
+        sites = len(file.sites_given)
         with progress_bar("fitting sites", after=_PATIENCE) as show:
             fitted = fit_network(file, settings, lambda done: show(done, sites))
     fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
@@ -289,6 +302,7 @@ def _say_fitted(fitted: FittedNetwork, slot: float, out: Path | None) -> None:
     say(f"sites          {len(network):,} fitted of {len(network) + len(fitted.not_fitted):,}")
     say(f"columns kept   {listed(list(network.columns.columns), 40)}")
     say(f"traffic states {network.arrivals.shape[1]}, with slots of {duration_text(slot)}")
+    _say_clock(network.hourly_arrivals.shape[1])
     say()
     spreads = np.quantile(fitted.rates * HOUR, [0, 0.5, 1], axis=0).T
     rows = [

@@ -70,6 +70,14 @@ def plan(
             "[default: the loss's deadline, or else 1d]",
         ),
     ] = None,
+    by: Annotated[
+        str | None,
+        option(
+            "GROUPING",
+            "What a policy may depend on beside the age: hour, weekhour or none.  "
+            "[default: as the sites were fitted]",
+        ),
+    ] = None,
     slot: SlotOption = None,
     sheet: SheetOption = None,
     decimal: DecimalOption = None,
@@ -92,12 +100,12 @@ def plan(
         _check_folder(out, sites, overwrite)
     stored = Plan.load(sites) if holds_plan(sites) else None
     network = stored.network if stored else load_network(sites, sheet, decimal)
-    network = adjusted(network, weight, slot, decimal)
+    network = adjusted(network, weight, slot, by, decimal)
     columns, progress = group_by or [], _progress_notes()
     for column in columns:
         network.column(column, "--group-by")
     more = None if extra is None else read_money("--extra", extra, network.slot_seconds)
-    if stored and {budget, promise, loss, overdue_after, weight, slot} == {None}:
+    if stored and {budget, promise, loss, overdue_after, weight, slot, by} == {None}:
         found = stored
     else:
         before = stored.terms if stored else Terms()

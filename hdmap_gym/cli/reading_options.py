@@ -1,6 +1,7 @@
 """The flags that settle how a traffic file is read, which `fit` and `replay` share."""
 
 import inspect
+import shlex
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 from hdmap_gym.cli.console import say
 from hdmap_gym.cli.options import option
 from hdmap_gym.planner.counts.options import ReadingOptions
+from hdmap_gym.planner.fit import Flags
 
 # Each is a field of `ReadingOptions`: what to call its value, and its help.
 _FLAGS = {
@@ -34,16 +36,15 @@ _FLAGS = {
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command all the flags, which it receives as its one argument `reading`."""
+    """Give a command all the flags, which it receives as its one argument `flags`."""
 
     @wraps(command)
     def wrapped(**arguments: Any) -> None:
         flags = {name: arguments.pop(name) for name in _FLAGS}
-        given = {name: value for name, value in flags.items() if value is not None}
-        command(reading=ReadingOptions.model_validate(given), **arguments)
+        command(flags={name: one for name, one in flags.items() if one is not None}, **arguments)
 
     parameters = dict(inspect.signature(command).parameters)
-    del parameters["reading"]
+    del parameters["flags"]
     for name, (metavar, about) in _FLAGS.items():
         kind = list[str] if ReadingOptions.model_fields[name].default == () else str
         flag = option(metavar, about, f"--{name.replace('_', '-')}")
@@ -56,6 +57,20 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     wrapped.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
     wrapped.__annotations__ = {name: one.annotation for name, one in parameters.items()}
     return wrapped
+
+
+def in_force(flags: Flags) -> Flags:
+    """Without those that were given as "", which takes back one that `fit` recorded."""
+    return {name: given for name, given in flags.items() if any(given)}
+
+
+def flags_text(flags: Flags) -> str:
+    """The flags as they would be typed."""
+    return " ".join(
+        f"--{name.replace('_', '-')} {shlex.quote(value)}"
+        for name, given in flags.items()
+        for value in ([given] if isinstance(given, str) else given)
+    )
 
 
 def say_understood(understood: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from hdmap_gym.base.files import refuse_to_replace, write_file
 from hdmap_gym.base.jit import as_python
 from hdmap_gym.base.limits import TOLERANCE
 from hdmap_gym.cli.console import USER_MISTAKE, note, print_json, say
-from hdmap_gym.cli.figures import hours_left_out, in_real_time, note_hours_left_out
+from hdmap_gym.cli.figures import in_real_time, note_remarks
 from hdmap_gym.cli.options import (
     DecimalOption,
     JsonOption,
@@ -103,13 +103,10 @@ def _show(problem: Any, best: Any, seconds: float | None, out: Path | None, as_j
     if as_json:
         real_time = in_real_time(best.mean_age, best.mean_payment, seconds) if seconds else {}
         print_json(best.to_dict() | real_time)
-        note_hours_left_out(problem)
+        note_remarks(problem)
         return
     for line in kind_of(problem).solution_lines(best, seconds):
         say(line)
-    if left_out := hours_left_out(problem):
-        say()
-        say(left_out)
 
 
 def _solve_table(

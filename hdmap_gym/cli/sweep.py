@@ -9,17 +9,17 @@ import numpy as np
 
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.files import refuse_to_replace, write_file
+from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.labels import percent, policy_lines
 from hdmap_gym.base.pages import records_csv
 from hdmap_gym.base.units import age_text, money_text, slots_in
 from hdmap_gym.cli.console import print_json, print_table, say
-from hdmap_gym.cli.figures import note_hours_left_out
+from hdmap_gym.cli.figures import note_remarks
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
 from hdmap_gym.kinds import load
+from hdmap_gym.kinds.api import solve
 from hdmap_gym.kinds.site.policy import PolicyLike
 from hdmap_gym.kinds.site.problem import Problem
-from hdmap_gym.kinds.site.solvers.solve import solve
 from hdmap_gym.planner import sweeps
 from hdmap_gym.planner.age_target import cheapest_rule
 from hdmap_gym.planner.plots import save_sweep_plot
@@ -28,6 +28,7 @@ _MOST_ROWS = 200
 _TITLES = {  # of the keys that JSON and the CSV have
     "rule": "optimal policy",
     "average_cost": "average cost",
+    "lower_bound": "lower bound",
     "mean_age": "mean age",
     "mean_payment": "mean payment",
 }
@@ -105,10 +106,11 @@ def sweep(
     found = sweeps.sweep(chosen, grids, policies)
     records = found.records()
     if files:
-        write_file(files[0], records_csv(records), overwrite=True)
-        for path in files[1:]:
-            save_sweep_plot(found, path)
-    note_hours_left_out(chosen)
+        with Changes() as changes:
+            changes.write(files[0], records_csv(records))
+            for path in files[1:]:
+                save_sweep_plot(found, changes.draft(path))
+    note_remarks(chosen)
     if as_json:
         for record, point in zip(records, found.points, strict=True):
             record["switches"] = point.solution.policy.to_dict()["switches"]
@@ -116,6 +118,8 @@ def sweep(
         return
     _print_records(records)
     say()
+    if "lower_bound" in records[0]:
+        say("No policy costs less than the lower bound, from which each gap is measured.")
     say(f"Data: {files[0]}   Plot: {files[1]}" if files else "For a CSV and a plot, add --out.")
 
 
@@ -167,7 +171,7 @@ def _meet_target(
     found = cheapest_rule(problem, age)
     if out:
         found.policy.save(out / "policy.json", overwrite=overwrite)
-    note_hours_left_out(problem)
+    note_remarks(problem)
     if as_json:
         fields = {key: value for key, value in asdict(found).items() if key != "policy"}
         print_json({"target_age": age, **fields, **found.policy.to_dict()})

@@ -19,7 +19,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import existing_file
 from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.envs.common import dynamics_of
-from hdmap_gym.kinds import city, hidden, site
+from hdmap_gym.kinds import city, clock, hidden, site
 from hdmap_gym.scoring.kind import Kind, Listing, Stored
 from hdmap_gym.scoring.stacks import bases_of, within_reach
 
@@ -27,6 +27,8 @@ from hdmap_gym.scoring.stacks import bases_of, within_reach
 KINDS: list[Listing] = [
     site.LISTING,
     hidden.LISTING,
+    clock.LISTING,
+    clock.HIDDEN_LISTING,
     city.LISTING,
 ]
 
@@ -104,7 +106,7 @@ def problem_names() -> list[str]:
 
 def _found(source: Any, field: str) -> tuple[str, Stored[Any]]:
     if listings_of(source):
-        return "custom", Stored(source)
+        return "custom", Stored(source, getattr(source, "slot_seconds", None))
     if isinstance(source, Mapping):
         return "custom", _read(dict(source))
     if not isinstance(source, str | os.PathLike):
@@ -130,14 +132,20 @@ def _read(fields: dict[str, Any]) -> Stored[Any]:
 
 def listings_of(problem: Any) -> list[Listing]:
     """The kinds that it can be, the plainest first; none if it is no problem."""
-    return [listing for listing in KINDS if isinstance(problem, listing.problem_type)]
+    return _listings_for(type(problem))
+
+
+def _listings_for(problem_type: type) -> list[Listing]:
+    """Those of the nearest class that is listed, since one kind's problem may extend another's."""
+    listed = [listing.problem_type for listing in KINDS]
+    nearest = next((one for one in problem_type.__mro__ if one in listed), None)
+    return [listing for listing in KINDS if listing.problem_type is nearest]
 
 
 @cache
 def kind_class(problem_type: type) -> type[Kind[Any]] | None:
     """The plainest kind of such a problem. Unlike `kind_of`, it does not have to hash one."""
-    listings = (listing for listing in KINDS if issubclass(problem_type, listing.problem_type))
-    return next((resolve_name(listing.kind) for listing in listings), None)
+    return next((resolve_name(listing.kind) for listing in _listings_for(problem_type)), None)
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,9 @@
-"""Planners' questions: what-ifs, a target for the age, replay, the paper's data, and plans.
+"""The planner's way, in its order.
 
-A plan for many sites is in `network/`. It shares `choices` and `multipliers` with `age_target`.
+counts/       from a traffic file to the vehicles that passed
+fit           from those to one site's problem
+replay        a policy on the traffic that really came
+sweeps        what-ifs about one site, which `plots` draws; `age_target` answers one more
+network/      many sites under one budget; it shares `multipliers` with `age_target`
+page/         a plan's page
 """

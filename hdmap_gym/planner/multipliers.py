@@ -1,66 +1,25 @@
-"""A threshold policy for each of some sites, with its exact figures."""
+"""The least cost that keeps one figure of a site within a limit, for many sites at once.
+
+Put a multiplier m on the figure, and the site minimises cost + m * figure. Hold one policy that
+meets the limit and one that misses it, and try the m at which they tie. A policy that does better
+there replaces one of them; if none does, m is the best multiplier (Kelley's cutting planes).
+
+The two that are left may lie far apart: on a busy road, all thresholds past a deadline tie. So the
+thresholds between them are searched last.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hdmap_gym.base.arrays import Floats, Ints, Mask
+from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.kinds.site.sites import PAYMENT, Choices
 from hdmap_gym.kinds.site.solvers.moments import NEVER
 
-PAYMENT, LOSS, AGE, OVERDUE = range(4)
-
-
-@dataclass(frozen=True, eq=False)
-class Choices:
-    """Indexing selects or replaces sites, as with an array.
-
-    Attributes:
-        firsts: Shape (sites, states, vertices): the age from which each vertex of the state's
-            hull, or a later one, is taken; `NEVER` if it is not.
-        figures: Shape (sites, 4): the long-run means of the payment, the loss and the age, and the
-            share of time for which the map is overdue.
-    """
-
-    firsts: Ints
-    figures: Floats
-
-    def __len__(self) -> int:
-        return len(self.figures)
-
-    def __getitem__(self, sites: Ints | Mask | slice) -> "Choices":
-        if isinstance(sites, slice) or sites.dtype == bool:
-            return Choices(self.firsts[sites], self.figures[sites])
-        return Choices(self.firsts.take(sites, 0), self.figures.take(sites, 0))  # twice as quick
-
-    def __setitem__(self, sites: Ints | Mask, other: "Choices") -> None:
-        self.firsts[sites], self.figures[sites] = other.firsts, other.figures
-
-    def copy(self) -> "Choices":
-        return Choices(self.firsts.copy(), self.figures.copy())
-
-    @property
-    def payment(self) -> Floats:
-        return self.figures[:, PAYMENT]
-
-    @property
-    def loss(self) -> Floats:
-        return self.figures[:, LOSS]
-
-    @property
-    def age(self) -> Floats:
-        return self.figures[:, AGE]
-
-    @property
-    def overdue(self) -> Floats:
-        return self.figures[:, OVERDUE]
-
-    def harm(self, worth: Floats, urgency: Floats) -> Floats:
-        """The loss and the overdue share in money, at these multipliers."""
-        return weighted(worth, self.loss) + urgency * self.overdue
+_MOST_STEPS = 100
+_NEAR_STEPS, _FIRST_STEP = 4, 0.06  # the step is in the logarithm of a multiplier
 
 
 class Measurable(Protocol):
@@ -69,36 +28,6 @@ class Measurable(Protocol):
     tolerance: float  # a relative gain that is not worth searching for
 
     def measure(self, rows: Ints, firsts: Ints) -> Choices: ...
-
-
-def weighted(weights: ArrayLike, losses: Floats) -> Floats:
-    """Weights times losses, where a weight of 0 gives 0 even if the loss is infinite."""
-    with np.errstate(over="ignore"):
-        return np.asarray(weights * np.where(np.asarray(weights) > 0, losses, 0.0))
-
-
-def blend(one: Ints, other: Ints, part: Floats) -> Ints:
-    """For each site, the thresholds that lie `part` of the way from `one` to `other`.
-
-    They move evenly in 1 / age, as spending roughly does, which puts "never" within reach. Each
-    state rounds at another point, so that states with the same thresholds step one by one.
-    """
-    part = part[:, None, None]
-    rounding = (np.arange(one.shape[1])[:, None] + 0.5) / one.shape[1]
-    ages = np.floor(1 / ((1 - part) / one + part / other) + rounding)
-    return np.where(ages > MAX_AGE, NEVER, np.minimum(ages, MAX_AGE).astype(np.int64))
-
-
-# The least cost that keeps one figure of a site within a limit, for many sites at once.
-#
-# Put a multiplier m on the figure, and the site minimises cost + m * figure. Hold one policy that
-# meets the limit and one that misses it, and try the m at which they tie. A policy that does better
-# there replaces one of them; if none does, m is the best multiplier (Kelley's cutting planes).
-#
-# The two that are left may lie far apart: on a busy road, all thresholds past a deadline tie. So
-# the thresholds between them are searched last.
-
-_MOST_STEPS = 100
 
 
 class Goal(NamedTuple):
@@ -126,15 +55,19 @@ def find_multipliers(
     misses: Choices,
     tolerance: float,
     guess: float = 1.0,
+    near: Floats | None = None,
 ) -> Floats:
     """Bring `meets` and `misses` together, in place, and return the multipliers at which they tie.
 
-    `respond(places, multipliers, near)` minimises cost + multiplier * figure. The `guess` is only
-    for where one of the two has an infinite cost or figure.
+    `respond(places, multipliers, meets)` minimises cost + multiplier * figure. The `guess` is only
+    for where one of the two has an infinite cost or figure. Multipliers that are `near` the right
+    ones are tried first, and left by growing steps until they have been passed.
     """
     multipliers = np.zeros(len(meets))
     places = np.arange(len(meets))
-    for _ in range(_MOST_STEPS):
+    stepping = np.zeros(len(meets), bool) if near is None else near > 0
+    met = np.zeros(len(meets), bool)
+    for step in range(_MOST_STEPS):
         if not places.size:
             break
         good, bad = meets[places], misses[places]
@@ -145,7 +78,13 @@ def find_multipliers(
         endless = np.isinf(cost) | np.isinf(bad.figures[:, goal.figure])
         last = multipliers[places]
         further = np.where(last > 0, last * np.where(np.isinf(cost), 4, 1 / 4), guess)
-        tie = multipliers[places] = np.where(endless, further, np.maximum(tie, 0.0))
+        tie = np.where(endless, further, np.maximum(tie, 0.0))
+        if near is not None and step < _NEAR_STEPS:
+            stepped = last * np.exp(
+                np.where(met[places], -_FIRST_STEP, _FIRST_STEP) * 3 ** (step - 1)
+            )
+            tie = np.where(stepping[places], stepped if step else near[places], tie)
+        multipliers[places] = tie
         trial = respond(places, tie, good)
         reached = trial.figures[:, goal.figure]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -153,7 +92,9 @@ def find_multipliers(
         better, within = endless | (gain > 0), reached <= goal.limit
         meets[places[better & within]] = trial[better & within]
         misses[places[better & ~within]] = trial[better & ~within]
-        places = places[endless | (gain > tolerance * cost)]
+        going = endless | stepping[places] | (gain > tolerance * cost)
+        stepping[places] &= (step == 0) | (within == met[places]) & (step + 1 < _NEAR_STEPS)
+        met[places], places = within, places[going]
     return multipliers
 
 
@@ -178,7 +119,7 @@ def search_between(
         # False position, with a halving now and then in case one end stays put.
         move = 0.5 if step % 3 == 2 else room.clip(0.02, 0.98)
         part = low[places] + move * (high - low)[places]
-        firsts = blend(meets.firsts[places], misses.firsts[places], part)
+        firsts = _blend(meets.firsts[places], misses.firsts[places], part)
         trial = _measured(sites, rows[places], firsts, good[places], bad[places])
         within = trial.figures[:, goal.figure] <= goal.limit
         good[places[within]], low[places[within]] = trial[within], part[within]
@@ -198,3 +139,15 @@ def _measured(sites: Measurable, rows: Ints, firsts: Ints, good: Choices, bad: C
     if new.any():
         good[new] = sites.measure(rows[new], firsts[new])
     return good
+
+
+def _blend(one: Ints, other: Ints, part: Floats) -> Ints:
+    """For each site, the thresholds that lie `part` of the way from `one` to `other`.
+
+    They move evenly in 1 / age, as spending roughly does, which puts "never" within reach. Each
+    state rounds at another point, so that states with the same thresholds step one by one.
+    """
+    part = part[:, None, None]
+    rounding = (np.arange(one.shape[1])[:, None] + 0.5) / one.shape[1]
+    ages = np.floor(1 / ((1 - part) / one + part / other) + rounding)
+    return np.where(ages > MAX_AGE, NEVER, np.minimum(ages, MAX_AGE).astype(np.int64))

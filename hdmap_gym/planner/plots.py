@@ -1,4 +1,4 @@
-"""Pictures of a sweep: lines over one parameter, or maps over two."""
+"""Pictures of one site: a sweep, as lines over one parameter or maps over two, and its traffic."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -25,10 +25,10 @@ from hdmap_gym.base.figures import (
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.labels import action_colour, action_label
 from hdmap_gym.base.units import HOUR
-from hdmap_gym.planner.counts.observed import WEEKDAYS
+from hdmap_gym.kinds.clock.hours import WEEKDAYS
 from hdmap_gym.planner.sweeps import Sweep
 
-_MOST_LINES = 12
+_MOST_LINES = _MOST_TYPES = 12
 _FIGURES = {
     "average_cost": "average cost",
     "mean_age": "mean age (slots)",
@@ -206,11 +206,6 @@ def _mark_structures(axes: Axes, found: Sweep) -> None:
 
 def _figure(found: Sweep, key: str) -> list[float]:
     return [getattr(point.solution, key) for point in found.points]
-
-
-# The daily profile of a traffic file.
-
-_MOST_TYPES = 12
 
 
 def save_profile_plot(profiles: Sequence[Floats], names: tuple[str, ...], path: PathLike) -> None:

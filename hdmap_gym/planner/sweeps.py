@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.labels import action_label, policy_lines
-from hdmap_gym.kinds import as_policy, load
-from hdmap_gym.kinds.api import solve
+from hdmap_gym.kinds import as_policy, kind_of, load
+from hdmap_gym.kinds.api import evaluate, solve
 from hdmap_gym.kinds.site.policy import PolicyLike
 from hdmap_gym.kinds.site.problem import SYMBOLS, Problem, ProblemLike
-from hdmap_gym.kinds.site.score import evaluate
 from hdmap_gym.kinds.site.solvers.solution import Solution
 from hdmap_gym.scoring.score import Score
 
@@ -57,6 +56,8 @@ class Sweep:
             row: dict[str, Any] = dict(zip(self.parameters, point.values, strict=True))
             row["structure"] = best.structure
             row |= {key: getattr(best, key) for key in ("average_cost", "mean_age", "mean_payment")}
+            if hasattr(best, "lower_bound"):  # the policy is then only the best that was found
+                row["lower_bound"] = best.lower_bound
             thresholds = point.thresholds()
             if len(names) <= 4:  # past that, the sets are too many for a column each
                 row |= {f"threshold {action_label(a, names)}": thresholds.get(a) for a in actions}
@@ -99,11 +100,11 @@ def sweep(
         for place, value in zip(places, values, strict=True):
             _put(fields, place, value)
         try:
-            varied = Problem(**fields)
+            kind = kind_of(load(fields).problem)
             scores = {
-                name: evaluate(varied, as_policy(policies[name], varied)) for name in policies
+                name: kind.score(as_policy(policies[name], kind.problem)) for name in policies
             }
-            points.append(SweepPoint(values, solve(varied), scores))
+            points.append(SweepPoint(values, kind.solution(), scores))
         except InputError as error:
             at = ", ".join(f"{name} = {value:g}" for name, value in zip(vary, values, strict=True))
             raise InputError(f"at {at}: {explain(error)}") from None

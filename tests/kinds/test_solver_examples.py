@@ -9,7 +9,7 @@ import pytest
 from hdmap_gym.kinds.city import solvers as city
 from hdmap_gym.kinds.site import solvers as site
 
-WITHOUT_EXAMPLE = ("solution", "finite_horizon")
+WITHOUT_EXAMPLE = ("solution",)
 SOLVERS = [
     f"{package.__name__}.{module.name}"
     for package in (site, city)
@@ -17,6 +17,7 @@ SOLVERS = [
     if module.name not in WITHOUT_EXAMPLE
 ]
 OTHERS = ["base.markov", "kinds.site.policy", "kinds.city.policy", "kinds.city.problem"]
+OTHERS += ["kinds.clock.solvers.long_run", "kinds.clock.solvers.values"]
 
 
 @pytest.mark.parametrize("name", SOLVERS + [f"hdmap_gym.{name}" for name in OTHERS])

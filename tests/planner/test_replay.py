@@ -1,109 +1,70 @@
 import numpy as np
+import pandas as pd
 import pytest
 import synthetic
-from oracle import LOSSES, fleet, loss_value
+from clock_oracle import chain_figures, least_cost, table_of
+from oracle import LOSSES, fleet
 from pytest import approx
 
 import hdmap_gym as hg
-from hdmap_gym.base import jit as stretches
-from hdmap_gym.kinds.site.solvers.finite_horizon import follow_policy, hindsight_optimum
+from hdmap_gym.planner.replay import Slots, compare_on
 
-AGES = np.arange(1, 401)
-
-
-def slot_effects(problem, arrivals):
-    """Each action's money and chance of failing."""
-    chosen = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * arrivals
-    return chosen @ problem.costs, (1 - chosen * problem.qualities).prod(axis=1)
+KEYS = "average_cost", "mean_payment", "mean_age", "overdue"
+CARS = "--type=car:column=cars,share=0.002,quality=0.5,cost=1"
 
 
-def staleness(problem):
-    return problem.beta * np.array([loss_value(problem.loss, int(age)) for age in AGES])
-
-
-def expected_means(problem, tables, slots, overdue_after):
-    """The cost, money, age and overdue share, given each slot's actions by age."""
-    mass, totals, stale = (AGES == 1) * 1.0, np.zeros(4), staleness(problem)
-    for arrivals, table in zip(slots, tables, strict=True):
-        money, fail = (part[table] for part in slot_effects(problem, arrivals))
-        cost = (1 - problem.beta) * money + fail * stale
-        totals += [mass @ cost, mass @ money, mass @ AGES, mass[overdue_after:].sum()]
-        mass = np.append(mass @ (1 - fail), (mass * fail)[:-1])
-    return totals / len(slots)
-
-
-def tables_of(policy, hours):
-    table = np.broadcast_to(policy.table(len(AGES)).reshape(len(AGES), -1), (len(AGES), 24))
-    return table.T[hours]
-
-
-def best_tables(problem, slots):
-    values, tables, stale = np.zeros(len(AGES)), [], staleness(problem)
-    for arrivals in slots[::-1]:
-        money, fail = (part[:, None] for part in slot_effects(problem, arrivals))
-        lost = stale + np.append(values[1:], values[-1])
-        choices = (1 - problem.beta) * money + fail * lost + (1 - fail) * values[0]
-        values = choices.min(axis=0)
-        tables.append(choices.argmin(axis=0))
-    return tables[::-1]
+def expected(problem, arrivals, table, late):
+    """The cost, money, age and overdue share, on slots that repeat."""
+    cost, payment, mass = chain_figures(problem, arrivals, table)
+    by_age = mass.sum(axis=1)
+    return cost, payment, by_age @ np.arange(1, len(table) + 1), by_age[late:].sum()
 
 
 @pytest.mark.parametrize(
-    ("loss", "beta"),
-    [
-        *((loss, 0.6) for loss in LOSSES),
-        *(("linear", 2e-4), ("square", 1e-6), ("change:0.01", 0.1), ("deadline:90", 0.2)),
-        ("deadline:6", 0.01),  # never worth an update
-    ],
+    ("loss", "beta"), [*((loss, 0.6) for loss in LOSSES), ("square", 1e-5), ("deadline:40", 0.3)]
 )
-def test_every_loss_against_plain_recursions(loss, beta, monkeypatch):
-    monkeypatch.setattr(stretches, "_WORK", 20_000)
+def test_every_loss_against_the_chain_over_age_and_time(loss, beta):
     rng = np.random.default_rng(0)
-    slots = np.repeat(rng.uniform(0, 0.8, (39, 2)) * (rng.random((39, 1)) < 0.7), 10, axis=0)
-    hours = np.arange(len(slots)) // 10 % 24
+    arrivals = np.repeat(rng.uniform(0.3, 0.9, (9, 2)) * (rng.random((9, 1)) < 0.8), 3, axis=0)
     problem = fleet(beta, (0.5, 0.6, 2), (0.5, 0.9, 3.5), loss=loss)
-    policies = hg.Policy.from_table(rng.integers(4, size=(4, 24))), hg.Policy.from_table([0, 1, 0])
-    for policy, late in zip(policies, (2, 100), strict=True):
-        expected = expected_means(problem, tables_of(policy, hours), slots, late)
-        assert follow_policy(problem, policy, slots, hours, late) == approx(expected, rel=1e-11)
-        expected = expected_means(problem, best_tables(problem, slots), slots, late)
-        found = hindsight_optimum(problem, slots, late)
-        assert found.average_cost == approx(expected[0], rel=1e-10)
-        assert found == approx(expected, rel=1e-7, abs=1e-12)
+    policy, states = hg.Policy.from_table([0, 1, 0, 2, 3]), np.zeros(len(arrivals), int)
+    found = compare_on(Slots(arrivals, states, 0, 0, 60, []), problem, policy, 4)
+    assert found["rule"] == approx(expected(problem, arrivals, table_of(policy, states, 150), 4))
+    least, table = least_cost(problem, arrivals, 150)
+    assert found["hindsight"] == approx(expected(problem, arrivals, table, 4))
+    assert found["hindsight"].average_cost == approx(least)
 
 
-def test_a_cost_past_all_floats_leaves_the_other_figures_right():
-    problem = fleet(0.5, (0.9, 1, 1), loss="exponential:1")
-    slots, states = np.full((2000, 1), 0.9), np.zeros(2000, int)
-    idle = follow_policy(problem, hg.Policy.from_table([0]), slots, states, 1500)
-    assert idle == (np.inf, 0, 1000.5, 0.25)
-    best = hindsight_optimum(problem, slots, 1500)
-    assert best.average_cost == approx(hg.solve(problem).average_cost, rel=2e-3)
+def test_a_loss_that_outgrows_the_files_traffic_is_refused():
+    problem, slots = fleet(0.5, (0.9, 1, 1), loss="exponential:1"), np.full((20, 1), 0.5)
+    with pytest.raises(hg.InputError, match="infinite"):
+        compare_on(Slots(slots, np.zeros(20, int), 0, 0, 60, []), problem, hg.solve(problem).policy)
 
 
 @pytest.mark.parametrize("kind", ["counts", "log"])
-def test_a_later_day_against_plain_recursions(cli, kind):
+def test_a_later_day_against_the_chain(cli, kind):
+    shares = np.array([0.002, 0.01])
     if kind == "counts":
         table = synthetic.counts(days=2)
         hourly = table[["car", "van"]].to_numpy()[24:]
-        slots = np.repeat(1 - np.exp(-hourly / 60 * synthetic.SHARES), 60, axis=0)
+        slots = np.repeat(1 - np.exp(-hourly / 2 * shares), 2, axis=0)
     else:
         table = synthetic.log()
         table.loc[table.time.searchsorted(np.datetime64("2025-01-14")), "time"] = "2025-01-14"
         table.loc[len(table) - 1, "time"] = "2025-01-14 23:59:59"  # so that the day is whole
         day = table[table.time >= "2025-01-14"]
-        minute = day.time.dt.hour * 60 + day.time.dt.minute
-        came = [np.bincount(minute[day["class"] == one], minlength=1440) for one in ("car", "van")]
-        slots = 1 - (1 - synthetic.SHARES) ** np.transpose(came)
+        slot = day.time.dt.hour * 2 + day.time.dt.minute // 30
+        came = [np.bincount(slot[day["class"] == one], minlength=48) for one in ("car", "van")]
+        slots = 1 - (1 - shares) ** np.transpose(came)
     table.to_csv("synthetic.csv", index=False)
-    flags = synthetic.flags("column=" if kind == "counts" else "class=")
+    key = "column=" if kind == "counts" else "class="
+    flags = ["--slot=30min", "--beta=0.01", f"--type=car:{key}car,share=0.002,quality=0.5,cost=1"]
+    flags += [f"--type=van:{key}van,share=0.01,quality=0.9,cost=3"]
     cli("fit", "synthetic.csv", *flags, "--until=2025-01-14", "--out=site.toml")
-    asked = ["--since=2025-01-14", "--overdue-after=15min"]
-    asked += ["--loss=power:3"] if kind == "log" else []
+    asked = ["--since=2025-01-14", "--overdue-after=2h"] + ["--loss=power:3"] * (kind == "log")
     found = cli.json("replay", "synthetic.csv", "--problem=site.toml", *asked)
 
-    problem, results = hg.load_problem("site.toml"), found["policies"]
-    problem = problem.with_loss("power:3") if kind == "log" else problem
+    problem = hg.load_problem("site.toml").with_loss("power:3" if kind == "log" else None)
     means = zip(problem.to_dict()["vehicles"], problem.arrivals.mean(axis=0), strict=True)
     vehicles = [one | {"arrival": p} for one, p in means]
     steady = hg.Problem(beta=problem.beta, vehicles=vehicles, loss=problem.loss)
@@ -112,12 +73,11 @@ def test_a_later_day_against_plain_recursions(cli, kind):
         "ignore-the-hour": hg.solve(steady).policy,
         "zero-wait": hg.Policy.from_table([3]),
     }
-    assert found["slots"] == 1440
-    tables = {name: tables_of(one, np.arange(1440) // 60) for name, one in policies.items()}
-    for name, table in (tables | {"hindsight": best_tables(problem, slots)}).items():
-        keys = "average_cost", "mean_payment", "mean_age", "overdue"
-        figures = [results[name][key] for key in keys]
-        assert figures == approx(list(expected_means(problem, table, slots, 15))), name
+    assert (found["slots"], found["slots_filled_in"]) == (48, 0)
+    tables = {name: table_of(one, np.arange(48) // 2, 100) for name, one in policies.items()}
+    for name, table in (tables | {"hindsight": least_cost(problem, slots, 100)[1]}).items():
+        figures = [found["policies"][name][key] for key in KEYS]
+        assert figures == approx(list(expected(problem, slots, table, 4))), name
 
 
 def test_a_problem_that_fit_did_not_make(cli):
@@ -132,12 +92,50 @@ def test_a_problem_that_fit_did_not_make(cli):
     assert f"{results['mean_payment'] * 2 * 60 * 24 * 30:,.2f}" in printed
 
 
-def test_hours_that_were_never_counted_are_pointed_out(cli):
-    table = synthetic.counts()
+def fitted(cli, file, *flags):
+    cli("fit", file, "--slot=5min", "--beta=1e-3", CARS, *flags, "--out=site.toml")
+    score = hg.evaluate("site.toml", "optimal", overdue_after=20)
+    return approx([getattr(score, key) for key in KEYS], 1e-8)
+
+
+def replayed(cli, file, *flags):
+    found = cli.json("replay", file, "--problem=site.toml", "--overdue-after=20", *flags)
+    return [found["policies"]["rule"][key] for key in KEYS]
+
+
+def test_a_file_is_read_as_fit_read_it(cli):
+    """Hourly rates in UTC, in rows of a quarter of an hour, and with a code for a missing one."""
+    table = synthetic.ramp(days=3, minutes=15, zone="America/Chicago")
+    utc = pd.DatetimeIndex(table.time).tz_localize("America/Chicago").tz_convert("UTC")
+    table = table.assign(time=utc, cars=4 * table.cars)
+    table.loc[100, "cars"] = -1
+    table.to_csv("rates.csv", index=False)
+    truth = fitted(cli, "rates.csv", "--per=hour", "--timezone=America/Chicago", "--missing=-1")
+    assert replayed(cli, "rates.csv") == truth
+    assert replayed(cli, "rates.csv", "--since=2025-05-14") == truth  # no fresh start shows
+    assert "--per hour" in cli("replay", "rates.csv", "--problem=site.toml").out
+
+    synthetic.ramp(days=1, minutes=15).to_csv("counts.csv", index=False)
+    assert (
+        replayed(cli, "counts.csv", "--per=") == replayed(cli, "counts.csv", "--per=row") == truth
+    )
+    assert "as `fit` was told" in cli.refusal(
+        "replay", "rates.csv", "--problem=site.toml", "--missing="
+    )
+
+
+def test_the_map_ages_in_hours_that_were_not_counted(cli):
+    table = synthetic.ramp(days=3)
     table.to_csv("whole.csv", index=False)
-    table[np.isin(np.arange(len(table)) % 24, range(7, 19))].to_csv("days.csv", index=False)
-    cli("fit", "whole.csv", *synthetic.flags("column="), "--out=whole.toml")
-    cli("fit", "days.csv", *synthetic.flags("column="), "--unobserved=skip", "--out=days.toml")
-    assert "the night" in cli("replay", "days.csv", "--problem=whole.toml").out
-    assert "the night" in cli("evaluate", "optimal", "--problem=days.toml", "--json").err
-    assert not cli("evaluate", "optimal", "--problem=whole.toml").err
+    days = table[table.time.dt.hour.between(7, 18) & (table.time.dt.day != 13)]
+    days.to_csv("days.csv", index=False)
+    truth = fitted(cli, "whole.csv")
+    assert replayed(cli, "days.csv") == truth
+    assert "filled in      288 " in cli("replay", "days.csv", "--problem=site.toml").out
+
+    empty_nights = fitted(cli, "days.csv", "--unobserved=zero", "--overwrite")
+    skipped = fitted(cli, "days.csv", "--unobserved=skip", "--overwrite")
+    assert replayed(cli, "whole.csv") == empty_nights
+    assert replayed(cli, "days.csv") == skipped
+    said = cli("evaluate", "optimal", "--problem=site.toml", "--json").err
+    assert "from 19:00 to 07:00 is left out" in said

@@ -4,24 +4,19 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.kinds.hidden import LISTING
 from hdmap_gym.kinds.hidden.comparison import HIDDEN_BASELINES
 from hdmap_gym.kinds.hidden.pictures import hidden_panels, simulated_details
 from hdmap_gym.kinds.site import TRAFFIC_ID
-from hdmap_gym.kinds.site.comparison import BASELINES
-from hdmap_gym.kinds.site.dynamics import SitePositions
-from hdmap_gym.kinds.site.kind import SiteKind
+from hdmap_gym.kinds.site.comparison import BASELINES, BLIND_BASELINES
+from hdmap_gym.kinds.site.kind import SiteKind, check_blind
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.scoring.estimate import estimate
 from hdmap_gym.scoring.kind import FINAL_SLOTS, ROUGH_SLOTS, EnvSettings, Reference
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
-from hdmap_gym.scoring.score import Best, Score, not_exact
-
-_BLIND_BASELINES = ("zero-wait", "single-threshold", "random")  # the others read the state
+from hdmap_gym.scoring.score import Best, Score
 
 
 @dataclass(frozen=True)
@@ -34,7 +29,7 @@ class HiddenKind(SiteKind):
 
     listing = LISTING
     comparisons: ClassVar[Mapping[str, Any]] = HIDDEN_BASELINES | {
-        name: BASELINES[name] for name in _BLIND_BASELINES
+        name: BASELINES[name] for name in BLIND_BASELINES
     }
     has_guard: ClassVar[bool] = False
     offers: ClassVar[frozenset[str]] = frozenset({"ages"})
@@ -62,15 +57,10 @@ class HiddenKind(SiteKind):
         return None
 
     def checked(self, policy: Any) -> Policy:
-        checked = super().checked(policy)
-        if (checked.rows != checked.rows[:, :1]).any():
-            raise InputError("policy: it needs the traffic state, which is hidden here")
-        return checked
+        return check_blind(super().checked(policy))
 
     def policy_from(self, table: NDArray[Any], dynamics: Any) -> Policy:
-        positions = dynamics.positions()
-        table = table.reshape(*positions.shape, *table.shape[1:])
-        return super().policy_from(_by_age_alone(table, positions), dynamics)
+        return super().policy_from(dynamics.positions().by_age_alone(table), dynamics)
 
     def score(self, policy: Any, seed: int = 0, slots: int | None = None) -> Score:
         exact = super().score(policy, seed)
@@ -89,30 +79,3 @@ class HiddenKind(SiteKind):
 
     def panels(self, runs: LearnedByAlgo) -> list[Panel]:
         return hidden_panels(self.problem, runs)
-
-
-def _by_age_alone(table: NDArray[Any], positions: SitePositions) -> NDArray[Any]:
-    """Under hidden traffic: the table by age, if no last slot that can occur changes an action."""
-    recruited, came = positions.recruited, positions.arrived > 0
-
-    def after(entry: NDArray[Any]) -> NDArray[np.bool_]:
-        """The last slots that an action, or a row of chances, can leave."""
-        return np.asarray(entry[recruited] > 0 if entry.ndim else recruited == entry)
-
-    def agreed(age: int, possible: NDArray[np.bool_]) -> NDArray[Any]:
-        entries = table[age - 1][:, possible]
-        if not entries.size:
-            raise InputError(f"agent: its action {brief(rows[-1])} is not one of the env's")
-        if abs(entries - entries[0, 0]).max() > 1e-12:
-            raise not_exact(f"agent: at age {age}, its action depends on more than the age")
-        return np.asarray(entries[0, 0])
-
-    at_the_start = recruited == 0
-    rows = [agreed(1, at_the_start)]
-    ever = after(rows[0])
-    for age in range(2, len(table) + 1):
-        rows.append(agreed(age, after(rows[-1])))
-        ever |= after(rows[-1])
-    agreed(1, at_the_start | (ever & came))
-    agreed(len(table), after(rows[-2]) | after(rows[-1]))
-    return np.array(rows)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats
+from hdmap_gym.kinds import kind_of
 from hdmap_gym.kinds.site.model import members
 from hdmap_gym.kinds.site.pictures import ages_that_matter
 from hdmap_gym.kinds.site.policy import Policy
@@ -89,4 +90,4 @@ def _shares(problem: Problem) -> Floats:
 
 
 def _ages(problem: Problem) -> int:
-    return min(ages_that_matter(problem), _MOST_AGES)
+    return min(ages_that_matter(kind_of(problem)), _MOST_AGES)

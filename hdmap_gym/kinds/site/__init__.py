@@ -2,7 +2,8 @@
 
 `problem`, `loss` and `model` say what it is, and `scenarios` has the named ones. `env` plays it.
 `solvers/` finds its optimum, `score` measures a `policy` from there, and `truth` gives the arrays
-behind a score. `kind` is how the rest of the package asks for any of this.
+behind a score. `kind` is how the rest of the package asks for any of this. `sites` and
+`steady_sites` solve many at once, for a plan.
 """
 
 from hdmap_gym.kinds.site.problem import Problem, read_problem

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,28 +22,40 @@ from hdmap_gym.kinds.site.solvers.road import Moves, Road, Schedule, times_matri
 from hdmap_gym.kinds.site.solvers.solution import OUT_OF_RANGE
 from hdmap_gym.kinds.site.solvers.solve import solve, solve_on
 
+_P = TypeVar("_P", bound=Problem)
+
 
 def _zero_wait(problem: Problem) -> Policy:
     return Policy.from_table([problem.action_count - 1])
 
 
-def _dynamic_pricing(problem: Problem) -> Policy:
+def price_ladder(problem: Problem) -> list[int]:
+    """The sets that a rising price admits, from nobody up."""
     costs = problem.costs.tolist()
     rungs = (
         sum(1 << index for index, cost in enumerate(costs) if cost <= price)
         for price in sorted(set(costs))
     )
-    return _best_among(problem, [0, *rungs])[1]
+    return [0, *rungs]
 
 
-def _quality_blind(problem: Problem) -> Policy:
+def _dynamic_pricing(problem: Problem) -> Policy:
+    return _best_among(problem, price_ladder(problem))[1]
+
+
+def with_mean_quality(problem: _P) -> _P | None:
+    """None if, at that quality, not even everybody keeps up with the loss."""
     mean = {"quality": float(problem.qualities.mean())}
     vehicles = tuple(vehicle.model_copy(update=mean) for vehicle in problem.vehicles)
     try:
-        blind = problem.model_copy(update={"vehicles": vehicles})
-    except InputError:  # at the mean quality, not even everybody keeps up with the loss
-        return _zero_wait(problem)
-    return solve(blind).policy
+        return problem.model_copy(update={"vehicles": vehicles})
+    except InputError:
+        return None
+
+
+def _quality_blind(problem: Problem) -> Policy:
+    blind = with_mean_quality(problem)
+    return solve(blind).policy if blind else _zero_wait(problem)
 
 
 def _myopic(problem: Problem) -> Policy:
@@ -88,6 +101,7 @@ BASELINES: dict[str, Callable[[Problem], Policy]] = {
     "single-threshold": _single_threshold,
     "random": _random,
 }
+BLIND_BASELINES = ("zero-wait", "single-threshold", "random")  # the others read the state
 
 
 def _best_among(problem: Problem, actions: list[int]) -> tuple[float, Policy]:

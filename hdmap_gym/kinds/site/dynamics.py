@@ -11,19 +11,28 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of, whole_number
-from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE, check_listable
 from hdmap_gym.base.markov import stationary
 from hdmap_gym.envs.common import Dynamics, Positions, checked_render_mode, is_sampled, largest
 from hdmap_gym.kinds import load
 from hdmap_gym.kinds.site import TRAFFIC_ID
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, loss_of
-from hdmap_gym.kinds.site.model import effects, members, weigh_money
+from hdmap_gym.kinds.site.model import effects_at, members, weigh_money
 from hdmap_gym.kinds.site.problem import Problem, ProblemLike
+from hdmap_gym.scoring.score import not_exact
 
 EMPTY_SLOT = {"updated": False, "payment": 0.0, "arrived": 0, "qualified": 0}
 OBSERVATIONS = ("age", "discrete", "hidden")
 _PAST_MAX_AGE = np.unique(np.geomspace(1, 20_000, 24).astype(np.int64))
+
+LARGEST_LOSS = 1e300  # an overflowing loss stops here, so that rewards and their sums stay finite
+_LISTED = 2**15  # entries in the table of rewards, which covers the youngest ages
+_MOST_CASES = 512  # with more, that table would cover too few ages to help
+
+_BELOW_ONE = 1 - 1e-12
+_SHORTCUTS = 2**16  # about so many cells in the table that spares most draws a search
+_FEW = 128  # draws, for which that table saves nothing
 
 
 class SiteDynamics(Dynamics):
@@ -31,9 +40,16 @@ class SiteDynamics(Dynamics):
 
     An env's *position* is all that its observation is made from. For a site it is the true age,
     the traffic state, and the masks of who was recruited and of who came in the last slot.
+
+    The traffic goes by a `chain`, which draws its first state with `starts`, and the next ones with
+    `path` or `moved`. A problem may bring its own, whose states are finer than its `state_names`.
+    That one also has a table of `arrivals` and, for each of its states, a row of that table in
+    `rows` and what the agent sees in `shown`.
     """
 
     problem: Problem
+    rows: NDArray[np.uint8] | None = None
+    shown: NDArray[np.uint8] | None = None
 
     def __init__(
         self,
@@ -46,8 +62,6 @@ class SiteDynamics(Dynamics):
     ) -> None:
         if problem is None:
             problem = "rush-hour" if has_traffic else "default"
-        if isinstance(problem, Mapping):
-            problem = Problem.model_validate(dict(problem))
         self.problem = problem = load(problem, Problem).problem
         self.types, self.states = len(problem.vehicles), problem.state_count
         check_listable(self.types, "the environment")
@@ -62,16 +76,21 @@ class SiteDynamics(Dynamics):
         self.max_age = whole_number("max_age", max_age, 2, MAX_AGE)
         self.render_mode = checked_render_mode(render_mode)
 
-        recruited = members(range(problem.action_count), self.types)
+        self.chain, arrivals = problem.course(), problem.arrivals
+        if self.chain is None:
+            self.chain = TrafficChain(problem.transition)
+        else:
+            arrivals, self.rows, self.shown = self.chain.arrivals, self.chain.rows, self.chain.shown
+        actions = range(problem.action_count)
+        recruited = members(actions, self.types)
         self.bits = recruited.astype(np.float32)
         self.payment: Floats = recruited @ problem.costs
         if self.sampled:  # a slot's case is whether it updated the map, and who came
             money, fail = np.meshgrid(self.payment, [1.0, 0.0])
-        else:  # a slot's case is its traffic state and its action
-            money, _, fail = effects(problem)
+        else:  # a slot's case is its row of traffic and its action
+            money, _, fail = effects_at(arrivals, problem.qualities, problem.costs, actions)
         self.costs = AgeCosts(problem.loss, weigh_money(problem.beta, money), problem.beta * fail)
-        self.chain = TrafficChain(problem.transition)
-        self._limits = draw_limits(problem.arrivals, problem.qualities)
+        self._limits = draw_limits(arrivals, problem.qualities)
 
     @property
     def flags(self) -> int:
@@ -89,6 +108,7 @@ class SiteDynamics(Dynamics):
 
     def observe(self, ages: Ints, states: Ints, recruited: Ints, arrived: Ints) -> NDArray[Any]:
         """A batch of observations, from the parts of their positions."""
+        states = self.shown_in(states)
         if self.discrete:
             return np.asarray((np.minimum(ages, self.max_age) - 1) * self.states + states)
         seen: NDArray[np.float32] = self._every_age.take(ages, axis=0, mode="clip")
@@ -121,16 +141,24 @@ class SiteDynamics(Dynamics):
         entries = {key: np.full(copies, value) for key, value in EMPTY_SLOT.items()}
         return entries if copies else dict(EMPTY_SLOT)
 
-    def limits_in(self, states: Ints) -> Floats:
-        """`slots.draw_limits`, for slots in those traffic states."""
-        return self._limits.take(states, axis=2, mode="wrap")  # the quickest mode
+    def rows_in(self, states: Ints) -> Ints:
+        return states if self.rows is None else self.rows.take(states).astype(np.int64)
+
+    def shown_in(self, states: Ints) -> Ints:
+        return states if self.shown is None else self.shown.take(states).astype(np.int64)
+
+    def limits_in(self, rows: Ints) -> Floats:
+        """`draw_limits`, for slots in those rows of traffic."""
+        return self._limits.take(rows, axis=2, mode="wrap")  # the quickest mode
 
 
 class SitePositions(Positions):
-    """By age, then traffic state, then what hidden traffic shows of the last slot."""
+    """By age, then the state that is shown, then what hidden traffic shows of the last slot."""
 
     def __init__(self, dynamics: SiteDynamics) -> None:
         self._actions = dynamics.problem.action_count if dynamics.hidden else 1
+        self._shown_in, shown = dynamics.shown_in, dynamics.shown
+        self._showing = np.arange(dynamics.states) if shown is None else np.unique(shown, True)[1]
         masks = np.arange(self._actions)
         # Only who was recruited can come.
         self.recruited, self.arrived = np.nonzero((masks[:, None] & masks) == masks)
@@ -138,10 +166,12 @@ class SitePositions(Positions):
 
     def at(self, numbers: Ints) -> Ints:
         index, states, last = np.unravel_index(numbers, self.shape)
+        states = self._showing[states]
         return np.stack([index + 1, states, self.recruited[last], self.arrived[last]], axis=1)
 
     def number_of(self, positions: Ints) -> Ints:
         ages, states, recruited, arrived = positions.T
+        states = self._shown_in(states)
         keys = self.recruited * self._actions + self.arrived
         last = keys.searchsorted(recruited * self._actions + arrived)
         return np.asarray(
@@ -157,6 +187,33 @@ class SitePositions(Positions):
 
     def sample(self, count: int) -> Ints:
         return self.at(np.linspace(0, self.count - 1, count).astype(np.int64))
+
+    def by_age_alone(self, table: NDArray[Any]) -> NDArray[Any]:
+        """Under hidden traffic: the table by age, if no possible last slot changes an action."""
+        table = table.reshape(*self.shape, *table.shape[1:])
+        recruited, came = self.recruited, self.arrived > 0
+
+        def after(entry: NDArray[Any]) -> NDArray[np.bool_]:
+            """The last slots that an action, or a row of chances, can leave."""
+            return np.asarray(entry[recruited] > 0 if entry.ndim else recruited == entry)
+
+        def agreed(age: int, possible: NDArray[np.bool_]) -> NDArray[Any]:
+            entries = table[age - 1][:, possible]
+            if not entries.size:
+                raise InputError(f"agent: its action {brief(rows[-1])} is not one of the env's")
+            if abs(entries - entries[0, 0]).max() > 1e-12:
+                raise not_exact(f"agent: at age {age}, its action depends on more than the age")
+            return np.asarray(entries[0, 0])
+
+        at_the_start = recruited == 0
+        rows = [agreed(1, at_the_start)]
+        ever = after(rows[0])
+        for age in range(2, len(table) + 1):
+            rows.append(agreed(age, after(rows[-1])))
+            ever |= after(rows[-1])
+        agreed(1, at_the_start | (ever & came))
+        agreed(len(table), after(rows[-2]) | after(rows[-1]))
+        return np.array(rows)
 
 
 def draw_limits(arrivals: Floats, qualities: Floats) -> Floats:
@@ -188,18 +245,12 @@ def recruit(masks: NDArray[Any], actions: Ints, ages: Ints) -> tuple[Ints, dict[
     return next_ages, {"updated": updated, "arrived": wide[0], "qualified": wide[1]}
 
 
-# A slot's cost at any age, quick enough for every step.
-
-LARGEST_LOSS = 1e300  # an overflowing loss stops here, so that rewards and their sums stay finite
-_LISTED = 2**15  # entries in the table of rewards, which covers the youngest ages
-_MOST_CASES = 512  # with more, that table would cover too few ages to help
-
-
 class AgeCosts:
-    """pay + weight * loss(age), where the weight is beta times the chance of no update.
+    """A slot's cost at any age, quick enough for every step.
 
-    `pays` and `weights` have an entry for each case of a slot, as `SiteDynamics` numbers them. The
-    square is (weight * age) * age: another order would change the last bit of seeded rewards.
+    It is pay + weight * loss(age), where the weight is beta times the chance of no update. `pays`
+    and `weights` have an entry for each case of a slot, as `SiteDynamics` numbers them. The square
+    is (weight * age) * age: another order would change the last bit of seeded rewards.
     """
 
     def __init__(self, loss: LossSpec, pays: Floats, weights: Floats) -> None:
@@ -250,15 +301,11 @@ class AgeCosts:
         return np.minimum(self._loss(ages), LARGEST_LOSS)
 
 
-# Draws of the traffic's Markov chain, one path at a time or for many envs at once.
-
-_BELOW_ONE = 1 - 1e-12
-_SHORTCUTS = 2**16  # about so many cells in the table that spares most draws a search
-_FEW = 128  # draws, for which the table saves nothing
-
-
 class TrafficChain:
-    """Row s of the chain lies on [s, s + 1), so a move is a search for s + a uniform draw."""
+    """Draws of the traffic's Markov chain, one path at a time or for many envs at once.
+
+    Row s of the chain lies on [s, s + 1), so a move is a search for s + a uniform draw.
+    """
 
     def __init__(self, transition: Floats) -> None:
         self._states = len(transition)

@@ -1,7 +1,8 @@
-"""The environment of one site."""
+"""The environments of one site, each in a single and in a native vector form."""
 
 import operator
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -9,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
-from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_STATES
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv
 from hdmap_gym.envs.common import METADATA, Common, Played, bad_action, checked_actions
 from hdmap_gym.envs.drawing import HISTORY
@@ -56,6 +57,8 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
     metadata = METADATA
     has_traffic: ClassVar[bool] = False
     dynamics: SiteDynamics
+    _rows: Sequence[int] = range(MAX_STATES)  # the dynamics' own, where it has any
+    _shown: Sequence[int] = range(MAX_STATES)
 
     def __init__(
         self,
@@ -79,6 +82,8 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         # Plain lists and numbers: indexing NumPy arrays one entry at a time is slow.
         self._actions, self._payment = self.problem.action_count, dynamics.payment.tolist()
         self._pays, self._weights = dynamics.costs.pays.tolist(), dynamics.costs.weights.tolist()
+        if dynamics.rows is not None and dynamics.shown is not None:
+            self._rows, self._shown = dynamics.rows.tobytes(), dynamics.shown.tobytes()
         self._blank = np.zeros(self.observation_space.shape or (), np.float32)
         self._coming: list[tuple[int, int, int]] = []
         self._drawn_from: np.random.Generator | None = None
@@ -101,7 +106,7 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
             watcher(True)
         info = {"age": self.age, **self.dynamics.empty_slot()}
         if self.shows_traffic:
-            info["state"] = self.traffic_state
+            info["state"] = self._shown[self.traffic_state]
         return self._observation(), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -119,13 +124,13 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         if dynamics.sampled:
             case = arrived + self._actions if qualified else arrived
         else:
-            case = state * self._actions + action
+            case = self._rows[state] * self._actions + action
         cost = dynamics.costs.of_one(self._pays[case], self._weights[case], age)
         self.age = 1 if qualified else age + 1
         if dynamics.hidden:
             self._recruited, self._arrived = action, arrived
         if self.render_mode:
-            self._history.append(Slot(age, state, action, came, qualified))
+            self._history.append(Slot(age, self._shown[state], action, came, qualified))
         if self.watchers:
             played = Played(age, state, action, self.age, action)
             for watcher in self.watchers:
@@ -138,7 +143,7 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
             "qualified": qualified,
         }
         if self.shows_traffic:
-            info["state"] = self.traffic_state
+            info["state"] = self._shown[self.traffic_state]
         return self._observation(), -cost, False, False, info
 
     def render(self) -> Any:
@@ -163,11 +168,11 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         """`SiteDynamics.observe` for one env, at a fraction of the cost."""
         dynamics, age = self.dynamics, self.age if self.age < self.max_age else self.max_age
         if dynamics.discrete:
-            return np.int64((age - 1) * dynamics.states + self.traffic_state)
+            return np.int64((age - 1) * dynamics.states + self._shown[self.traffic_state])
         observation = self._blank.copy()
         observation[0] = age
         if self.shows_traffic:
-            observation[1 + self.traffic_state] = 1
+            observation[1 + self._shown[self.traffic_state]] = 1
         elif dynamics.hidden:
             observation[1 : 1 + dynamics.types] = dynamics.bits[self._recruited]
             observation[1 + dynamics.types :] = dynamics.bits[self._arrived]
@@ -180,25 +185,23 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         rng = self._drawn_from = self.np_random
         path = self.dynamics.chain.path(rng, self.traffic_state, _BLOCK)
         draws = rng.random((self.dynamics.types, _BLOCK))
-        came, good = passing(self.dynamics.limits_in(np.array(path[:-1])), draws)
+        rows = self.dynamics.rows_in(np.array(path[:-1]))
+        came, good = passing(self.dynamics.limits_in(rows), draws)
         self._coming = list(zip(came.tolist(), good.tolist(), path[1:], strict=True))[::-1]
 
 
 class HDMapRecruitTrafficEnv(HDMapRecruitEnv):
-    """The same decision where traffic changes, by a Markov chain.
+    """The same decision where traffic changes, by a Markov chain or by the clock.
 
     The observation is the age followed by the traffic state, one-hot; for "discrete" it is
-    (age - 1) * states + state. The state starts from its stationary distribution, and `info` has
-    its index as `state`. The default problem is `rush-hour`.
+    (age - 1) * states + state. A chain starts from its stationary distribution, and the clock at a
+    random slot. `info` has the state's index as `state`. The default problem is `rush-hour`.
 
     With `observation="hidden"`, neither shows the state. The age is then followed by whether each
     type was recruited in the last slot, and by whether each was recruited and came.
     """
 
     has_traffic = True
-
-
-# The native vector form of one site's environment.
 
 
 class HDMapRecruitVectorEnv(AutoresetVectorEnv):
@@ -261,22 +264,22 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
 
     def _play(self, actions: Ints) -> tuple[Played, Floats, dict[str, Any]]:
         dynamics, ages, states = self.dynamics, self.ages, self.traffic_states
-        changing = dynamics.states > 1
+        changing, rows = dynamics.states > 1 or dynamics.rows is not None, dynamics.rows_in(states)
         draws = self.np_random.random((dynamics.types + changing, self.num_envs))
-        limits = dynamics.limits_in(states) if changing else self._steady_limits
+        limits = dynamics.limits_in(rows) if changing else self._steady_limits
         masks = passing(limits, draws[: dynamics.types])
         self.ages, outcome = recruit(masks, actions, ages)
         outcome["payment"] = dynamics.payment.take(outcome["arrived"])
         if dynamics.sampled:
             cases = outcome["updated"] * len(dynamics.payment) + outcome["arrived"]
         else:
-            cases = states * len(dynamics.payment) + actions if changing else actions
+            cases = rows * len(dynamics.payment) + actions if changing else actions
         if changing:
             self.traffic_states = dynamics.chain.moved(states, draws[-1])
         if dynamics.hidden:
             self._recruited, self._arrived = actions.copy(), outcome["arrived"].copy()
         for index, history in enumerate(self._histories):
-            parts = (ages, states, actions, masks[0], outcome["qualified"])
+            parts = (ages, dynamics.shown_in(states), actions, masks[0], outcome["qualified"])
             history.append(Slot(*(int(part[index]) for part in parts)))
         played = Played(ages, states, actions, self.ages, actions)
         return played, dynamics.costs.rewards(cases, ages), outcome
@@ -292,7 +295,7 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
     def _state_info(self) -> dict[str, Any]:
         entries = super()._state_info()
         if self.shows_traffic:
-            entries["state"] = self.traffic_states.copy()
+            entries["state"] = self.dynamics.shown_in(self.traffic_states).copy()
         return entries
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import drawn, rows_in_force
+from hdmap_gym.base.arrays import Floats, drawn, rows_in_force
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.labels import action_label, policy_lines
@@ -16,13 +16,14 @@ from hdmap_gym.base.limits import MAX_AGE, check_listable
 from hdmap_gym.base.units import age_text, money_text
 from hdmap_gym.envs.common import Played
 from hdmap_gym.kinds.site import LISTING, STEADY_ID, TRAFFIC_ID
+from hdmap_gym.kinds.site import score as exact
 from hdmap_gym.kinds.site.comparison import BASELINES
-from hdmap_gym.kinds.site.loss import loss_lines, loss_of
-from hdmap_gym.kinds.site.model import effects, slot_cost, weigh_money
+from hdmap_gym.kinds.site.loss import LossSpec, loss_lines, loss_of
+from hdmap_gym.kinds.site.model import Effects, effects, slot_cost, weigh_money
 from hdmap_gym.kinds.site.pictures import gap_by_age_lines, policy_strips
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.problem import Problem
-from hdmap_gym.kinds.site.score import evaluate, exact_gap, overdue_share
+from hdmap_gym.kinds.site.sites import Sites
 from hdmap_gym.kinds.site.solvers.optimum import optimum_of
 from hdmap_gym.kinds.site.solvers.rvi import NotConvergedError
 from hdmap_gym.kinds.site.solvers.solution import Solution
@@ -42,6 +43,7 @@ class SiteKind(Kind[Problem]):
     listing, policy_type = LISTING, Policy
     comparisons: ClassVar[Mapping[str, Any]] = BASELINES
     has_guard: ClassVar[bool] = True
+    best_name: ClassVar[str] = "optimal"  # what pictures call the policy of `solution`
     offers: ClassVar[frozenset[str]] = frozenset({"ages", "age-table"})
 
     solve = staticmethod(solve)
@@ -64,21 +66,25 @@ class SiteKind(Kind[Problem]):
     def check_learnable(self, settings: EnvSettings) -> None:
         check_listable(len(self.problem.vehicles), "training")
         episode = settings.max_episode_steps if settings.max_episode_steps > 0 else MAX_AGE
-        limit, chain = min(settings.max_age, episode), optimum_of(self.problem).chain
-        if chain.stalls and chain.last_start <= limit:
-            return  # it gives up at an age that a learner can see
-        mass, older = chain.occupancy(limit)
-        beyond = mass[limit:].sum() + older[0].sum()
+        limit = min(settings.max_age, episode)
+        if self.gives_up_by() <= limit:
+            return  # it does so at an age that a learner can see
+        beyond = self._overdue(self.solution().policy, limit)
         if beyond > _UNSEEN_MASS:
             raise InputError(
                 f"the optimal policy spends {beyond:.2g} of its time past age {limit:,}, where no "
                 "learner could follow; raise --max-age and --max-episode-steps"
             )
 
+    def gives_up_by(self) -> float:
+        """The age from which the best policy lets the map age for ever; inf if it never does."""
+        solution = self.solution()
+        return solution.policy.starts[-1] if solution.never_recruits else math.inf
+
     def env_arguments(self, settings: EnvSettings) -> dict[str, Any]:
         arguments = settings.model_dump(exclude={"action"})  # one site's are flat already
         return {
-            "id": TRAFFIC_ID if self.problem.traffic else STEADY_ID,
+            "id": TRAFFIC_ID if self.problem.state_names else STEADY_ID,
             "problem": self.problem,
             **arguments,
         }
@@ -124,7 +130,9 @@ class SiteKind(Kind[Problem]):
         except InputError:
             note = "our own solver (renewal), as the paper's does not apply here"
         assert best.cost_bounds is not None
-        evaluate(self.problem, renewal.policy)  # loads the compiled loops before any clock starts
+        exact.evaluate(
+            self.problem, renewal.policy
+        )  # loads the compiled loops before any clock starts
         return Reference(
             method=best.method,
             checked_against=None if best is renewal else "renewal",
@@ -133,7 +141,7 @@ class SiteKind(Kind[Problem]):
         )
 
     def comparison(self, name: str) -> Any:
-        return BASELINES[name](self.problem).named_for(self.problem)
+        return self.comparisons[name](self.problem).named_for(self.problem)
 
     def for_scale(self) -> list[str]:
         return ["single-threshold"]
@@ -156,20 +164,37 @@ class SiteKind(Kind[Problem]):
         return policy.named_for(self.problem).until(oldest_age, then=self.problem.action_count - 1)
 
     def score(self, policy: Any, seed: int = 0, slots: int | None = None) -> Score:
-        return evaluate(self.problem, policy)
+        return exact.evaluate(self.problem, policy)
 
     def overdue(self, policy: Any, age: int) -> float:
         if not isinstance(policy, Policy):
             raise InputError(
                 "overdue_after: needs a policy without memory, which is scored exactly"
             )
-        return overdue_share(self.problem, policy, age)
+        return self._overdue(policy, age)
+
+    def _overdue(self, policy: Policy, age: int) -> float:
+        return exact.overdue_share(self.problem, policy, age)
+
+    def time_by_age(self, policy: Policy, ages: int) -> Floats:
+        return exact.time_by_age(self.problem, policy, ages)
+
+    def gap_by_age(self, policy: Policy, ages: int) -> Floats:
+        return exact.gap_by_age(self.problem, policy, ages)
+
+    def sites(self, loss: LossSpec) -> Sites | None:
+        """The problem under that loss as a plan takes it, if `solve` cannot give its optimum."""
+        return None
 
     def gap(self, policy: Any, seed: int) -> Gap:
-        return Gap(exact_gap(self.problem, policy))
+        return Gap(exact.exact_gap(self.problem, policy))
 
     def payment(self, played: Played) -> Any:
-        return effects(self.problem).money[played.states, played.actions]
+        return self._effects(played.states, played.actions).money
+
+    def _effects(self, states: Any, actions: Any) -> Effects:
+        """What those actions do in those of an env's true states."""
+        return Effects(*(part[states, actions] for part in effects(self.problem)))
 
     def patience(self) -> float:
         mean_age = self.solution().mean_age
@@ -181,7 +206,7 @@ class SiteKind(Kind[Problem]):
         if rate <= 0 or not slots.advantages[oldest].any():
             return math.inf
         states, actions = (part[oldest].astype(int) for part in (slots.states, slots.actions))
-        fail = effects(self.problem).fail[states, actions].mean()
+        fail = self._effects(states, actions).fail.mean()
         return max(math.ceil(-math.log(fail) / rate) - 1, 0) if fail else math.inf
 
     def stalled_cost(self, payment: float) -> float:
@@ -189,7 +214,8 @@ class SiteKind(Kind[Problem]):
         return float(slot_cost(beta, weigh_money(beta, payment), 1.0, limit))
 
     def act(self, policy: Any, dynamics: Any, ages: Any, states: Any, rng: Any) -> Any:
-        rows = policy.rows[rows_in_force(policy.starts, ages), states % policy.rows.shape[1]]
+        states = dynamics.shown_in(states) % policy.rows.shape[1]
+        rows = policy.rows[rows_in_force(policy.starts, ages), states]
         return (rows if policy.is_deterministic else drawn(rows, rng)).tolist()
 
     def switches(self, policy: Any) -> Any:
@@ -244,4 +270,11 @@ class SiteKind(Kind[Problem]):
         return [*loss_lines(self.problem.loss), *lines]
 
     def panels(self, runs: LearnedByAlgo) -> list[Panel]:
-        return [policy_strips(self.problem, runs), gap_by_age_lines(self.problem, runs)]
+        return [policy_strips(self, runs), gap_by_age_lines(self, runs)]
+
+
+def check_blind(policy: Policy) -> Policy:
+    """The policy, if it can be followed where the traffic is hidden."""
+    if (policy.rows != policy.rows[:, :1]).any():
+        raise InputError("policy: it needs the traffic state, which is hidden here")
+    return policy

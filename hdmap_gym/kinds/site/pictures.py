@@ -1,13 +1,11 @@
 """The report's pictures of one site: each run's policy, and the ages at which gaps arise."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from hdmap_gym.kinds.site.policy import Policy
-from hdmap_gym.kinds.site.problem import Problem
-from hdmap_gym.kinds.site.solvers.optimum import optimum_of
-from hdmap_gym.kinds.site.truth import gap_by_age, stationary_distribution
 from hdmap_gym.scoring.panels import LearnedByAlgo, Lines, Strip, Strips
 from hdmap_gym.scoring.score import MASS_THAT_MATTERS
 
@@ -16,8 +14,8 @@ _MOST_STRETCH = 4  # how much longer strips may be, to show where a run switches
 _OLDEST = 10_000
 
 
-def policy_strips(problem: Problem, runs: LearnedByAlgo) -> Strips:
-    last = ages_that_matter(problem)
+def policy_strips(kind: Any, runs: LearnedByAlgo) -> Strips:
+    problem, best, last = kind.problem, kind.best_name, ages_that_matter(kind)
     changes = [run.policy.starts[-1] for group in runs.values() for run in group if run.policy]
     changes += [run.guard_from for group in runs.values() for run in group if run.guard_from]
     last = max(last, min(int(1.1 * max(changes, default=0)) + 2, _MOST_STRETCH * last))
@@ -30,13 +28,13 @@ def policy_strips(problem: Problem, runs: LearnedByAlgo) -> Strips:
 
     facets = {}
     for state in np.unique(np.linspace(0, problem.state_count - 1, _MOST_STATES).round()):
-        rows = {"optimal": [strip(optimum_of(problem).solution.policy, None, int(state))]}
+        rows = {best: [strip(kind.solution().policy, None, int(state))]}
         for algo, group in runs.items():
-            label = f"{algo} (run)" if algo == "optimal" else algo
+            label = f"{algo} (run)" if algo == best else algo
             rows[label] = [strip(run.policy, run.guard_from, int(state)) for run in group]
         facets[problem.state_names[int(state)] if problem.state_names else ""] = rows
     caption = (
-        "Each seed's last policy as a thin strip, under the optimal one. A blank strip is a run "
+        f"Each seed's last policy as a thin strip, under the {best} one. A blank strip is a run "
         "that did not finish, or whose agent has memory."
     )
     if problem.state_count > _MOST_STATES:
@@ -44,13 +42,13 @@ def policy_strips(problem: Problem, runs: LearnedByAlgo) -> Strips:
     return Strips("rules", caption, "age (slots)", facets, problem.names)
 
 
-def gap_by_age_lines(problem: Problem, runs: LearnedByAlgo) -> Lines:
-    last = ages_that_matter(problem)
+def gap_by_age_lines(kind: Any, runs: LearnedByAlgo) -> Lines:
+    last = ages_that_matter(kind)
     series, notes = {}, {}
     for algo, group in runs.items():
         finite = [run.policy for run in group if run.policy and run.gap < math.inf]
         if finite:
-            parts = [gap_by_age(problem, one, last).reshape(last, -1).sum(1) for one in finite]
+            parts = [kind.gap_by_age(one, last).sum(axis=1) for one in finite]
             series[algo] = 100 * np.mean(parts, axis=0)
             if left_out := len(group) - len(finite):
                 notes[algo] = f"{left_out} left out"
@@ -64,10 +62,9 @@ def gap_by_age_lines(problem: Problem, runs: LearnedByAlgo) -> Lines:
     )
 
 
-def ages_that_matter(problem: Problem) -> int:
+def ages_that_matter(kind: Any) -> int:
     """A little past the last age at which the optimal policy spends a noticeable share of time."""
-    chain = optimum_of(problem).chain
-    if chain.stalls:
-        return min(int(1.1 * chain.last_start) + 10, _OLDEST)
-    mass = stationary_distribution(problem, max_age=_OLDEST).reshape(_OLDEST, -1).sum(axis=1)
+    if kind.gives_up_by() < math.inf:
+        return min(int(1.1 * kind.gives_up_by()) + 10, _OLDEST)
+    mass = kind.time_by_age(kind.solution().policy, _OLDEST).sum(axis=1)
     return int(1.1 * np.flatnonzero(mass >= min(MASS_THAT_MATTERS, mass.max()))[-1]) + 3

@@ -1,6 +1,7 @@
 """A recruiting problem: the vehicle types, the weight on freshness, and the traffic."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -16,6 +17,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import MAX_STATES, MAX_TYPES, MIN_BETA
 from hdmap_gym.base.markov import closed_classes, dies_out
+from hdmap_gym.base.units import HOUR
 from hdmap_gym.kinds.site.loss import (
     OUTGROWS_UPDATES,
     SQUARE,
@@ -28,7 +30,6 @@ from hdmap_gym.kinds.site.loss import (
 )
 from hdmap_gym.scoring.kind import Stored
 
-PROBLEM_FORMAT = Format(dict)  # version 2 added `loss`
 FIT_KEY = "fit"  # a file's table on how the problem was fitted, which is no part of the problem
 SYMBOLS = {"p": "arrival", "r": "quality", "c": "cost"}  # the paper's letters for the fields
 
@@ -102,7 +103,8 @@ class Problem(Value):
     Attributes:
         beta: The weight on the loss; money has weight 1 - beta.
         vehicles: The types. Bit i of an action recruits `vehicles[i]`.
-        traffic: The chain that sets each slot's arrival chances, or None for steady traffic.
+        traffic: The chain that sets each slot's arrival chances, or None for steady traffic. A
+            `Clock` in its place makes this a `ClockProblem`.
         loss: What a stale map costs at each age: "square", "linear", "power:K", "deadline:D",
             "change:C", "exponential:C", or a list for ages 1, 2, ... that never falls.
     """
@@ -111,6 +113,24 @@ class Problem(Value):
     vehicles: tuple[VehicleType, ...]
     traffic: Traffic | None = None
     loss: LossSpec = SQUARE
+
+    def __new__(cls, /, **fields: Any) -> Self:
+        return super().__new__(cls._class_for(fields))
+
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Self:
+        return super(Problem, cls._class_for(obj)).model_validate(obj, **options)
+
+    @classmethod
+    def _class_for(cls, fields: Any) -> type[Self]:
+        """As `Path` gives a class for its system, this gives a subclass whose traffic it is."""
+        traffic = entry_of(fields, "traffic")
+        meant = (one for one in cls.__subclasses__() if one._is_for(traffic))
+        return cls if traffic is None else next(meant, cls)
+
+    @classmethod
+    def _is_for(cls, traffic: Any) -> bool:
+        return False
 
     @field_validator("loss", mode="before")
     @classmethod
@@ -207,6 +227,14 @@ class Problem(Value):
         scaled: Floats = matrix / matrix.sum(axis=1, keepdims=True)
         return scaled
 
+    def course(self) -> Any:
+        """How an env's traffic goes, if not by `transition`. `SiteDynamics` has the terms."""
+        return None
+
+    def remarks(self) -> list[str]:
+        """What a command should say of the problem beside its figures."""
+        return []
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as a file holds them; `Problem(**fields)` is the way back."""
         return self.model_dump(mode="json", exclude_defaults=True)
@@ -219,26 +247,57 @@ class Problem(Value):
 ProblemLike = Problem | PathLike
 
 
+def entry_of(table: Any, key: str) -> Any:
+    """What a file's table has under that key, in any letter case; else None."""
+    pairs = table.items() if isinstance(table, dict) else ()
+    return next((value for name, value in pairs if str(name).strip().casefold() == key), None)
+
+
+def _slot_seconds_of(table: Any) -> float | None:
+    with suppress(TypeError, ValueError, OverflowError):
+        seconds = float(entry_of(table, "slot_seconds"))
+        return seconds if 0 < seconds < math.inf else None
+    return None
+
+
+def _fitted_hours_as_clock(fields: Fields) -> Fields:
+    """`fit` wrote the hours as a chain that leaves each after an hour on average.
+
+    That stood for the clock. A chain that has been changed since is the user's own, and stays.
+    """
+    traffic, seconds = entry_of(fields, "traffic"), _slot_seconds_of(entry_of(fields, FIT_KEY))
+    with suppress(TypeError, ValueError, OverflowError):
+        states, given = (
+            entry_of(traffic, "states"),
+            np.array(entry_of(traffic, "transition"), float),
+        )
+        if seconds and given.shape == (len(states), len(states)) and len(traffic) == 2:
+            stay, leave = np.eye(len(states)), seconds / HOUR
+            written = stay * (1 - leave) + np.roll(stay, 1, axis=1) * leave
+            hours = all(re.fullmatch(r"(\w{3} )?\d\d:00", str(state).strip()) for state in states)
+            if hours and np.allclose(given, written, rtol=1e-5, atol=0):
+                clock = {"slot_seconds": seconds, "states": states}
+                return {key: clock if value is traffic else value for key, value in fields.items()}
+    return fields
+
+
+PROBLEM_FORMAT = Format(dict, _fitted_hours_as_clock)  # version 2 added `loss`, and 3 the clock
+
+
 def read_problem(stored: Fields) -> Stored[Problem]:
     """A file's problem, with its table on fitting if it has one."""
     fields = PROBLEM_FORMAT.migrated(stored)
-    fit = next((fields[key] for key in fields if key.strip().casefold() == FIT_KEY), None)
-    seconds = _slot_seconds_of(fit)
+    fit = entry_of(fields, FIT_KEY)
+    fitted, seconds = _slot_seconds_of(fit), _slot_seconds_of(entry_of(fields, "traffic"))
+    if fitted and seconds and fitted != seconds:
+        raise InputError("traffic.slot_seconds: is not what the counts were fitted for; fit again")
+    seconds = seconds or fitted
     own = {
         key: spelled_loss(value, seconds) if key.strip().casefold() == "loss" else value
         for key, value in fields.items()
         if key.strip().casefold() != FIT_KEY
     }
     return Stored(Problem.model_validate(own), seconds, fit)
-
-
-def _slot_seconds_of(fit: Any) -> float | None:
-    """A slot's length from a file's table on fitting, if that gives one."""
-    for key, value in fit.items() if isinstance(fit, dict) else ():
-        if str(key).strip().casefold() == "slot_seconds":
-            with suppress(TypeError, ValueError, OverflowError):
-                return float(value) if 0 < float(value) < math.inf else None
-    return None
 
 
 def _check_count(field: str, count: int, most: int) -> None:

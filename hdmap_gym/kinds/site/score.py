@@ -10,7 +10,7 @@ from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.problem import Problem
 from hdmap_gym.kinds.site.solvers.chain import Chain
 from hdmap_gym.kinds.site.solvers.optimum import Optimum, optimum_of
-from hdmap_gym.kinds.site.solvers.road import options_of, schedule_of
+from hdmap_gym.kinds.site.solvers.road import options_of, product, schedule_of
 from hdmap_gym.scoring.score import MASS_THAT_MATTERS, Score, relative_gap
 
 
@@ -47,7 +47,45 @@ def exact_gap(problem: Problem, policy: Policy) -> float:
 
 def overdue_share(problem: Problem, policy: Policy, age: int) -> float:
     """The long-run share of time at ages over that one."""
-    return Chain(optimum_of(problem).road, schedule_of(problem, policy)).overdue(age)
+    return _chain(problem, policy).overdue(age)
+
+
+def time_by_age(problem: Problem, policy: Policy, ages: int) -> Floats:
+    """Shape (ages, states): the share of time at each. The last row holds all older ages."""
+    mass, older = _chain(problem, policy).occupancy(ages)
+    return _lumped(mass, older[0], ages)
+
+
+def gap_by_age(problem: Problem, policy: Policy, ages: int) -> Floats:
+    """The same for the policy's gap."""
+    best, chain = optimum_of(problem), _chain(problem, policy)
+    listed = max(ages, best.chain.tail_start)
+    (mass, older), inflated = chain.occupancy(listed), chain.inflated_mass(listed)
+    # The mass may underflow at ages that still cost something, so the two can differ in length.
+    count = max(len(mass), len(inflated))
+    rows, best_rows = (np.append(one.schedule.rows_at(count), -1) for one in (chain, best.chain))
+    extra_pay, extra_fail = best.extra(best_rows, chain.schedule.effects(rows))
+    parts = np.zeros((count, problem.state_count))
+    parts[: len(mass)] = mass * extra_pay[: len(mass)]
+    at_stake = product(inflated, best.deflated_stakes(len(inflated)))
+    parts[: len(inflated)] += product(at_stake, extra_fail[: len(inflated)])
+    at_stake = product(older, best.tail_stakes).sum(axis=0)
+    beyond = older[0] * extra_pay[-1] + product(at_stake, extra_fail[-1])
+    excess = np.maximum(_lumped(parts, beyond, ages), 0.0)
+    if best.solution.average_cost == 0:
+        return np.where(excess > 0, np.inf, 0.0)
+    return excess / best.solution.average_cost
+
+
+def _chain(problem: Problem, policy: Policy) -> Chain:
+    return Chain(optimum_of(problem).road, schedule_of(problem, policy))
+
+
+def _lumped(listed: Floats, beyond: Floats, ages: int) -> Floats:
+    table = np.zeros((ages, listed.shape[1]))
+    table[: len(listed)] = listed[:ages]
+    table[-1] += listed[ages:].sum(axis=0) + beyond
+    return table
 
 
 def _agreement(best: Optimum, policy: Policy) -> tuple[float, bool]:

@@ -18,14 +18,12 @@ from hdmap_gym.base.limits import (
     check_listable,
     check_table_size,
 )
-from hdmap_gym.kinds import as_policy, load
+from hdmap_gym.kinds import as_policy, kind_of, load
 from hdmap_gym.kinds.site.loss import loss_of
 from hdmap_gym.kinds.site.model import effects, slot_cost, weigh_money
 from hdmap_gym.kinds.site.policy import PolicyLike
 from hdmap_gym.kinds.site.problem import Problem, ProblemLike
-from hdmap_gym.kinds.site.solvers.chain import Chain
 from hdmap_gym.kinds.site.solvers.optimum import optimum_of
-from hdmap_gym.kinds.site.solvers.road import product, schedule_of
 from hdmap_gym.kinds.site.solvers.solve import solve
 
 
@@ -47,33 +45,17 @@ def stationary_distribution(
 ) -> Floats:
     """The share of time that a policy spends at each age. The last row holds all older ages."""
     problem, ages = _checked(problem, max_age)
-    mass, older = _chain(problem, policy).occupancy(ages)
-    return _shaped(problem, _lumped(mass, older[0], ages))
+    return _shaped(problem, _kind(problem).time_by_age(as_policy(policy, problem), ages))
 
 
 def gap_by_age(problem: ProblemLike, policy: PolicyLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
     """Each age's part of a policy's gap, which they sum to. The last row holds all older ages.
 
-    The part is the policy's own stationary mass there, times its advantage, over the optimum.
+    The part is the policy's own stationary mass there, times its advantage, over the optimum. On
+    the clock, the lower bound takes the optimum's place.
     """
     problem, ages = _checked(problem, max_age)
-    best, chain = optimum_of(problem), _chain(problem, policy)
-    listed = max(ages, best.chain.tail_start)
-    (mass, older), inflated = chain.occupancy(listed), chain.inflated_mass(listed)
-    # The mass may underflow at ages that still cost something, so the two can differ in length.
-    count = max(len(mass), len(inflated))
-    rows, best_rows = (np.append(one.schedule.rows_at(count), -1) for one in (chain, best.chain))
-    extra_pay, extra_fail = best.extra(best_rows, chain.schedule.effects(rows))
-    parts = np.zeros((count, problem.state_count))
-    parts[: len(mass)] = mass * extra_pay[: len(mass)]
-    at_stake = product(inflated, best.deflated_stakes(len(inflated)))
-    parts[: len(inflated)] += product(at_stake, extra_fail[: len(inflated)])
-    at_stake = product(older, best.tail_stakes).sum(axis=0)
-    beyond = older[0] * extra_pay[-1] + product(at_stake, extra_fail[-1])
-    excess = np.maximum(_lumped(parts, beyond, ages), 0.0)
-    if best.solution.average_cost == 0:
-        return _shaped(problem, np.where(excess > 0, np.inf, 0.0))
-    return _shaped(problem, excess / best.solution.average_cost)
+    return _shaped(problem, _kind(problem).gap_by_age(as_policy(policy, problem), ages))
 
 
 def to_arrays(
@@ -144,16 +126,9 @@ def _checked(problem: ProblemLike, max_age: int) -> tuple[Problem, int]:
     return problem, ages
 
 
-def _chain(problem: Problem, policy: PolicyLike) -> Chain:
-    return Chain(optimum_of(problem).road, schedule_of(problem, as_policy(policy, problem)))
-
-
-def _lumped(listed: Floats, beyond: Floats, ages: int) -> Floats:
-    table = np.zeros((ages, listed.shape[1]))
-    table[: len(listed)] = listed[:ages]
-    table[-1] += listed[ages:].sum(axis=0) + beyond
-    return table
+def _kind(problem: Problem) -> Any:
+    return kind_of(problem)
 
 
 def _shaped(problem: Problem, table: Floats) -> Floats:
-    return table if problem.traffic else table[:, 0]
+    return table if problem.state_names else table[:, 0]

@@ -1,6 +1,5 @@
 """What any traffic file comes down to: spans of time, and the vehicles that passed in them."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +7,9 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.units import DAY, HOUR, duration_text
+from hdmap_gym.kinds.clock.hours import STATE_COUNTS, hours_text
 from hdmap_gym.planner.counts.row_times import RowTimes
 from hdmap_gym.planner.counts.wall_clock import WallClock
-
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class ObservedTraffic:
 
     def rates(self, by: str) -> tuple[Floats, Floats]:
         """Vehicles per second (NaN if never observed) and seconds observed: (states, types)."""
-        states, size = state_of(self.clock.wall(self.starts), by), len(state_names(by))
+        states, size = state_of(self.clock.wall(self.starts), by), STATE_COUNTS[by]
         seconds = (self.ends - self.starts)[:, None] * ~np.isnan(self.counts)
         observed, passed = (
             np.column_stack([np.bincount(states, column, size) for column in table.T])
@@ -49,28 +47,9 @@ class ObservedTraffic:
         return passed / np.where(observed > 0, observed, np.nan), observed.astype(float)
 
 
-def state_names(by: str) -> list[str]:
-    hours = [f"{hour:02}:00" for hour in range(24)]
-    if by == "weekhour":
-        return [f"{day} {hour}" for day in WEEKDAYS for hour in hours]
-    return hours if by == "hour" else ["always"]
-
-
-def grouping_of(states: Collection[str]) -> str | None:
-    """Whether all the states are hours of the day ("hour"), or of the week ("weekhour")."""
-    return next((by for by in ("hour", "weekhour") if set(states) <= set(state_names(by))), None)
-
-
-def hours_text(hours: Mask) -> str:
-    """Some of the day's 24 hours in words, such as "from 19:00 to 07:00"."""
-    firsts, ends = (np.flatnonzero(a & ~np.roll(a, 1)).tolist() for a in (hours, ~hours))
-    spans = [(first, min(ends, key=lambda end: (end - first) % 24)) for first in firsts]
-    return " and ".join(f"from {first:02}:00 to {end:02}:00" for first, end in spans) or "all day"
-
-
 def state_of(wall: Ints, by: str) -> Ints:
-    """Each wall time's place in `state_names`. 1970 began on a Thursday."""
-    return (wall + 3 * DAY) // HOUR % len(state_names(by))
+    """Each wall time's state, from Monday's first hour. 1970 began on a Thursday."""
+    return (wall + 3 * DAY) // HOUR % STATE_COUNTS[by]
 
 
 def cut_at_hours(starts: Ints, ends: Ints, clock: WallClock) -> tuple[Ints, Ints, Ints]:

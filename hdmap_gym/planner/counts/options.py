@@ -1,7 +1,7 @@
 """What a user says about a traffic file: how to read it, and which vehicles are which type."""
 
 import re
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
@@ -10,9 +10,6 @@ from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.units import DAY, HOUR, parse_duration
 from hdmap_gym.planner.counts.dates import ORDERS
 from hdmap_gym.planner.counts.wall_clock import zone_rules
-
-Grouping = Literal["none", "hour", "weekhour"]  # what the traffic states of a fit are
-GROUPINGS = get_args(Grouping)
 
 _CHOICES = {
     "date_order": tuple(ORDERS),

@@ -9,13 +9,12 @@ import numpy as np
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE, check_listable
 from hdmap_gym.base.units import MONTH
+from hdmap_gym.kinds.clock.solvers.sites import ClockSites
 from hdmap_gym.kinds.site.loss import loss_of
-from hdmap_gym.planner.multipliers import Choices, weighted
-from hdmap_gym.planner.network.hourly import HourlySites
+from hdmap_gym.kinds.site.sites import Choices, Fleets, Sites, weighted
+from hdmap_gym.kinds.site.steady_sites import SteadySites
 from hdmap_gym.planner.network.network import Network
 from hdmap_gym.planner.network.price import Market, Response, find_price, spend_leftover
-from hdmap_gym.planner.network.sites import Fleets, Sites
-from hdmap_gym.planner.network.steady import SteadySites
 from hdmap_gym.planner.network.terms import Terms
 
 Progress = Callable[[str, int], None]  # what is being done, and how many more sites it has solved
@@ -31,10 +30,14 @@ class Allocation(NamedTuple):
 def open_market(network: Network, terms: Terms) -> Market:
     """The sites, ready to be priced. The promise binds only those that can keep it."""
     check_listable(len(network.types), "a plan")
-    fleets, loss = Fleets(network.arrivals, network.qualities, network.costs), loss_of(terms.loss)
+    fleets, loss = (
+        Fleets(network.hourly_arrivals, network.qualities, network.costs),
+        loss_of(terms.loss),
+    )
     sites: Sites
-    if network.states and network.slot_seconds:
-        sites = HourlySites(fleets, loss, terms.overdue_after or 1, network.slot_seconds)
+    if network.on_the_clock and network.slot_seconds:
+        states = np.arange(fleets.arrivals.shape[1]) % network.arrivals.shape[1]
+        sites = ClockSites(fleets, loss, terms.overdue_after or 1, network.slot_seconds, states)
     else:
         sites = SteadySites(fleets, loss, terms.overdue_after or 1)
     rows, promised = np.arange(len(network)), np.zeros(len(network), bool)
@@ -70,6 +73,17 @@ def within_budget(market: Market, budget: float, near: Response | None = None) -
     """The least loss for the money. If no price brings spending that low, it is over the budget."""
     poor, rich, best = find_price(market, budget, near)
     return Allocation(spend_leftover(market, budget, poor, rich) if rich else poor.choices, best)
+
+
+def plainest(market: Market, choices: Choices, budget: float | None) -> Choices:
+    """The same plan in plainer rules, wherever that breaks neither the promise nor the budget."""
+    plain = market.sites.plainest(market.rows, choices)
+    kept = market.promised & (plain.overdue > market.share)
+    plain[kept] = choices[kept]
+    if budget is not None and market.totals(plain)[0] > budget:
+        dearer = plain.payment > choices.payment
+        plain[dearer] = choices[dearer]
+    return plain
 
 
 def loss_bound(market: Market, budget: float, response: Response) -> float:

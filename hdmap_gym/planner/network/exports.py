@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdmap_gym.base.escaping import for_spreadsheet
+from hdmap_gym.kinds.clock.hours import DAY_HOURS, WEEKDAYS
 from hdmap_gym.planner.network.plan import Plan
 
 _ALL_DAY = -1
@@ -51,10 +52,12 @@ def dispatch_table(plan: Plan) -> pd.DataFrame:
         values = pd.Series(slots * seconds / 60).where(slots > 0)
         return values.astype("Int64") if seconds % 60 == 0 else values
 
+    days = pd.Series(np.array(WEEKDAYS, object)[hour // DAY_HOURS]).where(hour != _ALL_DAY)
     return pd.DataFrame(
         {
             "site": network.names.to_numpy()[site],
-            "hour": pd.Series(hour, dtype="Int64").where(hour != _ALL_DAY),
+            **({"day": days} if network.by == "weekhour" else {}),
+            "hour": pd.Series(hour % DAY_HOURS, dtype="Int64").where(hour != _ALL_DAY),
             "vehicle": np.array(network.types, object)[vehicle],
             f"from_age_{unit}": ages(first),
             f"until_age_{unit}": ages(until),
@@ -64,7 +67,7 @@ def dispatch_table(plan: Plan) -> pd.DataFrame:
 
 
 def _spans(plan: Plan, vehicle: int) -> Any:
-    """Rows of site, hour, vehicle, first age, and the age at which paying stops or else 0."""
+    """Rows of site, state, vehicle, first age, and the age at which paying stops or else 0."""
     ages, actions = plan.from_ages, plan.actions
     all_day = ((ages == ages[:, :1]) & (actions == actions[:, :1])).all(axis=(1, 2))
     listed = ages > 0

@@ -9,10 +9,10 @@ import pandas as pd
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import InputError, brief, explain
+from hdmap_gym.kinds.clock.hours import STATE_COUNTS, WEEK_HOURS, shapes_of, state_names
 from hdmap_gym.planner.counts.cells import Column, distinct_titles, listed
-from hdmap_gym.planner.counts.observed import state_names
 from hdmap_gym.planner.counts.reading import TrafficFile
-from hdmap_gym.planner.fit import FitSettings, state_rates
+from hdmap_gym.planner.fit import FitSettings, mean_by, state_rates
 from hdmap_gym.planner.network.network import NEVER_UPDATED, Network, check_size, never_updated
 
 
@@ -20,7 +20,7 @@ class FittedNetwork(NamedTuple):
     """The sites that could be fitted, and what to tell the user.
 
     Attributes:
-        rates: Shape (sites, types): vehicles per second, over the day.
+        rates: Shape (sites, types): vehicles per second, over all hours.
         not_fitted: Each other site's reason, by its name.
         site_notes: Each note on single sites, with their names.
     """
@@ -38,11 +38,6 @@ def fit_network(
     """Fit each site that can be. `progress` is told how many sites are done."""
     rows, sites, by = file.rows, file.sites, settings.grouping(file.daily)
     assert sites is not None
-    if settings.unobserved == "skip" and by != "none":
-        raise InputError(
-            "--unobserved skip: a plan runs on the real clock, so --each needs all 24 hours; say "
-            "zero or mean, or fill them from a counter with --profile"
-        )
     title = " + ".join(rows.header[at] for at in file.named_by)
     rows.drop(sites.map(lambda name: not name.strip(), bool), f"without a value of {title}")
     present = np.unique(sites.codes[rows.keep]).astype(np.int64)
@@ -50,13 +45,17 @@ def fit_network(
     site_notes: dict[str, list[str]] = defaultdict(list)
     if file.times is None:
         flows, faults = file.steady_rates()
-        rates = flows[:, None, :] * (1 if settings.profile is None else settings.profile)
+        hourly = flows[:, None, :] * (1 if settings.profile is None else settings.profile)
+        rates = mean_by(by, hourly)
         for site, index in np.argwhere(np.isnan(flows[present]))[::-1].tolist():
             faults.setdefault(present[site], f"--type {settings.types[index].name}: has no count")
         understood = file.understood(rows, None)
     else:
-        rates = np.full((len(sites.values), len(state_names(by)), len(settings.types)), np.nan)
-        faults, understood = _fit_one_by_one(file, settings, rates, site_notes, progress)
+        rates, hourly = (
+            np.full((len(sites.values), hours, len(settings.types)), np.nan)
+            for hours in (STATE_COUNTS[by], WEEK_HOURS)
+        )
+        faults, understood = _fit_one_by_one(file, settings, rates, hourly, site_notes, progress)
         for site in np.setdiff1d(file.sites_given, present).tolist():
             if sites.values[site].strip():
                 faults[site] = "none of its rows has a readable time"
@@ -84,6 +83,7 @@ def fit_network(
         slot_seconds=settings.slot,
         timezone=rows.options.timezone or None,
         states=None if by == "none" else tuple(state_names(by)),
+        shapes=shapes_of(settings.chances(hourly[fitted]), arrivals[good]),
     )
     return FittedNetwork(network, rates[fitted].mean(axis=1), not_fitted, understood, site_notes)
 
@@ -92,10 +92,11 @@ def _fit_one_by_one(
     file: TrafficFile,
     settings: FitSettings,
     rates: Floats,
+    hourly: Floats,
     site_notes: dict[str, list[str]],
     progress: Callable[[int], None] | None,
 ) -> tuple[dict[int, str], dict[str, Any]]:
-    """Fill in `rates` and `site_notes`. Return the sites' faults, and how the file was read."""
+    """Fill in the rates and the notes. Return the sites' faults, and how the file was read."""
     assert file.sites is not None
     codes, kept = file.sites.codes, np.flatnonzero(file.rows.keep)
     kept = kept[np.argsort(codes[kept], kind="stable")]
@@ -108,7 +109,7 @@ def _fit_one_by_one(
         except InputError as error:
             faults[site] = explain(error)
         else:
-            rates[site] = fitted.rates
+            rates[site], hourly[site] = fitted.rates, np.resize(fitted.hourly, hourly[site].shape)
             readings.append(traffic.understood)
             for note in traffic.understood["notes"] + fitted.notes:
                 site_notes[note].append(file.sites.values[site])

@@ -1,6 +1,5 @@
 """Many sites at once, as the arrays that a plan works on."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdmap_gym.base.arrays import Floats, Ints, Mask
+from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_PLAN_SITES
-from hdmap_gym.planner.counts.cells import MISSING, find_column, fold, series_numbers
+from hdmap_gym.kinds.clock.hours import Grouping, grouping_of, shaped
+from hdmap_gym.planner.counts.cells import find_column
+from hdmap_gym.planner.network.coordinates import coordinates_in, unread_coordinates
 
 NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
 
@@ -24,11 +25,13 @@ class Network:
         names: Distinct. `names.name` is the column that they came from, if any.
         columns: The user's columns that describe a site, as they were given.
         types: The names of the vehicle types.
-        arrivals: Shape (sites, states, types).
+        arrivals: Shape (sites, states, types): the chance at each state's mean traffic.
         qualities, costs: Shape (sites, types).
         weights: How much each site's loss counts.
         slot_seconds, timezone: None where they are not known.
-        states: The 24 hours of the day, or None for steady traffic.
+        states: The hours of the day or of the week, or None if a policy is the same in all.
+        shapes: Shape (sites, 24 or 168, types): each hour's arrival chance over its state's. None
+            if a state's hours are all alike.
     """
 
     names: "pd.Index[Any]"
@@ -41,9 +44,25 @@ class Network:
     slot_seconds: float | None = None
     timezone: str | None = None
     states: tuple[str, ...] | None = None
+    shapes: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def by(self) -> Grouping:
+        """What a site's policy may depend on, beside the age."""
+        return grouping_of(self.states) or "none"
+
+    @property
+    def on_the_clock(self) -> bool:
+        """Whether the traffic changes with the hour."""
+        return bool(self.states) or self.shapes is not None
+
+    @property
+    def hourly_arrivals(self) -> Floats:
+        """Shape (sites, hours, types), for the hours of a day or of a week, or else just one."""
+        return self.arrivals if self.shapes is None else shaped(self.arrivals, self.shapes)
 
     def column(self, name: str, flag: str) -> "pd.Series[Any]":
         """The column of that name, whatever its case and spacing. An error begins with `flag`."""
@@ -104,80 +123,12 @@ def check_sites(network: Network, place: Callable[[int], str]) -> None:
         in_range(f"{name}_arrival", network.arrivals[:, :, index], 1)
         in_range(f"{name}_quality", network.qualities[:, index], 1)
         in_range(f"{name}_cost", network.costs[:, index], np.inf)
+        if network.shapes is not None:
+            in_range(f"{name}_shape", network.shapes[:, :, index], np.inf)
     in_range("weight", network.weights, np.inf)
-    refuse(never_updated(network.arrivals, network.qualities), lambda _: NEVER_UPDATED)
+    refuse(never_updated(network.hourly_arrivals, network.qualities), lambda _: NEVER_UPDATED)
 
 
 def never_updated(arrivals: Floats, qualities: Floats) -> Mask:
     """The sites at which no policy could update the map."""
     return np.asarray(~(arrivals.any(axis=1) & (qualities > 0)).any(axis=1))
-
-
-# Where sites are: longitudes and latitudes, found by their headers and read as degrees.
-
-_HEADER = r"((wgs ?84|gps|site|nb|start|geo|point) )?({})( \(?(wgs ?84|deg|degrees|dd)\)?)?"
-_AXES = (  # the header, the most degrees, and the letters for plus and minus
-    (re.compile(_HEADER.format("longitude?|long?|lng|längengrad|longitudine")), 180, "EW"),
-    (re.compile(_HEADER.format("latitude?|lat|breitengrad|latitudine")), 90, "NS"),
-)
-_PART = r"(\d{1,3}(?:\.\d+)?)"
-_SPELLED = re.compile(
-    rf"([-NSEW]?) ?{_PART} ?(?:[°º] ?(?:{_PART} ?['\N{{PRIME}}] ?"
-    rf"(?:{_PART} ?(?:\"|''|\N{{DOUBLE PRIME}}) ?)?)?)?([NSEW]?)"
-)
-
-
-def coordinates_in(columns: pd.DataFrame) -> tuple[Floats, Floats] | None:
-    """Longitudes and latitudes, NaN where a row has none; None if no row has."""
-    if not (axes := _axes(columns)):
-        return None
-    east, north = (degrees for _, degrees in axes)
-    lacking = np.isnan(east + north) | ((east == 0) & (north == 0))
-    if lacking.all():
-        return None
-    return np.where(lacking, np.nan, east), np.where(lacking, np.nan, north)
-
-
-def unread_coordinates(columns: pd.DataFrame) -> tuple[Ints, str]:
-    """The rows with a coordinate that is given but is no degrees, and the first such cell."""
-    faults: dict[int, str] = {}
-    for cells, degrees in _axes(columns):
-        rows = np.flatnonzero(np.isnan(degrees) & cells.notna().to_numpy())
-        for row, cell in zip(rows.tolist(), cells.iloc[rows].tolist(), strict=True):
-            if str(cell).strip().casefold() not in MISSING:
-                faults.setdefault(row, cell)
-    return np.array(sorted(faults), np.int64), brief(faults[min(faults)]) if faults else ""
-
-
-def _axes(columns: pd.DataFrame) -> "list[tuple[pd.Series[Any], Floats]]":
-    axes = []
-    for header, most, letters in _AXES:
-        titles = [title for title in columns if header.fullmatch(fold(str(title)))]
-        if not titles:
-            return []
-        degrees = _degrees(columns[titles[0]], letters)
-        axes.append((columns[titles[0]], np.where(abs(degrees) <= most, degrees, np.nan)))
-    return axes
-
-
-def _degrees(cells: "pd.Series[Any]", letters: str) -> Floats:
-    if pd.api.types.is_numeric_dtype(cells):
-        return series_numbers(cells)[0]
-    # No coordinate reaches a thousand, so any mark in one is a decimal mark.
-    texts = cells.astype(str).str.replace(",", ".")
-    degrees = series_numbers(texts, ".")[0]
-    rest = np.flatnonzero(np.isnan(degrees))
-    degrees[rest] = [_spelled(str(text), letters) for text in texts.iloc[rest].tolist()]
-    return degrees
-
-
-def _spelled(text: str, letters: str) -> float:
-    """Degrees from text such as "1.52 W", or from degrees with minutes and seconds."""
-    found = _SPELLED.fullmatch(text.strip().upper())
-    if not found or (side := found[1] + found[5]) not in ("", "-", *letters):
-        return np.nan
-    degrees, minutes, seconds = (float(part or 0) for part in found.groups()[1:4])
-    if max(minutes, seconds) >= 60:
-        return np.nan
-    sign = -1 if side in ("-", letters[1]) else 1
-    return sign * (degrees + minutes / 60 + seconds / 3600)

@@ -20,12 +20,12 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, detect_encoding, write_file
 from hdmap_gym.base.limits import MAX_TYPES
 from hdmap_gym.base.units import HOUR
-from hdmap_gym.planner.counts.observed import state_names
+from hdmap_gym.kinds.clock.hours import DAY_HOURS, STATE_COUNTS, WEEK_HOURS, Grouping, state_names
 from hdmap_gym.planner.counts.table_file import about
 from hdmap_gym.planner.network.network import Network, check_sites, check_size
 from hdmap_gym.planner.network.site_table import network_of_frame, network_of_table
 
-SITES_FORMAT = Format()
+SITES_FORMAT = Format(dict)  # version 2 added `shape`, and states for the hours of the week
 
 _NOT_SITES = "is neither a file of sites, as `fit --each` writes it, nor a table of sites"
 
@@ -37,6 +37,7 @@ class _StoredType(Value):
     quality: Any
     cost: Any
     arrival: Any
+    shape: Any = None
 
 
 class _StoredSites(Value):
@@ -48,7 +49,7 @@ class _StoredSites(Value):
     kind: Literal["sites"]
     slot_seconds: Annotated[Number, Field(gt=0)] | None = None
     timezone: str | None = None
-    by: Literal["none", "hour"]
+    by: Grouping
     named_by: str | None = None
     not_fitted: Any = None
     names: Any
@@ -102,13 +103,14 @@ def network_fields(network: Network) -> Fields:
             "cost": one_or_each(network.costs[:, index]),
             "arrival": network.arrivals[:, states, index].tolist(),
         }
+        | ({} if network.shapes is None else {"shape": network.shapes[..., index].tolist()})
         for index, name in enumerate(network.types)
     ]
     fields = {
         "kind": "sites",
         "slot_seconds": network.slot_seconds,
         "timezone": network.timezone,
-        "by": "hour" if network.states else "none",
+        "by": network.by,
         "named_by": None if network.names.name is None else str(network.names.name),
         "names": _plain(pd.Series(network.names)),
         "columns": {str(title): _plain(cells) for title, cells in network.columns.items()},
@@ -125,8 +127,9 @@ def network_from(fields: Any) -> Network:
     stored = _StoredSites.model_validate(SITES_FORMAT.migrated(fields))
     count = len(stored.names) if isinstance(stored.names, list) else 0
     check_size(count)
-    hourly, types = stored.by == "hour", stored.types
-    if hourly and not (stored.slot_seconds and stored.slot_seconds <= HOUR):
+    states, types = STATE_COUNTS[stored.by], stored.types
+    shaped = any(one.shape is not None for one in types)
+    if (states > 1 or shaped) and not (stored.slot_seconds and stored.slot_seconds <= HOUR):
         raise InputError("slot_seconds: must be an hour or less, as the traffic is by the hour")
     if len({one.name for one in types}) < len(types):
         raise InputError("types: two have the same name")
@@ -145,7 +148,7 @@ def network_from(fields: Any) -> Network:
         except (TypeError, ValueError, OverflowError):
             values = np.empty(0)
         if values.shape not in ((), (count, *shape)):
-            each = "a list of 24 numbers" if shape else "a number"
+            each = f"a list of {shape[0]} numbers" if shape else "a number"
             raise InputError(f"{field}: must have {each} for each of {count:,} sites")
         return np.broadcast_to(values, (count, *shape))
 
@@ -158,16 +161,24 @@ def network_from(fields: Any) -> Network:
         names=pd.Index(cells("names", stored.names), name=stored.named_by),
         columns=pd.DataFrame(described, pd.RangeIndex(count)),
         types=tuple(one.name for one in types),
-        arrivals=by_type("arrival", 24) if hourly else by_type("arrival")[:, None, :],
+        arrivals=by_type("arrival", states) if states > 1 else by_type("arrival")[:, None, :],
         qualities=by_type("quality"),
         costs=by_type("cost"),
         weights=numbers("weight", stored.weight).copy(),
         slot_seconds=stored.slot_seconds,
         timezone=stored.timezone,
-        states=tuple(state_names("hour")) if hourly else None,
+        states=tuple(state_names(stored.by)) if states > 1 else None,
+        shapes=by_type("shape", _hours_in(types[0].shape, states)) if shaped else None,
     )
     check_sites(network, lambda site: f"entry {site + 1}")
     return network
+
+
+def _hours_in(shapes: Any, states: int) -> int:
+    """Whether the sites' shapes are of a day or of a week, by the first site's."""
+    first = shapes[0] if isinstance(shapes, list) and shapes else None
+    daily = isinstance(first, list) and len(first) == DAY_HOURS and states < WEEK_HOURS
+    return DAY_HOURS if daily else WEEK_HOURS
 
 
 def ending_of(path: Path) -> str:

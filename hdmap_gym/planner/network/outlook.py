@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.kinds.site.sites import Choices, Sites, weighted
 from hdmap_gym.planner.multipliers import (
-    Choices,
     find_multipliers,
     least_loss_within,
     search_between,
-    weighted,
 )
 from hdmap_gym.planner.network.allocation import (
     Progress,
@@ -90,12 +89,13 @@ def outlook(
     report_as(market, "Planning with more money", progress)
     more = within_budget(market, (budget + extra) / scale.spending)
     report_as(market, "Planning with equal shares", progress)
-    equal = _equal_shares(market, budget / len(whole), more.response)
+    equal = _equal_shares(market.sites, market.rows, budget / len(whole))[0]
     cheapest = this if plan.promise else None
     if plan.promise and plan.budget is not None:
         report_as(market, "Planning for the promise alone", progress)
         cheapest = outcome(cheapest_compliant(market).choices)
     report_as(market, "Planning for other budgets", progress)
+    market.sites.tolerance *= 10  # these plans are only drawn
     least = max(this.spending / _CURVE_SPAN, 1.1 * cheapest.spending if cheapest else 0.0)
     span = (least / scale.spending, sampled.spending * _CURVE_SPAN)
     others = _other_budgets(market, more.response, *span) if curve else []
@@ -128,27 +128,29 @@ def _ratio(whole: float, sample: float) -> float:
     return whole / sample if 0 < sample < math.inf and whole < math.inf else 1.0
 
 
-def _equal_shares(market: Market, share: float, hint: Response) -> Choices:
-    """Each site's best policy for `share` a slot. The `hint`, from any price, saves time."""
+def _equal_shares(sites: Sites, rows: Ints, share: float) -> tuple[Choices, Floats]:
+    """Each site's best policy for `share` a slot, and the price on money at which it is."""
 
     def respond(places: Ints, price: Floats, near: Choices) -> Choices:
         worth = 1 / price.clip(1e-100, 1 / LEAST_WORTH)
-        return sites.best(market.rows[short][places], worth, np.zeros(len(places)), near)
+        return sites.best(rows[short][places], worth, np.zeros(len(places)), near)
 
-    sites, nothing = market.sites, np.zeros(len(market))
-    found = sites.everybody(market.rows)
+    found, nothing, prices = sites.everybody(rows), np.zeros(len(rows)), np.zeros(len(rows))
+    meets = sites.best(rows, nothing, nothing, None)
+    if sites.rough:
+        rough, prices = _equal_shares(sites.rough, rows, share)
+        starved = np.isinf(rough.loss)
+    else:
+        longest = sites.best(rows, nothing + LEAST_WORTH, nothing, None)
+        starved = longest.payment > share
+        meets[~starved] = longest[~starved]
+    found[starved] = meets[starved]
     short = found.payment > share
-    meets = sites.best(market.rows, nothing + LEAST_WORTH, nothing, None)
-    starved = meets.payment > share
-    meets[starved] = sites.best(market.rows[starved], nothing[starved], nothing[starved], None)
-    # A policy that is best at any price is a nearer end than these.
-    usable, within = (hint.urgency == 0) & (market.weights > 0), hint.choices.payment <= share
-    meets[usable & within] = hint.choices[usable & within]
-    found[usable & ~within] = hint.choices[usable & ~within]
     goal, meets, misses = least_loss_within(share), meets[short], found[short]
-    find_multipliers(goal, respond, meets, misses, 10 * sites.tolerance)
-    found[short] = search_between(goal, sites, market.rows[short], meets, misses)
-    return found
+    tolerance = 10 * sites.tolerance
+    prices[short] = find_multipliers(goal, respond, meets, misses, tolerance, near=prices[short])
+    found[short] = search_between(goal, sites, rows[short], meets, misses)
+    return found, prices
 
 
 def _other_budgets(market: Market, start: Response, least: float, most: float) -> list[Choices]:

@@ -1,4 +1,7 @@
-"""A finished plan: a policy for each site, and what it costs and achieves."""
+"""A finished plan: a policy for each site, what it costs and achieves, and its file.
+
+plan.json has the terms, the totals, the sites as they were given, and every policy and figure.
+"""
 
 import json
 from dataclasses import dataclass
@@ -17,8 +20,8 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike, detect_encoding, to_json, write_file
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.policy import Policy
+from hdmap_gym.kinds.site.sites import weighted
 from hdmap_gym.planner.counts.table_file import about
-from hdmap_gym.planner.multipliers import weighted
 from hdmap_gym.planner.network.network import Network
 from hdmap_gym.planner.network.network_file import (
     ending_of,
@@ -27,6 +30,8 @@ from hdmap_gym.planner.network.network_file import (
     read_large_json,
 )
 from hdmap_gym.planner.network.terms import Promise, Terms, class_labels
+
+PLAN_FORMAT = Format(dict)  # version 2 holds sites of their version 2
 
 FIGURES = (
     *("mean_payment", "mean_age", "mean_loss", "overdue"),
@@ -120,7 +125,7 @@ class Plan:
         return pd.DataFrame(names | kept | added)
 
     def policy(self, site: int) -> Policy:
-        """The policy of the site at that position, counting from 0. Its states are the hours."""
+        """The policy of the site at that position, counting from 0. Its states are the sites'."""
         site = whole_number("site", site, -len(self), len(self) - 1)
         steps = [
             list(zip(ages[ages > 0].tolist(), actions[ages > 0].tolist(), strict=True))
@@ -149,7 +154,8 @@ class Plan:
             "site_count": len(self),
             "slot_seconds": self.network.slot_seconds,
             "timezone": self.network.timezone,
-            "hourly": bool(self.network.states),
+            "hourly": self.network.on_the_clock,
+            "by": self.network.by,
             "terms": self.terms.model_dump(mode="json"),
             "budget": self.budget,
             **{name: getattr(self, name) for name in names},
@@ -161,14 +167,16 @@ class Plan:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the plan and all its inputs as JSON."""
-
-        save_plan(self, path, overwrite)
+        write_file(path, plan_json(self), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Plan":
         """Read what `save` or `plan --out` wrote."""
-
-        return load_plan(path)
+        with about(Path(path)):
+            fields = read_large_json(Path(path).expanduser())
+            if not isinstance(fields, dict) or fields.get("kind") != "plan":
+                raise InputError("is not a plan, as `plan --out` writes it")
+            return _plan_from(PLAN_FORMAT.migrated(fields))
 
     @property
     def never_updated(self) -> Mask:
@@ -177,11 +185,6 @@ class Plan:
 
 def _same_numbers(cells: "pd.Series[Any]", numbers: Floats) -> bool:
     return bool(np.array_equal(pd.to_numeric(cells, errors="coerce").to_numpy(float), numbers))
-
-
-# plan.json: the terms, the totals, the sites as they were given, and every policy and figure.
-
-PLAN_FORMAT = Format()
 
 
 def plan_json(plan: Plan) -> str:
@@ -199,10 +202,6 @@ def plan_json(plan: Plan) -> str:
     return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in texts.items()) + "\n}\n"
 
 
-def save_plan(plan: Plan, path: PathLike, overwrite: bool) -> None:
-    write_file(path, plan_json(plan), overwrite=overwrite)
-
-
 def holds_plan(path: PathLike) -> bool:
     """Whether this is a plan's file rather than a file of sites, wherever its keys have moved."""
     if ending_of(Path(path)) != ".json":
@@ -210,14 +209,6 @@ def holds_plan(path: PathLike) -> bool:
     data = Path(path).expanduser().read_bytes()
     text = data.decode(detect_encoding(data), errors="replace")
     return '"from_ages"' in text and '"lower_bound"' in text
-
-
-def load_plan(path: PathLike) -> Plan:
-    with about(Path(path)):
-        fields = read_large_json(Path(path).expanduser())
-        if not isinstance(fields, dict) or fields.get("kind") != "plan":
-            raise InputError("is not a plan, as `plan --out` writes it")
-        return _plan_from(PLAN_FORMAT.migrated(fields))
 
 
 def _plan_from(fields: dict[str, Any]) -> Plan:

@@ -4,24 +4,28 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.units import DAY, duration_text, parse_duration
+from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping, shapes_of, state_names
 from hdmap_gym.kinds.site.loss import SQUARE
+from hdmap_gym.kinds.site.sites import Choices, Sites, log_of_missing
 from hdmap_gym.kinds.site.solvers.moments import NEVER
-from hdmap_gym.planner.multipliers import Choices
+from hdmap_gym.planner.fit import mean_by
 from hdmap_gym.planner.network.allocation import (
     Progress,
     cheapest_compliant,
     loss_bound,
     open_market,
+    plainest,
     report_as,
     spending_bound,
     too_small,
@@ -29,10 +33,11 @@ from hdmap_gym.planner.network.allocation import (
 )
 from hdmap_gym.planner.network.network import Network
 from hdmap_gym.planner.network.network_file import load_network
-from hdmap_gym.planner.network.plan import FIGURES, Plan, holds_plan, load_plan
+from hdmap_gym.planner.network.plan import FIGURES, Plan, holds_plan
 from hdmap_gym.planner.network.price import Market
-from hdmap_gym.planner.network.sites import Sites, log_of_missing
 from hdmap_gym.planner.network.terms import Terms, read_terms, read_weights
+
+_MOST_DOUBLINGS = 60.0  # of the vehicles that take part
 
 
 def plan(
@@ -45,6 +50,7 @@ def plan(
     slot: float | str | None = None,
     overdue_after: int | str | None = None,
     progress: Progress | None = None,
+    by: str | None = None,
 ) -> Plan:
     """Find a policy for each site: first to keep the promise, then for the least weighted loss.
 
@@ -60,24 +66,41 @@ def plan(
         slot: A slot's length, in seconds or as text, for a table, which does not state it.
         overdue_after: Without a promise, the age past which a map counts as overdue in the figures.
         progress: Called with what is being done, and how many more sites it has solved.
+        by: What a policy may depend on, if not what the sites were fitted for: "hour", "weekhour"
+            or "none".
     """
     stored = isinstance(sites, str | os.PathLike) and holds_plan(sites)
-    network = load_plan(sites).network if stored else load_network(sites)  # type: ignore[arg-type]
-    network = adjusted(network, weight, slot)
+    network = Plan.load(sites).network if stored else load_network(sites)  # type: ignore[arg-type]
+    network = adjusted(network, weight, slot, by)
     terms = read_terms(budget, promise, loss, overdue_after, network.slot_seconds)
     return plan_on_terms(network, terms, progress)
 
 
 def adjusted(
-    network: Network, weight: str | None, slot: float | str | None, decimal: str | None = None
+    network: Network,
+    weight: str | None,
+    slot: float | str | None,
+    by: str | None,
+    decimal: str | None = None,
 ) -> Network:
-    """The network with the weights and the slot that were asked for."""
+    """The network with the weights, the slot and the states that were asked for."""
     if slot is not None:
         seconds = parse_duration("slot", str(slot))
         if network.slot_seconds not in (None, seconds):
             fitted = duration_text(network.slot_seconds or 0)
             raise InputError(f"slot: the sites were fitted for slots of {fitted}; fit them again")
         network = replace(network, slot_seconds=seconds)
+    if by is not None and (by := one_of("by", by, GROUPINGS)) != network.by:
+        if not network.on_the_clock:
+            raise InputError(
+                "by: these sites have the same traffic at all hours; fit with --profile"
+            )
+        hourly = network.hourly_arrivals
+        arrivals = mean_by(cast(Grouping, by), hourly)
+        states = None if by == "none" else tuple(state_names(by))
+        network = replace(
+            network, arrivals=arrivals, states=states, shapes=shapes_of(hourly, arrivals)
+        )
     if weight is not None:
         network = replace(network, weights=read_weights(network, weight, decimal))
     return network
@@ -101,15 +124,17 @@ def plan_on_terms(network: Network, terms: Terms, progress: Progress | None = No
         report_as(market, "Certifying the bound", progress)
         bound, price = loss_bound(market, budget, found.response), found.response.price
     report_as(market, "Adding up", progress)
+    choices = plainest(market, found.choices, budget)
+    by_type = market.sites.spending_by_type(market.rows, choices.firsts)
     return Plan(
         network=network,
         terms=terms,
         lower_bound=bound,
         price=price,
-        spending_by_type=_by_type(market, network, found.choices),
-        from_ages=_taken(found.choices.firsts),
+        spending_by_type=dict(zip(network.types, by_type.tolist(), strict=True)),
+        from_ages=_taken(choices.firsts),
         actions=market.sites.actions,
-        figures=_figures(market, network, terms, found.choices),
+        figures=_figures(market, network, terms, choices),
     )
 
 
@@ -120,14 +145,6 @@ def _taken(firsts: Ints) -> Ints:
     return ages
 
 
-def _by_type(market: Market, network: Network, choices: Choices) -> dict[str, float]:
-    shares, totals = market.sites.time_shares(market.rows, choices.firsts), {}
-    for index, name in enumerate(network.types):
-        paid = np.einsum("ijk,ijk->ij", shares, market.sites.actions >> index & 1)
-        totals[name] = float((paid * network.arrivals[..., index]).sum(1) @ network.costs[:, index])
-    return totals
-
-
 def _figures(
     market: Market, network: Network, terms: Terms, choices: Choices
 ) -> dict[str, NDArray[Any]]:
@@ -136,7 +153,7 @@ def _figures(
     if terms.overdue_after:
         overdue, best = (
             choices.overdue.copy(),
-            market.sites.least_overdue(market.rows, network.arrivals),
+            market.sites.least_overdue(market.rows, market.sites.fleets.arrivals),
         )
     if impossible.any():
         factor[impossible], per_slot = shortfall(
@@ -147,13 +164,8 @@ def _figures(
     return dict(zip(FIGURES, (*means, overdue, impossible, best, factor, more), strict=True))
 
 
-# Sites that cannot keep a promise even if everybody is always paid, and what it would take.
-
-_MOST_DOUBLINGS = 60.0
-
-
 class Shortfall(NamedTuple):
-    """What each such site lacks.
+    """What each site lacks that cannot keep the promise even if everybody is always paid.
 
     Attributes:
         factor: How many times as many vehicles of every type would have to take part. It is

@@ -1,7 +1,12 @@
-"""What the sites choose at a price on money, each keeping the promise if it can.
+"""The price on money at which the sites together spend a budget, and what they choose at it.
 
 At a price p, a site minimises weight * loss + p * payment. In money, its loss is then worth
 weight / p. A promise adds one more multiplier for each site that would break it: its urgency.
+
+For any p, the sum of those minima, less p * budget, is a lower bound on every plan. Spending falls
+as the price rises. `find_price` keeps a `rich` response that overspends and a `poor` one that does
+not, until a mix of the two is as good as the bound. `spend_leftover` then goes from the poor one
+toward the rich, without ever passing the budget.
 """
 
 import math
@@ -12,20 +17,20 @@ import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import MAX_AGE
+from hdmap_gym.kinds.site.sites import OVERDUE, Choices, Sites, weighted
 from hdmap_gym.kinds.site.solvers.hull import SLOPE
 from hdmap_gym.planner.multipliers import (
-    OVERDUE,
-    Choices,
     Goal,
     find_multipliers,
     least_loss_within,
     search_between,
-    weighted,
 )
-from hdmap_gym.planner.network.hourly import HourlySites
-from hdmap_gym.planner.network.sites import Sites
 
 LEAST_WORTH, _MOST_WORTH = 1e-250, 1e100  # at an infinite price, and at a price of 0
+
+_MOST_STEPS, _MOST_ROUNDS = 200, 30  # of the price, and of spending what it leaves over
+_LONGEST_STEP = 50.0  # in the logarithm of the price
+_LARGE_TOLERANCE = 1e-7  # where a pass over the sites takes seconds
 
 
 class Response(NamedTuple):
@@ -93,38 +98,33 @@ class Market:
 
     def _choose(self, places: Ints, worth: Floats, near: Choices | None) -> tuple[Choices, Floats]:
         rows, urgency = self.rows[places], np.zeros(len(places))
+        worth = np.where(self.promised[places] & (worth == LEAST_WORTH), 0.0, worth)
         choices = self.sites.best(rows, worth, urgency, near)
         late = np.flatnonzero(self.promised[places] & (choices.overdue > self.share))
         if late.size:
             choices[late], urgency[late] = self._keep_promise(
-                rows[late], worth[late], choices[late]
+                self.sites, rows[late], worth[late], choices[late]
             )
         return choices, urgency
 
-    def _keep_promise(self, rows: Ints, worth: Floats, misses: Choices) -> tuple[Choices, Floats]:
+    def _keep_promise(
+        self, sites: Sites, rows: Ints, worth: Floats, misses: Choices
+    ) -> tuple[Choices, Floats]:
         """Where the best policies break the promise: the best that keep it, and the urgency."""
 
         def cost(places: Ints, choices: Choices) -> Floats:
             return choices.payment + weighted(worth[places], choices.loss)
 
         def respond(places: Ints, urgency: Floats, near: Choices) -> Choices:
-            return self.sites.best(rows[places], worth[places], urgency, near)
+            return sites.best(rows[places], worth[places], urgency, near)
 
-        worth = np.where(worth > LEAST_WORTH, worth, 0.0)
-        goal, meets = Goal(cost, OVERDUE, self.share), self.sites.everybody(rows)
-        urgency = find_multipliers(goal, respond, meets, misses, self.sites.tolerance)
-        return search_between(goal, self.sites, rows, meets, misses), urgency
-
-
-# The price on money at which the sites together spend a budget.
-#
-# For any price p, the sum over sites of min(weight * loss + p * payment), less p * budget, is a
-# lower bound on every plan. Spending falls as the price rises. The search keeps a `rich` response
-# that overspends and a `poor` one that does not, until a mix of the two is as good as the bound.
-
-_MOST_STEPS = 200
-_LONGEST_STEP = 50.0  # in the logarithm of the price
-_LARGE_TOLERANCE = 1e-7  # where a pass over the sites takes seconds
+        goal, meets, near = Goal(cost, OVERDUE, self.share), sites.everybody(rows), None
+        if sites.rough:
+            unbound = sites.rough.best(rows, worth, np.zeros(len(rows)), None)
+            near = self._keep_promise(sites.rough, rows, worth, unbound)[1]
+            near[unbound.overdue <= self.share] = 0.0
+        urgency = find_multipliers(goal, respond, meets, misses, sites.tolerance, near=near)
+        return search_between(goal, sites, rows, meets, misses), urgency
 
 
 class Bracket(NamedTuple):
@@ -158,13 +158,13 @@ def find_price(market: Market, budget: float, near: Response | None = None) -> B
         if not rich.price < price < poor.price:
             break
         nearer = poor if budget - poor.spending < rich.spending - budget else rich
-        trial = market.at(price, nearer, in_doubt(poor, rich))
+        trial = market.at(price, nearer, _in_doubt(poor, rich))
         best = max(best, trial, key=lambda one: one.value(budget) if one.loss < math.inf else 0)
         poor, rich = (trial, rich) if trial.spending <= budget else (poor, trial)
     return Bracket(poor, rich, best)
 
 
-def in_doubt(poor: Response, rich: Response) -> Ints:
+def _in_doubt(poor: Response, rich: Response) -> Ints:
     """The sites that may choose otherwise at a price between the two.
 
     A policy that is best at both prices is best between them, unless a promise binds it.
@@ -180,8 +180,8 @@ def _first_guess(market: Market, budget: float, near: Response | None) -> tuple[
     if near and 0 < near.price < math.inf and near.spending > 0 and budget > 0:
         return near.price * (near.spending / budget) ** (1 / elasticity), elasticity
     rough, _ = market.sample(sites.sample_size)
-    if isinstance(sites, HourlySites):
-        rough = replace(market, sites=sites.mean_day, promised=np.zeros(len(market), bool))
+    if sites.rough is not None:
+        rough = replace(market, sites=sites.rough, promised=np.zeros(len(market), bool))
     if rough is not market:
         price = find_price(rough, budget * len(rough) / len(market)).best.price
     else:
@@ -220,17 +220,12 @@ def _secant(poor: Response, rich: Response, budget: float) -> float | None:
     return price if rich.price < price < poor.price else None
 
 
-# Spending what the price leaves over, without ever passing the budget.
-#
-# Sites that tie at the price step up one by one. The first whose whole step does not fit takes part
-# of it. What is left then buys single slots off single thresholds, the best value first.
-
-_MOST_ROUNDS = 30
-
-
 def spend_leftover(market: Market, budget: float, poor: Response, rich: Response) -> Choices:
+    """Sites that tie at the price step up one by one, and the first that does not fit goes part of
+    its way. What is left then buys single slots off single thresholds, the best value first.
+    """
     basket, tolerance = _Basket(market, budget, poor.choices.copy()), market.sites.tolerance
-    tied = in_doubt(poor, rich)
+    tied = _in_doubt(poor, rich)
     too_dear = basket.take(tied, rich.choices[tied], skipping=False)
     if too_dear.size:
         marginal = too_dear[:1]

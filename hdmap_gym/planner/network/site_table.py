@@ -1,4 +1,4 @@
-"""A table with one steady site to a row: as a problem for each, or as one network."""
+"""A table with one steady site to a row: as one network for `plan`, or solved row by row."""
 
 import math
 import re
@@ -38,6 +38,11 @@ _NAME_HEADERS = (
     r"name|count(ing)? ?point|station|segment|link|location",
 )
 _OVERLONG = "has more cells than the header has names"
+_FIGURES = ("structure", "average_cost", "mean_age", "mean_payment")
+_COLUMNS = ("rule", *_FIGURES, "error")  # "rule" is the released name for the policy in words
+
+Solver = Callable[[Problem], Solution]
+Record = dict[str, Any]
 
 
 class Site(NamedTuple):
@@ -220,18 +225,10 @@ def _type_columns(header: Sequence[str]) -> dict[str, dict[str, int]]:
     return types
 
 
-# The optimal policy of each site in a table. A bad row keeps its place, with its fault.
-
-Solver = Callable[[Problem], Solution]
-Record = dict[str, Any]
-
-_FIGURES = ("structure", "average_cost", "mean_age", "mean_payment")
-_COLUMNS = ("rule", *_FIGURES, "error")  # "rule" is the released name for the policy in words
-
-
 def solve_rows(
     path: Path, solver: Solver, loss: str | None, sheet: str | None, decimal: str | None
 ) -> list[Record]:
+    """The optimal policy of each site. A bad row keeps its place, with its fault."""
     solver(scenario("default"))  # a bad setting is one mistake, not one for each row
     spelled = None if loss is None else spelled_loss(loss)
     records = [_record(site, spelled, solver) for site in read_sites(path, sheet, decimal)]

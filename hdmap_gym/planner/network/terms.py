@@ -1,4 +1,4 @@
-"""What a planner asks for: a budget, a promise and a loss."""
+"""What a planner asks for: a budget, a promise, a loss, and a weight for each site."""
 
 import math
 import numbers
@@ -21,6 +21,7 @@ from hdmap_gym.planner.network.network import Network
 
 _PERIODS = {"hour": HOUR, "day": DAY, "week": 7 * DAY, "month": MONTH, "year": 365 * DAY}
 _SHORT_PERIODS = {"h": "hour", "d": "day", "mo": "month", "y": "year"}
+_THE_REST = "*"  # of the classes that get a weight
 
 
 class Promise(NamedTuple):
@@ -148,11 +149,6 @@ def _slots(field: str, amount: str, period: list[str], slot_seconds: float | Non
             "--slot (slot= in Python), or give money a slot"
         )
     return _PERIODS[name] / slot_seconds
-
-
-# Each site's weight, from a column of numbers or by the class that a column gives it.
-
-_THE_REST = "*"
 
 
 def read_weights(network: Network, given: str, decimal: str | None = None) -> Floats:

@@ -1,1 +1,1 @@
-"""A plan for a manager: in words, and as one page that needs no network."""
+"""A plan's page. Start with `page`, which fills it from `words`, `tables` and `pictures`."""

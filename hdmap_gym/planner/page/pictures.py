@@ -1,4 +1,8 @@
-"""The curve of freshness against budget, with this plan and its rivals marked."""
+"""The page's two pictures.
+
+One is the curve of freshness against budget, with this plan and its rivals marked. The other has
+the sites as dots on a plain map; where they are too many, each dot stands for a small area.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -19,6 +23,12 @@ _MARKS: dict[str, Any] = {
     "cheapest that keeps the promise": {"marker": "s", "color": "#997700", "markersize": 6},
     "equal shares": {"marker": "x", "color": "#000000", "markersize": 6},
 }
+
+WIDTH, _MARGIN, _MOST_HEIGHT = 640, 14, 520
+_MOST_DOTS, _CELL = 2_000, 12
+_COLOURS = ("#FDE725", "#5EC962", "#21918C", "#3B528B", "#440154")  # viridis, fresh to stale
+_NEVER_COLOUR = "#BBBBBB"
+_KM_A_DEGREE = 111.2
 
 
 def curve_png(plan: Plan, seen: Outlook) -> bytes:
@@ -54,15 +64,6 @@ def _scale(axes: Axes) -> None:
         axes.set_ylim(bottom=0)
     axes.yaxis.set_major_formatter(plain)
     axes.grid(color="#EEEEEE")
-
-
-# The sites as dots on a plain map. Where they are too many, each dot stands for a small area.
-
-WIDTH, _MARGIN, _MOST_HEIGHT = 640, 14, 520
-_MOST_DOTS, _CELL = 2_000, 12
-_COLOURS = ("#FDE725", "#5EC962", "#21918C", "#3B528B", "#440154")  # viridis, fresh to stale
-_NEVER_COLOUR = "#BBBBBB"
-_KM_A_DEGREE = 111.2
 
 
 class Dot(NamedTuple):

@@ -1,4 +1,7 @@
-"""A plan's figures as text: in money a month and in hours, where a slot's length is known."""
+"""A plan in plain sentences, for its page and for the terminal.
+
+Money is by the month and ages are in hours, where a slot's length is known.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,8 +11,11 @@ import numpy as np
 from hdmap_gym.base.labels import percent
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.base.units import HOUR, MONTH
+from hdmap_gym.kinds.clock.hours import DAY_HOURS
 from hdmap_gym.planner.network.outlook import Outcome, Outlook
 from hdmap_gym.planner.network.plan import Plan
+
+_WORTH_SAYING = 0.003  # a gap to the bound
 
 
 class Units(NamedTuple):
@@ -61,9 +67,6 @@ def mean_age_name(plan: Plan) -> str:
     return "weighted mean age" if weights.min() < weights.max() else "mean age"
 
 
-# A plan's answer in plain sentences, for its page and for the terminal.
-
-
 def answer(plan: Plan, seen: Outlook) -> list[str]:
     """The paragraphs that sum up a plan. The first can stand alone, as the page's headline."""
     units = Units.of(plan)
@@ -83,9 +86,14 @@ def guarantee(plan: Plan) -> str:
     if bound > 0:
         gap = max(found / bound - 1, 1e-5)
         text += f", so this one is within {share(gap)} of the best"
-    if plan.network.states:
-        text += ". That bound is certified on the real clock, even against policies that change "
-        text += "more often than each hour"
+    if plan.network.on_the_clock:
+        weekly = plan.network.hourly_arrivals.shape[1] > DAY_HOURS
+        text += (
+            f". That bound is certified on the real clock{', weekends included' * weekly}, even "
+        )
+        text += "against policies that change at every slot"
+        if weekly and plan.network.by != "weekhour" and bound * (1 + _WORTH_SAYING) < found:
+            text += ". These policies are the same on every day; --by weekhour lets them differ"
     return text + "."
 
 

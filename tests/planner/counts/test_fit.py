@@ -186,8 +186,9 @@ def test_hours_never_observed(fit, cli):
     assert "--by none" not in fit(
         daytime, refused=True
     )  # which would give the night the day's rate
+    assert "--unobserved" in fit(daytime, "--by=none", refused=True)
     said = cli("fit", "synthetic.csv", *synthetic.flags(), "--unobserved=skip").out
-    assert "from 19:00 to 07:00" in said and "leave out the night" in said
+    assert "from 19:00 to 07:00" in said and "the map ages" in said
 
 
 def test_a_loss_in_hours(cli):

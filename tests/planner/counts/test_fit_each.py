@@ -115,12 +115,9 @@ def test_replay_reads_as_fit_does(cli):
         assert paid == approx(np.mean(1 - np.exp(-cars / 600)))
 
 
-def test_no_hours_are_skipped_in_a_plan(cli):
-    ramp(days=1)[7:19].assign(site="a").to_csv("all.csv", index=False)
-    assert "skip" not in cli.refusal("fit", "all.csv", "--each=site", *CARS)
-    assert "all 24 hours" in cli.refusal(
-        "fit", "all.csv", "--each=site", *CARS, "--unobserved=skip"
-    )
+def test_hours_that_are_skipped_have_no_traffic_in_a_plan(each):
+    network = each(ramp(days=1)[7:19].assign(site="a"), "--unobserved=skip")[1]
+    assert np.flatnonzero(network.hourly_arrivals[0, :, 0]).tolist() == list(range(7, 19))
 
 
 def test_a_wide_file_of_sites(each):

@@ -14,6 +14,7 @@ from hdmap_gym.planner.network.network_file import (
 from hdmap_gym.planner.network.site_table import read_sites
 from hdmap_gym.planner.network.terms import read_weights
 
+CAR = {"name": "car", "quality": 1, "cost": 1, "arrival": [0.1, 0.1, 0.1]}
 SITES = pd.DataFrame(
     {
         "road": ["A1", "A1", "=B2"],
@@ -81,14 +82,17 @@ def test_a_bad_row_is_named(tmp_path, column, value, complaint):
 @pytest.mark.parametrize(
     "damage",
     [
-        {"format_version": 2},
+        {"format_version": 3},
+        {"slot_seconds": 60, "types": [CAR | {"shape": [[1] * 25] * 3}]},
+        {"slot_seconds": 60, "types": [CAR | {"shape": [[-1] * 24] * 3}]},
+        {"types": [CAR | {"shape": [[1] * 24] * 3}]},
         {"kind": "plan"},
         {"by": "hour", "slot_seconds": 60},
         {"names": ["a", "b"]},
         {"names": [[1], [2], [3]]},
         {"columns": {"road": 3}},
         {"weight": "heavy"},
-        {"types": [{"name": "car", "quality": 2, "cost": 1, "arrival": [0.1, 0.1, 0.1]}]},
+        {"types": [CAR | {"quality": 2}]},
     ],
     ids=str,
 )

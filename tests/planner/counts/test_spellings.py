@@ -7,8 +7,7 @@ from pytest import approx
 from synthetic import PROFILE, hourly, notes
 
 from hdmap_gym import InputError
-from hdmap_gym.planner.fit import replay_note
-from hdmap_gym.planner.network.network import coordinates_in, unread_coordinates
+from hdmap_gym.planner.network.coordinates import coordinates_in, unread_coordinates
 
 HOUR = pd.Timedelta(hours=1)
 DAY = ",".join(f"{count:g}" for count in PROFILE)
@@ -152,12 +151,6 @@ def test_columns_for_days_are_not_added_up(read, days, column):
     text = f"time,{days}\n" + "".join(f"{hour}:00,5,6\n" for hour in range(24))
     with pytest.raises(InputError, match="are different days"):
         read(text, column)
-
-
-def test_a_replay_of_daytime_counts_leaves_out_the_night(read):
-    whole = split("lane", {"1": 1})
-    assert replay_note(None, read(whole)) is None
-    assert "leave out the night" in replay_note(None, read(whole[7:19]))
 
 
 def test_coordinates():

@@ -10,9 +10,9 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.kinds.site.steady_sites import SteadySites
 from hdmap_gym.planner.network.network_file import load_network
 from hdmap_gym.planner.network.outlook import outlook
-from hdmap_gym.planner.network.steady import SteadySites
 
 BUSY = [(0.5, 0.3), (0.5, 0.3), (0.5, 0.3), (0.3, 0.2), (0.9, 0.1)]
 ROADS = [(0.2, 0.1), (0.02, 0.01), (0.01, 0.002), (0.001, 0.0002)]

@@ -15,5 +15,4 @@ Any traffic:
     chain            a given policy's long run, which is what scoring rests on
     markov_renewal   the optimum when the traffic changes
     optimum          a solved problem's relative values and advantages
-    finite_horizon   recorded traffic: a given policy's cost, and the best with hindsight
 """

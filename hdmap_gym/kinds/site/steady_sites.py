@@ -1,17 +1,26 @@
-"""Sites with steady traffic: the renewal solver, in compiled loops over the sites."""
+"""Many sites with steady traffic: the renewal solver, in compiled loops over the sites."""
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.jit import in_place, inlined
+from hdmap_gym.base.jit import in_place, inlined, variable
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.loss import Loss, loss_of
+from hdmap_gym.kinds.site.sites import (
+    AGE,
+    LOSS,
+    OVERDUE,
+    PAYMENT,
+    Choices,
+    Fleets,
+    Sites,
+    hulls_of,
+    uncompiled,
+)
 from hdmap_gym.kinds.site.solvers.certificate import lower_bound, policy_means
 from hdmap_gym.kinds.site.solvers.hull import SLOPE, SUCCESS
 from hdmap_gym.kinds.site.solvers.moments import NEVER
 from hdmap_gym.kinds.site.solvers.renewal import FAR, Room, dinkelbach, room_for
-from hdmap_gym.planner.multipliers import AGE, LOSS, OVERDUE, PAYMENT, Choices
-from hdmap_gym.planner.network.sites import Sites, uncompiled
 
 # What `_priced` needs: the plan's loss; the deadline as a loss; the plan's loss with its runs cut
 # at that deadline; and a copy of the last one's weights to work in.
@@ -20,6 +29,10 @@ _Losses = tuple[Loss, Loss, Loss, Floats]
 
 class SteadySites(Sites):
     tolerance, sample_size, _chunk = 1e-11, 20_000, 8_192
+
+    def __init__(self, fleets: Fleets, loss: Loss, overdue_after: int) -> None:
+        super().__init__(fleets, loss, overdue_after)
+        self.hulls, self.actions = hulls_of(fleets)
 
     def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
         found = self.blank(len(rows))
@@ -45,6 +58,15 @@ class SteadySites(Sites):
         self.in_chunks(len(rows), work)
         return floors
 
+    def measure(self, rows: Ints, firsts: Ints) -> Choices:
+        return self._measured(rows, firsts)[0]
+
+    def spending_by_type(self, rows: Ints, firsts: Ints) -> Floats:
+        shares, actions = self._measured(rows, firsts)[1], self.actions[rows]
+        money = self.fleets.arrivals[rows, 0] * self.fleets.costs[rows]
+        paid = (np.einsum("ijk,ijk->i", shares, actions >> bit & 1) for bit in range(len(money.T)))
+        return np.array(list(map(np.dot, paid, money.T)))
+
     def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             logs = np.log1p(-arrivals[:, 0] * self.fleets.qualities[rows]).sum(axis=1)
@@ -58,6 +80,7 @@ class SteadySites(Sites):
         return self.loss, loss_of(f"deadline:{self.overdue_after}"), cut, cut.weights.copy()
 
     def _measured(self, rows: Ints, firsts: Ints) -> tuple[Choices, Floats]:
+        """With the figures comes the share of time at each vertex."""
         found, shares = Choices(firsts, np.empty((len(rows), 4))), np.empty(firsts.shape)
 
         def work(part: slice) -> None:
@@ -119,13 +142,14 @@ def _solve(
     firsts: Ints,
     strides: Floats,
 ) -> None:
+    oldest = variable(MAX_AGE)
     for place in range(len(rows)):
         hull, policy = hulls[rows[place], : _size(hulls[rows[place]])], firsts[place]
         scale, loss = _priced(losses, prices[0][place], prices[1][place])
         for vertex in range(len(policy)):
             policy[vertex] = NEVER
         if scale > 0:
-            dinkelbach(hull, scale, loss, 1.0, MAX_AGE, trials[place], policy[: len(hull)], strides)
+            dinkelbach(hull, scale, loss, 1.0, oldest, trials[place], policy[: len(hull)], strides)
         for vertex in range(len(hull)):
             if hull[vertex, SLOPE] == 0:  # what is free is always taken
                 policy[vertex] = 1
@@ -185,10 +209,11 @@ def _certify(
     room: Room,
 ) -> None:
     """Replace each cost with a bound on the optimum, which may wait past the limit on ages."""
+    oldest = variable(FAR)
     for place in range(len(rows)):
         hull, cost = hulls[rows[place], : _size(hulls[rows[place]])], 0.0
         scale, loss = _priced(losses, prices[0][place], prices[1][place])
         if scale > 0:
             policy = room.firsts[: len(hull)]
-            cost = dinkelbach(hull, scale, loss, 1.0, FAR, costs[place], policy, room.strides)[0]
+            cost = dinkelbach(hull, scale, loss, 1.0, oldest, costs[place], policy, room.strides)[0]
         costs[place] = lower_bound(hull, scale, loss, cost, types) if cost > 0 else 0.0
