@@ -1,11 +1,13 @@
-"""How long a plan takes: for 369 sites, steady and by the hour, and for a million.
+"""How long a plan takes: for 369 sites that are steady, by the day or by the week, and a million.
 
-    python baselines/plan_speed.py [SITES.json [HOURLY.json]]
+    python baselines/plan_speed.py [--release FOLDER] [STEADY.json [DAILY.json [WEEKLY.json]]]
 
 The sites are synthetic, with flows spread like those of a large English city. Files from
-`fit --each` may be given in their place.
+`fit --each` may be given in their place. The folder holds an earlier release, which is timed on the
+daily sites in the same run, and so must be able to read them.
 """
 
+import argparse
 import json
 import sys
 import tempfile
@@ -13,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import Row, fastest, hdmap_gym, python_process, show
+from timing import Row, Took, command, fastest, python_process, show
 
 import hdmap_gym as hg
 
@@ -24,6 +26,7 @@ TYPES = [
     for name, share, quality, cost in zip(("car", "van"), SHARES, QUALITIES, COSTS, strict=True)
 ]
 COUNTS = Path(__file__).parents[1] / "docs/examples/synthetic-counts.csv"
+WEEKEND = 0.75  # of a weekday's traffic
 
 
 def daily_flows(count: int) -> pd.DataFrame:
@@ -38,23 +41,53 @@ def daily_flows(count: int) -> pd.DataFrame:
     )
 
 
-def fit_sites(folder: Path) -> list[Path]:
-    flows, profile = folder / "flows.csv", folder / "profile.toml"
+def fit_sites(folder: Path, release: Path | None) -> list[Path]:
+    """Steady sites, and the same with a counter's day, and with its week."""
+    flows, counts = folder / "flows.csv", folder / "counts.csv"
     daily_flows(SITES).to_csv(flows, index=False)
-    hdmap_gym("fit", COUNTS, "--slot=60s", "--beta=0.001", *TYPES, "--out", profile)
-    fit = ("fit", flows, "--each=site", "--per=day", "--slot=60s", *TYPES, "--out")
-    hdmap_gym(*fit, folder / "steady.json")
-    hdmap_gym(*fit, folder / "hourly.json", "--profile", profile)
-    return [folder / "steady.json", folder / "hourly.json"]
+    table = pd.read_csv(COUNTS, skiprows=1, parse_dates=["time"])
+    weekend = np.where(table["time"].dt.day_of_week < 5, 1, WEEKEND)
+    table.assign(cars=table["cars"] * weekend, vans=table["vans"] * weekend).to_csv(
+        counts, index=False
+    )
+    counter = "fit", counts, "--slot=60s", "--beta=0.001", *TYPES, "--out"
+    fit = "fit", flows, "--each=site", "--per=day", "--slot=60s", *TYPES, "--out"
+    command(*fit, folder / "steady.json")
+    command(*counter, folder / "day.toml", "--until=2025-09-06", release=release)  # five weekdays
+    command(*fit, folder / "daily.json", "--profile", folder / "day.toml", release=release)
+    command(*counter, folder / "week.toml")
+    command(*fit, folder / "weekly.json", "--profile", folder / "week.toml")
+    return [folder / f"{name}.json" for name in ("steady", "daily", "weekly")]
 
 
-def whole_command(what: str, sites: Path, out: Path, most: float, repeats: int) -> Row:
-    flags = ("--budget=50000/month", "--promise=1d:2%", "--out", out, "--overwrite")
-    taken = min(hdmap_gym("plan", sites, *flags)[0] for _ in range(repeats))
+def planned(sites: Path, out: Path, *more: str, release: Path | None = None) -> tuple[Took, float]:
+    """The whole command's time, with the page, and how far its plan is over its bound."""
+    flags = "--budget=50000/month", "--promise=1d:2%", "--out", out, "--overwrite", *more
+    taken = command("plan", sites, *flags, release=release)
     plan = json.loads((out / "plan.json").read_text())
-    gap = plan["loss"] / plan["lower_bound"] - 1
-    what = f"plan with a budget and a promise, {plan['site_count']} {what}"
-    return Row(what, f"{taken:.1f} s, {gap:.3%} over its bound", f"{most:g} s", taken <= most)
+    return taken, plan["loss"] / plan["lower_bound"] - 1
+
+
+def clock_rows(daily: Path, weekly: Path, out: Path, release: Path | None) -> list[Row]:
+    def row(
+        what: str, found: tuple[Took, float], target: str = "", fast: bool | None = None
+    ) -> Row:
+        measured = f"{found[0]}, {found[1]:.3%} over its bound"
+        return Row(what, measured, target, fast and found[1] <= 0.003)
+
+    planned(daily, out)  # which compiles
+    day, week = planned(daily, out), planned(weekly, out)
+    by_day = planned(weekly, out, "--by=weekhour")
+    if release is None:
+        return [row("a day's traffic", day), row("a week's", week), row("--by weekhour", by_day)]
+    then = min((planned(daily, out, release=release) for _ in range(2)), key=lambda one: one[0])
+    ratio, limit = then[0].wall / day[0].wall, "0.3%, and the release's time for a day"
+    return [
+        row("a day's traffic, by the release", then),
+        row(f"a day's traffic, {ratio:.1f} times as fast", day, "0.3%, and 5 times", ratio >= 5),
+        row("a week's", week, limit, week[0].wall <= then[0].wall),
+        row("--by weekhour", by_day, limit, by_day[0].wall <= then[0].wall),
+    ]
 
 
 def million_sites() -> pd.DataFrame:
@@ -97,14 +130,18 @@ def million_rows() -> list[Row]:
     ]
 
 
-def main(given: list[str]) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--release", type=Path)
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        files = [*map(Path, given), *fit_sites(folder)[len(given) :]]
-        rows = [
-            whole_command("steady sites", files[0], folder / "steady", 15, repeats=2),
-            whole_command("sites by the hour", files[1], folder / "hourly", 120, repeats=1),
-        ]
+        files: list[Path] = given.files
+        steady, daily, weekly = files + fit_sites(folder, given.release)[len(files) :]
+        taken = min(planned(steady, folder / "plan")[0] for _ in range(2))
+        rows = [Row("steady traffic", str(taken), "15 s", taken.wall <= 15)]
+        rows += clock_rows(daily, weekly, folder / "plan", given.release)
     show(rows + million_rows())
 
 
@@ -112,4 +149,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["--million"]:
         plan_million(million_sites())
     else:
-        main(sys.argv[1:])
+        main()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from hdmap_gym.base.pages import markdown_text
@@ -42,6 +43,26 @@ def python_process(*arguments: object) -> tuple[float, float]:
 
 def hdmap_gym(*arguments: object) -> tuple[float, float]:
     return python_process("-m", "hdmap_gym", *arguments)
+
+
+class Took(NamedTuple):
+    """A command's seconds by the clock, and on all cores together."""
+
+    wall: float
+    cpu: float
+
+    def __str__(self) -> str:
+        return f"{self.wall:.1f} s ({self.cpu:.1f} s of CPU)"
+
+
+def command(*arguments: object, release: Path | None = None) -> Took:
+    """A whole `hdmap-gym` command: ours, or that of an earlier release's folder."""
+    changed = {"PYTHONPATH": str(release.resolve())} if release else {}
+    line = [sys.executable, "-P", "-m", "hdmap_gym", *map(str, arguments)]
+    before, began = os.times(), time.perf_counter()
+    subprocess.run(line, check=True, env=os.environ | changed, capture_output=True)
+    after = os.times()
+    return Took(time.perf_counter() - began, sum(after[2:4]) - sum(before[2:4]))
 
 
 def show(rows: Sequence[Row]) -> None:
