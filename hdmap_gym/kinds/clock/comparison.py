@@ -1,7 +1,7 @@
 """The comparison policies of `site/`, each made as well as it can be on the clock."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from hdmap_gym.kinds.site.sites import policy_of
 from hdmap_gym.kinds.site.solvers.hull import SLOPE, edge_ages
 from hdmap_gym.kinds.site.solvers.moments import NEVER
 
-_SETS_TRIED, _AGES_TRIED, _TRIALS = 8, 40, 60
+_SETS_TRIED, _TRIALS = 8, 100
 
 
 def _quality_blind(problem: ClockProblem) -> Policy:
@@ -34,32 +34,21 @@ def _myopic(problem: ClockProblem) -> Policy:
 
 
 def _single_threshold(problem: ClockProblem) -> Policy:
-    """A wait may be in step with the day, so ages near and far are tried first."""
+    """The sets that do best at the usual wait each get a search for their own."""
     sites = as_sites(problem, problem.loss, weigh_money(problem.beta, 1.0))
     timetable = sites.timetable._replace(states=0 * sites.timetable.states)
-    usual = age_only(problem).starts
-    ages = np.geomspace(usual[:2][-1] / 3, 3 * usual[:2][-1], _AGES_TRIED).clip(1, MAX_AGE)
-    starts = [np.array([[1, age]]) for age in np.unique(ages.astype(np.int64))]
+    usual = np.array([[1, age_only(problem).starts[:2][-1]]])
 
-    def cost_with(action: int) -> Callable[[Ints], float]:
-        effects = sites.effects_of(0, [0, action])
-
-        def cost(firsts: Ints) -> float:
-            run = long_run(timetable, firsts, effects, sites.loss, 1, QUICK)
-            return run.payment + problem.beta * run.loss
-
-        return cost
-
-    def at_the_usual_age(action: int) -> float:
-        return cost_with(action)(starts[len(starts) // 2])
+    def cost(action: int, firsts: Ints) -> float:
+        run = long_run(timetable, firsts, sites.effects_of(0, [0, action]), sites.loss, 1, QUICK)
+        return run.payment + problem.beta * run.loss
 
     least, best = problem.beta * sites.loss.limit, {1: 0}
-    for action in sorted(range(1, problem.action_count), key=at_the_usual_age)[:_SETS_TRIED]:
-        cost = cost_with(action)
-        if at_the_usual_age(action) < math.inf:
-            found, firsts = descend(cost, min(starts, key=cost), _TRIALS, 1e-9)
-            if found < least:
-                least, best = found, {1: 0, int(firsts[0, 1]): action}
+    sets = sorted(range(1, problem.action_count), key=lambda action: cost(action, usual))
+    for action in sets[:_SETS_TRIED]:
+        found, firsts = descend(partial(cost, action), usual, _TRIALS, 1e-9)
+        if found < least:
+            least, best = found, {1: 0, int(firsts[0, 1]): action}
     return Policy.from_switches(list(best.items()))
 
 

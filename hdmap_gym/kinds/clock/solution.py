@@ -11,6 +11,7 @@ from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.limits import MAX_AGE, check_listable, check_table_size
 from hdmap_gym.kinds.clock.problem import ClockProblem
+from hdmap_gym.kinds.clock.solvers.long_run import FINE
 from hdmap_gym.kinds.clock.solvers.sites import ClockSites
 from hdmap_gym.kinds.clock.solvers.timetable import loss_to_come
 from hdmap_gym.kinds.clock.solvers.values import LARGEST_LOSS, Values
@@ -18,7 +19,8 @@ from hdmap_gym.kinds.site.loss import LossSpec, loss_of
 from hdmap_gym.kinds.site.model import weigh_money
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.sites import Fleets, policy_of
-from hdmap_gym.kinds.site.solvers.hull import FAIL, MONEY, SUCCESS
+from hdmap_gym.kinds.site.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS
+from hdmap_gym.kinds.site.solvers.moments import NEVER
 from hdmap_gym.kinds.site.solvers.solution import OUT_OF_RANGE, Solution
 from hdmap_gym.scoring.score import relative_gap
 
@@ -88,7 +90,10 @@ class Bound:
         self._values = values and values.tightened(_BOUND_TOLERANCE, _BOUND_WORK)
         self._effects = sites.effects_of(0, range(problem.action_count))
         self.cost = float(sites.quick_floor(ONE_SITE, np.array([problem.beta]), np.zeros(1))[0])
-        self.laps = 0
+        # Where recruiting is free, the cost may be too small for the rest to see.
+        everybody = np.where(sites.hulls[0, ..., SLOPE] < np.inf, 1, NEVER)
+        lost = problem.beta * sites.run(0, everybody, FINE).loss
+        self.cost, self.laps = max(self.cost, lost * (1 - 1e-10)), 0
         if self._values:
             self.cost, self.laps = max(self.cost, self._values.lower), self._values.laps
 

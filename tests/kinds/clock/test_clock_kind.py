@@ -14,6 +14,7 @@ from networks import DAY_SHAPE
 from pytest import approx
 
 import hdmap_gym as hg
+from hdmap_gym.study.results import Run
 
 ID, STORED = "HDMapRecruitTraffic-v0", Path(__file__).parents[2] / "fixtures/format-2"
 HOURLY = np.outer(QUIET_WEEKEND, [0.4, 0.2])
@@ -168,13 +169,15 @@ def test_what_ifs():
     assert hg.cheapest_rule(problem, linear.mean_age).least_payment <= linear.mean_payment
 
 
-def test_a_study_and_its_report(cli):
+def test_a_study_and_its_pictures(cli):
     road(np.outer(DAY_SHAPE, [0.4, 0.2])).save("road.toml")
-    flags = "--problem=road.toml", "--algo=diffq", "--algo=myopic", "--steps=2000", "--seeds=1"
+    flags = "--problem=road.toml", "--algo=psrl", "--steps=500", "--seeds=1"
     cli("benchmark", *flags, "--jobs=1", "--out=study")
-    result = json.loads(next(Path("study/runs/diffq").rglob("result.json")).read_text())
+    result = json.loads(next(Path("study/runs/psrl").rglob("result.json")).read_text())
     assert result["against"] == "bound" and result["regret"] > 0
-    score = hg.evaluate("road.toml", next(Path("study/runs/diffq").rglob("policy.json")))
+    score = hg.evaluate("road.toml", next(Path("study/runs/psrl").rglob("policy.json")))
     assert result["gap"] == approx(score.gap)
-    cli("report", "study", "--out=report")
-    assert "under the best found one" in Path("report/index.html").read_text()
+    run = Run.load(next(Path("study/runs/psrl").rglob("result.json")).parent)
+    strips, gaps = run.result.kind.panels({"psrl": [run.learned]})
+    assert list(strips.facets["00:00"]) == ["best found", "psrl"]
+    assert gaps.series["psrl"].sum() == approx(100 * score.gap)

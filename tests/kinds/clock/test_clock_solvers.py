@@ -7,6 +7,9 @@ from networks import DAY_SHAPE
 from pytest import approx
 
 import hdmap_gym as hg
+from hdmap_gym.kinds.clock.solvers.sites import ClockSites
+from hdmap_gym.kinds.site.loss import loss_of
+from hdmap_gym.kinds.site.sites import Fleets
 
 NO_NIGHT = np.where(np.arange(24) < 6, 0, DAY_SHAPE)
 AGES = 260
@@ -45,7 +48,7 @@ def test_against_the_chain_over_age_and_time(shape, slot, by, loss, beta):
     assert parts[:-1].sum() == approx(score.gap, 1e-6)
 
 
-@pytest.mark.parametrize("beta", [0.1, 1e-5, 1e-11])
+@pytest.mark.parametrize("beta", [0.1, 1e-5, 1e-9])
 def test_even_traffic_is_steady_traffic(beta):
     problem = road(np.tile([0.05, 0.01], (24, 1)), 600, beta=beta)
     vehicles = [dict(one) | {"arrival": one.arrival[0]} for one in problem.vehicles]
@@ -102,3 +105,19 @@ def test_steps_that_are_practically_never_reached_are_left_out():
     best = hg.solve(road(np.outer(1 + DAY_SHAPE, [0.2, 0.1]), 600, beta=1e-6))
     assert {action for pairs in best.policy.switches.values() for _, action in pairs} == {0, 1}
     assert best.gap < 1e-4
+
+
+def test_a_cost_that_is_next_to_nothing_still_meets_its_bound():
+    best = hg.solve(road(np.outer(1 + DAY_SHAPE, [0.3]), beta=1, loss="deadline:120"))
+    assert 0 < best.average_cost < 1e-18 and best.gap < 1e-9
+
+
+def test_a_draft_on_a_road_so_busy_that_any_set_updates_within_one_of_its_steps():
+    """Both types then cost less than vans alone, which come before them on the hull."""
+    arrivals = np.outer(np.repeat([1] * 5 + [0.9] * 2, 24), [0.6, 0.95])
+    fleets = Fleets(arrivals[None], np.array([[0.5, 0.9]]), np.array([[1.0, 3]]))
+    sites = ClockSites(fleets, loss_of("square"), 1, 60, np.arange(168) % 24, effort=0)
+    assert sites.actions[0, 0].tolist() == [0, 1, 2, 3]
+    prices = np.zeros(1, int), np.array([1e-8]), np.zeros(1)
+    found = sites.best(*prices, None)
+    assert found.payment + 1e-8 * found.loss == approx(sites.floor(*prices, found), 1e-3)

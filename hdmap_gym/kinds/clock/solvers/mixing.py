@@ -19,7 +19,8 @@ _MOST_CALLS, _MOST_CELLS = 400, 20_000_000  # that are remembered
 def room_to_mix(size: int, calls: int) -> tuple[Floats, Floats]:
     """`residuals` and `images`, for so many calls on vectors of that size."""
     rows = min(calls + 1, _MOST_CALLS, max(_MOST_CELLS // size, 8))
-    return np.empty((rows, size)), np.empty((rows, size))
+    both = np.empty((2, rows, size))  # in one piece, which the allocator keeps for the next call
+    return both[0], both[1]
 
 
 @compiled

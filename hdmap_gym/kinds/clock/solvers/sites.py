@@ -44,9 +44,13 @@ _FEW_TRIALS = 10
 
 
 class _Scale(NamedTuple):
-    """A site on its mean day: its thresholds, its cost, its usual wait, and the ages to list."""
+    """A site on its mean day: its thresholds and their last, its cost and its usual wait.
+
+    Ages are listed up to `oldest`.
+    """
 
     firsts: Ints
+    everybody: int
     cost: float
     wait: float
     oldest: int
@@ -130,7 +134,7 @@ class ClockSites(Sites):
         """
         peak = self._steady(self.fleets.arrivals.max(axis=1, keepdims=True))
         floors = peak.floor(rows, worth, urgency, peak.best(rows, worth, urgency, None))
-        return np.maximum(floors, self.everybody(rows).harm(worth, urgency) * (1 - 1e-9))
+        return np.maximum(floors, self.everybody(rows).harm(worth, urgency) * (1 - 1e-7))
 
     def plainest(self, rows: Ints, choices: Choices) -> Choices:
         found = self.blank(len(rows))
@@ -180,10 +184,10 @@ class ClockSites(Sites):
             arrivals, qualities, costs, by_state[self._state_of_hour].astype(np.int16)
         )
 
-    def run(self, row: int, firsts: Ints) -> LongRun:
+    def run(self, row: int, firsts: Ints, precision: tuple[float, float] = QUICK) -> LongRun:
         """One site's long run under those thresholds."""
         effects = self.effects_of(row, self.actions[row])
-        return long_run(self.timetable, firsts, effects, self.loss, self.overdue_after, QUICK)
+        return long_run(self.timetable, firsts, effects, self.loss, self.overdue_after, precision)
 
     def values(
         self, row: int, worth: float, urgency: float, scale: _Scale | None = None
@@ -219,13 +223,10 @@ class ClockSites(Sites):
             cost(firsts := self._all_day(row, scale.firsts))
             return firsts, np.array(runs[firsts.tobytes()])
         firsts, least, *_ = self._draft(effects, worth, urgency, scale)
-        firsts[slopes == np.inf] = NEVER
-        if (firsts[slopes < np.inf] > MAX_AGE).any():  # what is not listed is as on the mean day
-            later = np.maximum(self._all_day(row, scale.firsts), min(scale.oldest, MAX_AGE))
-            firsts = np.where(
-                firsts <= MAX_AGE, firsts, later if worth and len(self.loss.step) > 1 else NEVER
-            )
-        firsts = np.maximum.accumulate(np.where(slopes == 0, 1, firsts), axis=1)
+        if worth and len(self.loss.step) > 1:  # past the listed ages, the loss goes on rising
+            firsts[firsts > MAX_AGE] = max(scale.everybody, min(scale.oldest, MAX_AGE))
+        firsts[(slopes == np.inf) | (firsts > MAX_AGE)], firsts[slopes == 0] = NEVER, 1
+        firsts = np.maximum.accumulate(firsts, axis=1)
         near = _NEAR_ENOUGH[not self._is_few]
         if cost(firsts) > least * (1 + near) and self._trials >= _FEW_TRIALS:
             firsts = min(firsts, self._all_day(row, scale.firsts), key=cost)
@@ -239,11 +240,13 @@ class ClockSites(Sites):
     ) -> tuple[Ints, float, Floats, float]:
         """The thresholds, the cost and the values of `draft`, and its stride."""
         # A loss with a step in it needs finer strides than a smooth one.
-        stepped = urgency > 0 or len(self.loss.starts) > 1
-        in_a_wait = 400 if self._is_few else 120 if stepped else 20
+        in_a_wait = 120 if len(self.loss.starts) > 1 else 60 if urgency else 20
+        in_a_wait = 400 if self._is_few else in_a_wait
         steps = int(np.clip(np.ceil(self._per_hour * in_a_wait / scale.wait), 1, self._per_hour))
         stride, prices = self._per_hour / steps, (worth, urgency, self.overdue_after)
-        firsts = np.empty((len(self._in_state), effects.shape[1]), np.int64)
+        firsts = np.full((len(self._in_state), effects.shape[1]), NEVER)
+        padded = int((effects[:, 1:] == effects[:, -1:]).all(axis=(0, 2)).sum()) - 1
+        effects = np.ascontiguousarray(effects[:, : effects.shape[1] - padded])
         site = *self.timetable[:2], self._state_of_hour, effects, self.loss, prices
         cost, values = draft(*site, steps, stride, scale.oldest, scale.cost, firsts)
         return firsts, cost, values, stride
@@ -258,18 +261,19 @@ class ClockSites(Sites):
         paying = np.where(hulls[..., SLOPE] > 0, firsts, NEVER).min(axis=1)
         paying = np.where(paying < NEVER, paying, np.maximum(last_step, -3 / (loss.rate or -3)))
         paying = np.minimum(paying, 10 * rough.age)  # free types may leave the others little to do
-        everybody = np.where(hulls[..., SLOPE] < np.inf, firsts, 1.0).max(axis=1)
+        everybody = np.where(hulls[..., SLOPE] < np.inf, firsts, 1).max(axis=1)
         missing = log_of_missing(self.fleets.arrivals[rows] * self.fleets.qualities[rows, None])
         rates, night = -missing.sum(axis=2), DAY_HOURS / 2 * self._per_hour
         with np.errstate(divide="ignore", invalid="ignore"):
             lull = np.minimum(_LULL / abs(rates.min(axis=1)), night + _LULL / rates.mean(axis=1))
-            oldest = np.minimum(2 * paying + lull, 4 * everybody)
+            oldest = np.minimum(2 * paying + lull, 4.0 * everybody)
             if loss.rate > 0:  # far dearer ages would drown the others in rounding
                 oldest = np.fmin(oldest, np.log1p(1e6 * costs / worth) / loss.rate)
         rising = (worth > 0) & (len(loss.step) > 1)
         oldest = np.maximum(rising * oldest, last_step).clip(max=2 * MAX_AGE).astype(int) + 4
         waits = np.minimum(np.where(rough.age < np.inf, 2 * rough.age, paying), oldest).clip(min=1)
-        return list(map(_Scale, firsts, costs.tolist(), waits.tolist(), oldest.tolist()))
+        numbers = (one.tolist() for one in (everybody, costs, waits, oldest))
+        return list(map(_Scale, firsts, *numbers))
 
     def _all_day(self, row: int, steady: Ints) -> Ints:
         """A steady policy in every state: a vertex starts where the one nearest in slope does."""

@@ -30,6 +30,7 @@ from hdmap_gym.kinds.site.solvers.hull import FAIL, MONEY, SUCCESS
 from hdmap_gym.kinds.site.solvers.moments import NEVER, loss_at
 
 _DRAFT_TOLERANCE, _DRAFT_LAPS = 1e-3, 100
+_SCANNED = 41  # waits, of which the middle one is the given
 _UNFELT = 1e-5  # a relative rise in a figure that is worth a plainer rule
 _SELDOM, _PRACTICALLY_NEVER = 1e-3, 1e-8  # shares of time
 _ALIKE = 0.1  # thresholds that differ by more than this part will not do as one
@@ -75,10 +76,10 @@ def draft(
     grid = Grid(*timetable, _held_for(effects, stride), sums, by_step, stride)
     lower, upper, _ = settle(grid, values, _DRAFT_TOLERANCE, variable(_DRAFT_LAPS))
 
-    gains = np.zeros((len(firsts), firsts.shape[1], size))
+    gains = np.zeros((len(firsts), effects.shape[1], size))
     lap_back(grid, values, Found(np.empty((0, 0)), np.empty((0, 0), np.int64), gains))
     for state in range(len(firsts)):
-        for vertex in range(firsts.shape[1]):
+        for vertex in range(effects.shape[1]):
             firsts[state, vertex] = _threshold(gains[state], vertex, stride) if vertex else 1
     return (lower + upper) / 2, values
 
@@ -126,9 +127,15 @@ def descend(
     """The least cost found in so many trials, and its thresholds.
 
     A move shifts one vertex, at first in all states and then in each. It goes on while it gains,
-    and then turns back with half the length, until the cost no longer tells the difference.
+    and then turns back with half the length, until the cost no longer tells the difference. A
+    wait that is the same in all hours may be in step with the day, so far ones are tried first.
     """
-    least, (states, vertices) = cost(firsts), firsts.shape
+    states, vertices = firsts.shape
+    if states == 1 and trials > 2 * _SCANNED and (wait := firsts[0, 1]) < NEVER:
+        shifts = np.unique(np.round(wait * (np.geomspace(1 / 3, 3, _SCANNED) - 1)).astype(int))
+        firsts = min((_shifted(firsts, slice(None), 1, shift) for shift in shifts), key=cost)
+        trials -= len(shifts)
+    least = cost(firsts)
     stages = [([slice(None)], 4), ([slice(state, state + 1) for state in range(states)], 32)]
     for groups, fraction in stages[: 1 + (states > 1)]:
         moves = deque(
