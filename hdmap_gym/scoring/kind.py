@@ -7,7 +7,7 @@ Nothing outside `kinds/` knows one kind from another.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, NoReturn, TypeVar
@@ -146,16 +146,12 @@ class Reference(Value):
     note: str
 
 
-@dataclass(frozen=True)
-class Gap:
+class Gap(NamedTuple):
     """A gap. One that is not exact is an estimate, which may have a standard error."""
 
     value: float
     std_error: float | None = None
     exact: bool = True
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.value, self.std_error))
 
 
 @dataclass(frozen=True)
