@@ -32,6 +32,18 @@ def whole_number(field: str, value: Any, low: int = 0, high: int | None = None) 
     return int(value)
 
 
+def discount_of(discount: Any) -> float:
+    """A discount as a factor, which is 1 for None."""
+    if discount is None:
+        return 1.0
+    if not (isinstance(discount, numbers.Real) and 0 <= float(discount) < 1):
+        raise InputError(
+            f"discount: must be at least 0 and below 1, not {brief(discount)}; leave it out for "
+            "the average cost"
+        )
+    return float(discount)
+
+
 def one_of(field: str, value: Any, choices: Iterable[str]) -> str:
     """The choice that `value` spells, in any letter case."""
     choices = list(choices)

@@ -5,15 +5,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from hdmap_gym.base.checks import one_of, whole_number
+import numpy as np
+
+from hdmap_gym.base.arrays import Floats
+from hdmap_gym.base.checks import discount_of, name_in, one_of, whole_number
 from hdmap_gym.base.files import PathLike
-from hdmap_gym.base.limits import MAX_AGE, TOLERANCE, WORK_LIMIT
+from hdmap_gym.base.limits import DEFAULT_MAX_AGE, MAX_AGE, TOLERANCE, WORK_LIMIT
 from hdmap_gym.base.units import age_in_slots
-from hdmap_gym.kinds import comparisons_of, kind_and_policy, kind_class, kind_in, load
+from hdmap_gym.kinds import (
+    as_policy,
+    comparisons_of,
+    kind_and_policy,
+    kind_class,
+    kind_in,
+    kind_of,
+    load,
+)
 from hdmap_gym.kinds.city.problem import City
 from hdmap_gym.kinds.site.problem import Problem
 from hdmap_gym.scoring import estimate as estimates
-from hdmap_gym.scoring.kind import FINAL_SLOTS
+from hdmap_gym.scoring.kind import FINAL_SLOTS, Values
 from hdmap_gym.scoring.probe import View
 from hdmap_gym.scoring.score import BATCHES, Score, is_policy
 
@@ -149,3 +160,81 @@ def estimate(agent: Any, env: Any, slots: int = 200_000, seed: int = 0) -> Score
     if policy is not None:
         return kind.score(policy, seed, slots)
     return estimates.estimate(kind, agent, view.env, slots, seed)[0]
+
+
+# Ground truth.
+
+
+def action_values(
+    problem: Any,
+    policy: Any = "optimal",
+    discount: float | None = None,
+    max_age: int = DEFAULT_MAX_AGE,
+) -> Floats:
+    """What it costs to take each action once, and follow the policy after.
+
+    The axes are the age from 1 to `max_age`, the traffic state if it changes, and the action. In a
+    small city they are `joint_ages` and `flat_actions`.
+
+    Args:
+        policy: Anything that `evaluate` takes, but for an agent with memory. With a discount,
+            "optimal" is the best policy under it.
+        discount: A gamma below 1, for the expected discounted cost. Without one, each slot counts
+            less the policy's average cost, and `relative_values` is what follows it.
+    """
+    return _values(problem, policy, discount).actions(_listed(max_age))
+
+
+def relative_values(
+    problem: Any,
+    max_age: int = DEFAULT_MAX_AGE,
+    *,
+    policy: Any = "optimal",
+    discount: float | None = None,
+) -> Floats:
+    """How much more the policy costs in all from each state than from the first, at age 1."""
+    return _values(problem, policy, discount).relative(_listed(max_age))
+
+
+def advantages(
+    problem: Any,
+    max_age: int = DEFAULT_MAX_AGE,
+    *,
+    policy: Any = "optimal",
+    discount: float | None = None,
+) -> Floats:
+    """How much more each action costs than the policy's own choice, if it is followed after."""
+    return _values(problem, policy, discount).advantages(_listed(max_age))
+
+
+def stationary_distribution(
+    problem: Any, policy: Any = "optimal", max_age: int = DEFAULT_MAX_AGE
+) -> Floats:
+    """A policy's share of time in each state. A site's last row holds all older ages."""
+    problem = load(problem).problem
+    return kind_of(problem).time_shares(as_policy(policy, problem), _listed(max_age))
+
+
+def to_arrays(
+    problem: Any, max_age: int | None = None, *, sparse: bool = False
+) -> tuple[Any, Floats]:
+    """The problem as (P, R) for other MDP tools, with a site's age cut off at `max_age`.
+
+    P[action, i, j] is the chance of going from i to j, and R[i, action] the expected reward, which
+    is minus the cost. State i is (age - 1) * traffic states + traffic state, or a row of a city's
+    `joint_ages`. With `sparse`, P is a list of CSR matrices. Unless `max_age` is given, it is
+    1,000, or as much more as it takes to leave the optimal cost as it is.
+    """
+    ages = None if max_age is None else _listed(max_age)
+    matrices, rewards = kind_of(load(problem).problem).arrays(ages, sparse)
+    return matrices if sparse else np.array([matrix.toarray() for matrix in matrices]), rewards
+
+
+def _values(problem: Any, policy: Any, discount: float | None) -> Values:
+    problem, gamma = load(problem).problem, discount_of(discount)
+    followed = None if name_in(policy) == "optimal" else as_policy(policy, problem)
+    return kind_of(problem).values(followed, gamma)
+
+
+def _listed(max_age: int) -> int:
+    return whole_number("max_age", max_age, 1, MAX_AGE)

@@ -10,12 +10,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, NoReturn, TypeVar
+from typing import (
+    Annotated,
+    Any,
+    ClassVar,
+    Generic,
+    Literal,
+    NamedTuple,
+    NoReturn,
+    Protocol,
+    TypeVar,
+)
 
 import gymnasium as gym
 from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import Value, Whole
 from hdmap_gym.base.documents import Fields
 from hdmap_gym.base.errors import InputError, brief
@@ -154,6 +165,16 @@ class Gap(NamedTuple):
     exact: bool = True
 
 
+class Values(Protocol):
+    """One policy's values as costs. Each lists so many ages, where a problem has no last one."""
+
+    def relative(self, ages: int, /) -> Floats: ...
+
+    def actions(self, ages: int, /) -> Floats: ...
+
+    def advantages(self, ages: int, /) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Kind(ABC, Generic[P]):
     """One problem, as learners meet it. What a subclass leaves out is refused in one line.
@@ -204,6 +225,28 @@ class Kind(ABC, Generic[P]):
     def discounted(self, gamma: float) -> Any:
         """The best policy under a learner's discount, or None if it is not known."""
         return None
+
+    # Ground truth. A discount of 1 is none.
+
+    def values(self, policy: Any, discount: float) -> Values:
+        """Those of a policy, or with None those of the best one under that discount."""
+        raise InputError(f"problem: exact values are not known for {self.listing.noun}")
+
+    def time_shares(self, policy: Any, ages: int) -> Floats:
+        """The share of its time that a policy spends in each state, as `values` lists them."""
+        self.refuse("stationary_distribution")
+
+    def arrays(self, max_age: int | None, sparse: bool) -> tuple[list[Any], Floats]:
+        """Each action's sparse transitions, and the rewards. `sparse` is for a check on size."""
+        self.refuse("to_arrays")
+
+    def has_values(self) -> bool:
+        """Whether a critic of what the envs show can be held against `values`."""
+        return False
+
+    def ages_met(self, policy: Any, max_age: int) -> int:
+        """How many ages to list, from an env's `max_age` up, to cover where a policy goes."""
+        return max_age
 
     # Training.
 

@@ -125,6 +125,13 @@ def not_exact(reason: str) -> NotExactError:
     return NotExactError(f"{reason}, so there is no exact score; use hg.estimate(agent, env)")
 
 
+SEVERAL_LONG_RUNS = "where it ends up depends on where it starts, as with vehicles that never fail"
+
+
+def no_values(reason: str) -> InputError:
+    return InputError(f"policy: its values cannot be given, since {reason}; try a discount")
+
+
 # The standard error of a long-run mean, by the method of batch means.
 #
 # Slots in a row are correlated, so their own spread says little. The means of long stretches are

@@ -72,4 +72,4 @@ def test_cities_are_listed_and_solved(cli):
     assert cli.json("solve", "pair")["average_cost"] == hg.solve("pair").average_cost
     assert "method: is not for a city" in cli.refusal("solve", "pair", "--method=rvi")
     with pytest.raises(ValueError, match="is a city"):
-        hg.advantages("pair")
+        hg.gap_by_age("pair", "myopic")

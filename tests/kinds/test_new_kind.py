@@ -205,8 +205,9 @@ def test_what_it_cannot_do_is_refused_in_one_line(cli):
     flags = "optimal", "--problem=levers", "--overdue-after=2"
     assert "overdue_after: is not for a row of levers" in cli.refusal("evaluate", *flags)
     assert "not for a row of levers" in cli.refusal("evaluate", "myopic", "--problem=levers")
-    with pytest.raises(hg.InputError, match="is a row of levers, but this needs a single site"):
-        hg.advantages("levers")
+    for truth in (hg.action_values, hg.advantages, hg.to_arrays, hg.stationary_distribution):
+        with pytest.raises(hg.InputError, match="for a row of levers"):
+            truth("levers")
 
 
 @pytest.mark.train

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hdmap_gym.base.arrays import Ints
+from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.labels import percent
 from hdmap_gym.envs.common import Played
-from hdmap_gym.kinds.city import CITY_ID, LISTING, pictures
+from hdmap_gym.kinds.city import CITY_ID, LISTING, pictures, truth
 from hdmap_gym.kinds.city.comparison import CITY_BASELINES
 from hdmap_gym.kinds.city.policy import CityPolicy
 from hdmap_gym.kinds.city.problem import City, flat_actions, flat_numbers, has_flat_actions, serve
@@ -25,7 +25,7 @@ from hdmap_gym.kinds.city.solvers.solve import (
     reference_of,
     solve_city,
 )
-from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference
+from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference, Values
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Best, Score
 from hdmap_gym.scoring.table import chooser_of
@@ -40,6 +40,18 @@ class CityKind(Kind[City]):
 
     def solution(self) -> CitySolution:
         return self._solution
+
+    def values(self, policy: CityPolicy | None, discount: float) -> Values:
+        return truth.CityValues(self.problem, policy, discount)
+
+    def time_shares(self, policy: CityPolicy, ages: int) -> Floats:
+        return truth.time_shares(self.problem, policy, ages)
+
+    def arrays(self, max_age: int | None, sparse: bool) -> tuple[list[Any], Floats]:
+        return truth.transitions_and_rewards(self.problem, max_age, sparse)
+
+    def has_values(self) -> bool:
+        return self.problem.is_small and has_flat_actions(self.problem)
 
     def facts(self) -> Facts:
         city = self.problem

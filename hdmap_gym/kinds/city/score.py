@@ -12,7 +12,7 @@ After a warm-up their slots are cut into batches, whose means give the standard 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -305,26 +305,31 @@ def optimal_long_run(city: City) -> LongRun | None:
         return None
 
 
-def long_run(city: City, service: Service) -> LongRun:
+def chain_of(city: City, service: Service) -> tuple[Matrix, list[Floats], Floats, Floats]:
+    """The chain; each site's costs by state; and by mix, its money and chance to be served."""
     arrays, options, sites = city.arrays, service.options, range(len(city.sites))
     money, fail = arrays.effects.money[sites, options], arrays.effects.fail[sites, options]
     figures = np.hstack([money, fail, options > 0])
     updates, figures = service.means(update_chances(city, options), figures)
     money, fail, served = figures.T.reshape(3, len(sites), -1)
-    losses, ages = weighted_losses(city), np.arange(city.max_age)
-
-    def by_age(site: int, values: Floats) -> Floats:
-        """The states' values, with the site's age as the middle axis."""
-        return values.reshape(city.max_age**site, city.max_age, -1)
+    losses = weighted_losses(city)
 
     def costs_at(site: int) -> Floats:
-        loss = by_age(site, fail[site][service.mix_of]) * losses[site, :, None]
+        loss = _by_age(city, site, fail[site][service.mix_of]) * losses[site, :, None]
         return np.asarray((1 - arrays.betas[site]) * money[site][service.mix_of] + loss.ravel())
 
-    costs = [costs_at(site) for site in sites]
-    masses = long_run_masses(
-        city, transitions(city, updates, service.mix_of), np.sum(costs, axis=0)
-    )
+    return transitions(city, updates, service.mix_of), list(map(costs_at, sites)), money, served
+
+
+def _by_age(city: City, site: int, values: Floats) -> Floats:
+    """The states' values, with the site's age as the middle axis."""
+    return values.reshape(city.max_age**site, city.max_age, -1)
+
+
+def long_run(city: City, service: Service) -> LongRun:
+    chain, costs, money, served = chain_of(city, service)
+    masses = long_run_masses(city, chain, np.sum(costs, axis=0))
+    sites, ages, by_age = range(len(city.sites)), np.arange(city.max_age), partial(_by_age, city)
 
     def shown(site: int, shares: Floats) -> Floats:
         summed = by_age(site, shares).sum(axis=(0, 2))

@@ -36,6 +36,7 @@ class ClockKind(SiteKind):
     best_name: ClassVar[str] = "best found"
 
     solve = Kind.__dict__["solve"]  # which refuses the paper's methods, and a discount
+    values, arrays, has_values = Kind.values, Kind.arrays, Kind.has_values
 
     def solution(self) -> ClockSolution:
         return self._solution

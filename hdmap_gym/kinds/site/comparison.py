@@ -17,10 +17,10 @@ from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.problem import Problem
 from hdmap_gym.kinds.site.solvers.chain import NEGLIGIBLE, Chain
 from hdmap_gym.kinds.site.solvers.hull import hull_among
-from hdmap_gym.kinds.site.solvers.optimum import Stakes
 from hdmap_gym.kinds.site.solvers.road import Moves, Road, Schedule, times_matrix
 from hdmap_gym.kinds.site.solvers.solution import OUT_OF_RANGE
 from hdmap_gym.kinds.site.solvers.solve import solve, solve_on
+from hdmap_gym.kinds.site.solvers.values import Stakes
 
 _P = TypeVar("_P", bound=Problem)
 

@@ -12,7 +12,7 @@ from hdmap_gym.base.arrays import Floats, drawn, rows_in_force
 from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.labels import action_label, policy_lines
-from hdmap_gym.base.limits import MAX_AGE, check_listable
+from hdmap_gym.base.limits import MAX_AGE, check_listable, check_table_size
 from hdmap_gym.base.units import age_text, money_text
 from hdmap_gym.envs.common import Played
 from hdmap_gym.kinds.site import LISTING, STEADY_ID, TRAFFIC_ID
@@ -28,13 +28,16 @@ from hdmap_gym.kinds.site.solvers.optimum import optimum_of
 from hdmap_gym.kinds.site.solvers.rvi import NotConvergedError
 from hdmap_gym.kinds.site.solvers.solution import Solution
 from hdmap_gym.kinds.site.solvers.solve import solve
+from hdmap_gym.kinds.site.solvers.values import PolicyValues
+from hdmap_gym.kinds.site.truth import SiteValues, shaped, transitions_and_rewards
 from hdmap_gym.scoring.estimate import Slots
-from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference
+from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference, Values
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
 from hdmap_gym.scoring.score import Best, Score
 
 _BRVI_WORK = 300_000_000  # action evaluations: under a second
 _UNSEEN_MASS = 1e-6
+_UNFELT_MASS = 1e-15
 _LEAST_PATIENCE = 2_000
 _OLDEST_SLOTS = 20  # of an estimate, which show how an agent acts at old ages
 
@@ -50,6 +53,32 @@ class SiteKind(Kind[Problem]):
 
     def solution(self) -> Solution:
         return optimum_of(self.problem).solution
+
+    def values(self, policy: Policy | None, discount: float) -> Values:
+        if policy is None and discount == 1:
+            return SiteValues(optimum_of(self.problem))
+        return SiteValues(PolicyValues(self.problem, policy or self.discounted(discount), discount))
+
+    def time_shares(self, policy: Policy, ages: int) -> Floats:
+        check_table_size("max_age", ages * self.problem.state_count)
+        return shaped(self.problem, self.time_by_age(policy, ages))
+
+    def arrays(self, max_age: int | None, sparse: bool) -> tuple[list[Any], Floats]:
+        return transitions_and_rewards(self.problem, max_age, sparse)
+
+    def has_values(self) -> bool:
+        return "age-table" in self.offers
+
+    def ages_met(self, policy: Policy, max_age: int) -> int:
+        """Older ages are all alike once the loss has reached its limit."""
+        loss = loss_of(self.problem.loss)
+        while (
+            max_age < MAX_AGE
+            and loss(max_age) < loss.limit
+            and self._overdue(policy, max_age) > _UNFELT_MASS
+        ):
+            max_age = min(4 * max_age, MAX_AGE)
+        return max_age
 
     def facts(self) -> Facts:
         problem = self.problem

@@ -1,10 +1,11 @@
-"""Ground truth for researchers, as arrays whose row 0 is age 1.
+"""One site's ground truth for researchers, as arrays whose row 0 is age 1.
 
 With changing traffic, each array has an axis for the traffic state after the one for the age.
-`max_age` says how many ages are listed. Only in `to_arrays` does it cut the problem off.
+`max_age` says how many ages are listed. Only in `transitions_and_rewards` does it cut the problem
+off.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,29 +24,25 @@ from hdmap_gym.kinds.site.loss import loss_of
 from hdmap_gym.kinds.site.model import effects, slot_cost, weigh_money
 from hdmap_gym.kinds.site.policy import PolicyLike
 from hdmap_gym.kinds.site.problem import Problem, ProblemLike
-from hdmap_gym.kinds.site.solvers.optimum import optimum_of
 from hdmap_gym.kinds.site.solvers.solve import solve
+from hdmap_gym.kinds.site.solvers.values import PolicyValues
 
 
-def relative_values(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
-    """The optimal h(age): how much more is paid in all from that age than from age 1."""
-    problem, ages = _checked(problem, max_age)
-    return _shaped(problem, optimum_of(problem).values(ages))
+class SiteValues(NamedTuple):
+    """`PolicyValues` in the shapes that users get."""
 
+    values: PolicyValues
 
-def advantages(problem: ProblemLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
-    """A(age, action) >= 0: what it costs to take the action once and act optimally after."""
-    problem, ages = _checked(problem, max_age)
-    check_listable(len(problem.vehicles), "advantages")
-    return _shaped(problem, optimum_of(problem).advantages(ages))
+    def relative(self, ages: int) -> Floats:
+        return shaped(self.values.problem, self.values.relative(ages))
 
+    def actions(self, ages: int) -> Floats:
+        check_listable(len(self.values.problem.vehicles), "action_values")
+        return shaped(self.values.problem, self.values.actions(ages))
 
-def stationary_distribution(
-    problem: ProblemLike, policy: PolicyLike = "optimal", max_age: int = DEFAULT_MAX_AGE
-) -> Floats:
-    """The share of time that a policy spends at each age. The last row holds all older ages."""
-    problem, ages = _checked(problem, max_age)
-    return _shaped(problem, _kind(problem).time_by_age(as_policy(policy, problem), ages))
+    def advantages(self, ages: int) -> Floats:
+        check_listable(len(self.values.problem.vehicles), "advantages")
+        return shaped(self.values.problem, self.values.advantages(ages))
 
 
 def gap_by_age(problem: ProblemLike, policy: PolicyLike, max_age: int = DEFAULT_MAX_AGE) -> Floats:
@@ -54,25 +51,24 @@ def gap_by_age(problem: ProblemLike, policy: PolicyLike, max_age: int = DEFAULT_
     The part is the policy's own stationary mass there, times its advantage, over the optimum. On
     the clock, the lower bound takes the optimum's place.
     """
-    problem, ages = _checked(problem, max_age)
-    return _shaped(problem, _kind(problem).gap_by_age(as_policy(policy, problem), ages))
+    problem, ages = load(problem, Problem).problem, whole_number("max_age", max_age, 1, MAX_AGE)
+    check_table_size("max_age", ages * problem.state_count)
+    kind: Any = kind_of(problem)
+    return shaped(problem, kind.gap_by_age(as_policy(policy, problem), ages))
 
 
-def to_arrays(
-    problem: ProblemLike, max_age: int | None = None, *, sparse: bool = False
-) -> tuple[Any, Floats]:
-    """The problem as (P, R) for other MDP tools, with the age cut off at `max_age`.
+def shaped(problem: Problem, table: Floats) -> Floats:
+    return table if problem.state_names else table[:, 0]
 
-    P[action, i, j] is the chance of going from i to j, and R[i, action] the expected reward, which
-    is minus the cost. State i is (age - 1) * traffic states + traffic state. With `sparse`, P is a
-    list of CSR matrices. Unless `max_age` is given, it is 1,000, or as much more as it takes to
-    leave the optimal cost as it is.
-    """
+
+def transitions_and_rewards(
+    problem: Problem, max_age: int | None, sparse: bool
+) -> tuple[list[Any], Floats]:
+    """State i is (age - 1) * traffic states + traffic state."""
     from scipy.sparse import csr_matrix, kron
 
-    problem, ages = _checked(problem, 1 if max_age is None else max_age)
     check_listable(len(problem.vehicles), "to_arrays")
-    ages = _harmless_cut_off(problem, sparse) if max_age is None else ages
+    ages = max_age or _harmless_cut_off(problem, sparse)
     _check_size("max_age", problem, ages, sparse)
     transition = problem.transition
     money, success, fail = effects(problem)
@@ -89,8 +85,7 @@ def to_arrays(
         oldest = int(np.isfinite(loss).sum())
         raise InputError(f"max_age: must be at most {oldest:,}, past which the loss overflows")
     cost = slot_cost(problem.beta, weigh_money(problem.beta, money), fail, loss)
-    rewards = -cost.reshape(ages * problem.state_count, -1)
-    return matrices if sparse else np.array([matrix.toarray() for matrix in matrices]), rewards
+    return matrices, -cost.reshape(ages * problem.state_count, -1)
 
 
 def _harmless_cut_off(problem: Problem, sparse: bool) -> int:
@@ -118,17 +113,3 @@ def _check_size(field: str, problem: Problem, ages: int, sparse: bool) -> None:
     cells = 2 * ages * moves if sparse else (ages * problem.state_count) ** 2
     advice = "" if sparse else " (try sparse=True)"
     check_table_size(field + advice, problem.action_count * cells)
-
-
-def _checked(problem: ProblemLike, max_age: int) -> tuple[Problem, int]:
-    problem, ages = load(problem, Problem).problem, whole_number("max_age", max_age, 1, MAX_AGE)
-    check_table_size("max_age", ages * problem.state_count)
-    return problem, ages
-
-
-def _kind(problem: Problem) -> Any:
-    return kind_of(problem)
-
-
-def _shaped(problem: Problem, table: Floats) -> Floats:
-    return table if problem.state_names else table[:, 0]

@@ -204,6 +204,28 @@ class SplitChain:
         return np.asarray(found * scale if nearer else np.zeros(self.size))
 
 
+def poisson(
+    chain: Matrix, split: SplitChain, costs: Floats, most: int
+) -> tuple[Floats, tuple[float, float]] | None:
+    """h with h[0] = 0, and tight bounds on g; or None. The chain's chances may be discounted."""
+    values, residuals, width = np.zeros(len(costs)), costs, np.inf
+    while True:
+        low, high = bracket(residuals, costs)
+        if high - low <= TOLERANCE * high:
+            return values, (low, high)
+        if not high - low < width / 10:
+            return None
+        width = high - low
+        values += split.values(unexplained(residuals, costs), 1e-13, most)
+        values -= values[0]
+        residuals = chain @ values - values + costs
+
+
+def most_iterations(chain: Matrix) -> int:
+    """How long a linear solve may go on."""
+    return int(_LONGEST_ITERATION / (chain.nnz + 100_000))
+
+
 def _part(chain: Matrix, kept: Any) -> Matrix:
     starts = np.concatenate([[0], kept.cumsum()])[chain.indptr].astype(np.int32)
     parts = chain.data[kept], chain.indices[kept].astype(np.int32), starts
@@ -275,7 +297,7 @@ def _chances_of(chain: Matrix, passing: Ints, classes: list[Ints], groups: Ints)
 def _stationary(chain: Matrix, groups: Ints, costs: Floats | None) -> Floats:
     """With no costs to certify, every mass must be right, however small."""
     split = SplitChain(chain)
-    work, sweeps = elimination_work(split), int(_LONGEST_ITERATION / (chain.nnz + 100_000))
+    work, sweeps = elimination_work(split), most_iterations(chain)
 
     def attempts() -> Iterator[Floats | None]:
         if work <= _QUICK_ELIMINATION:
@@ -328,18 +350,10 @@ def _hubs(chain: SplitChain) -> Ints:
 
 def by_iteration(chain: Matrix, split: SplitChain, costs: Floats, most: int) -> Floats | None:
     """Masses whose mean cost is certified. `most` limits the iterations of each linear solve."""
-    values, residuals, width = np.zeros(len(costs)), costs, np.inf
-    while True:
-        low, high = bracket(residuals, costs)
-        if high - low <= TOLERANCE * high:
-            break
-        if not high - low < width / 10:
-            return None
-        width = high - low
-        values += split.values(unexplained(residuals, costs), 1e-13, most)
-        residuals = chain @ (values - values[0]) - (values - values[0]) + costs
-
-    masses = np.zeros(len(costs))
+    solved = poisson(chain, split, costs, most)
+    if solved is None:
+        return None
+    high, masses = solved[1][1], np.zeros(len(costs))
     for _ in range(3):
         missing = masses @ chain - masses
         missing[0] += 1 - masses.sum()

@@ -14,5 +14,6 @@ Any traffic:
     road             the traffic, the loss and a policy as arrays, and the sums over old ages
     chain            a given policy's long run, which is what scoring rests on
     markov_renewal   the optimum when the traffic changes
-    optimum          a solved problem's relative values and advantages
+    values           a given policy's relative values, action values and advantages
+    optimum          the same for a solved problem, as the yardstick of every score
 """

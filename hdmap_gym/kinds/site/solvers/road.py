@@ -55,8 +55,8 @@ class Road:
         self.loss = loss_of(problem.loss)
         self.transition = problem.transition
         self.states = len(self.transition)
-        self.moves = _compressed(self.transition)
-        self.transposed = _compressed(self.transition.T)
+        self.moves = compressed(self.transition)
+        self.transposed = compressed(self.transition.T)
         self.move_count = len(self.moves[1])
         self.inflation = max(self.loss.rate, 0.0)
         self.growth = math.exp(self.inflation)
@@ -197,7 +197,7 @@ class Tail:
             self.endless[sources], flow[sources], leak[sources] = True, 0.0, 1.0
 
 
-def _compressed(matrix: Floats) -> Moves:
+def compressed(matrix: Floats) -> Moves:
     rows, columns = np.ascontiguousarray(np.nonzero(matrix))
     offsets = np.searchsorted(rows, np.arange(len(matrix) + 1))
     full = len(matrix) > 32 and len(rows) > matrix.size / 8

@@ -9,14 +9,13 @@ Each finds the policy with the least long-run average of pay(a) + beta * fail(a)
 """
 
 import math
-import numbers
 from functools import lru_cache
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.checks import one_of
-from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.checks import discount_of, one_of
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.labels import Switches
 from hdmap_gym.base.limits import MAX_LISTED_TYPES, TOLERANCE, WORK_LIMIT
 from hdmap_gym.kinds.site.loss import loss_of
@@ -44,11 +43,8 @@ def solve(
 ) -> Solution:
     """The optimal policy. `hg.solve` explains the arguments."""
     method = method if method in METHODS else one_of("method", method, METHODS)
-    if discount is not None and not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
-        raise InputError(
-            f"discount: must be at least 0 and below 1, not {brief(discount)}; leave it out for "
-            "the average cost"
-        )
+    if discount is not None:
+        discount_of(discount)
     if method == "renewal":
         if max_age is not None:
             raise InputError(

@@ -141,7 +141,7 @@ def test_a_wrong_trial_yields_no_bound():
     best = Optimum(hg.scenario("rush-hour"))
     backward = markov_renewal.Backward(best.road, best.solution._hulls, 1.0)
     for side in (-1, 1):
-        gains = best._gains * (1 - side * 1e-5)
+        gains = best.solution._start_values * (1 - side * 1e-5)
         assert np.isnan(
             markov_renewal.certified_bound(backward, gains, backward.horizon, side * 2e-15, 1e-12)
         )
