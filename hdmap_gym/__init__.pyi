@@ -26,6 +26,10 @@ from .kinds.city.solvers.solve import whittle_indices as whittle_indices
 from .kinds.clock.problem import Clock as Clock
 from .kinds.clock.problem import ClockProblem as ClockProblem
 from .kinds.clock.solution import ClockSolution as ClockSolution
+from .kinds.offline.collect import collect as collect
+from .kinds.offline.dataset import Dataset as Dataset
+from .kinds.offline.estimators import CoverageWarning as CoverageWarning
+from .kinds.offline.estimators import off_policy_cost as off_policy_cost
 from .kinds.site.policy import Policy as Policy
 from .kinds.site.problem import Problem as Problem
 from .kinds.site.problem import Traffic as Traffic

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-_MODULES = {"train": ("torch", "stable_baselines3", "tensorboard"), "cluster": ("distributed",)}
+_MODULES = {
+    "train": ("torch", "stable_baselines3", "tensorboard"),
+    "cluster": ("distributed",),
+    "offline": ("minari", "h5py"),
+}
 
 
 class InputError(ValueError):

@@ -12,6 +12,8 @@ MAX_CITY_SITES = 10_000
 MAX_FLAT_ACTIONS = 4_096
 MAX_JOINT_STATES = 2_000_000  # a larger city gets a bound and estimates
 MAX_PLAN_SITES = 10_000_000
+MAX_DATASET_STEPS = 100_000_000
+MAX_DATASET_CELLS = 1_000_000_000  # of its observations
 MAX_FILE_BYTES = 100_000_000
 MAX_TABLE_CELLS = 100_000_000  # of any array by age, traffic state and action
 

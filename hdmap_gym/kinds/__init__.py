@@ -19,7 +19,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import existing_file
 from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.envs.common import dynamics_of
-from hdmap_gym.kinds import city, clock, hidden, site
+from hdmap_gym.kinds import city, clock, hidden, offline, site
 from hdmap_gym.scoring.kind import Kind, Listing, Stored
 from hdmap_gym.scoring.stacks import bases_of, within_reach
 
@@ -30,6 +30,7 @@ KINDS: list[Listing] = [
     clock.LISTING,
     clock.HIDDEN_LISTING,
     city.LISTING,
+    *offline.LISTINGS,
 ]
 
 P = TypeVar("P")

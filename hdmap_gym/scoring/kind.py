@@ -62,6 +62,37 @@ class Suite(NamedTuple):
     guard: bool
 
 
+class Figure(NamedTuple):
+    """A figure that stands beside the one that ranks. It is a share, unless it has a `spec`.
+
+    `about` explains it in a report, and `worst` is what a run that failed counts as.
+    """
+
+    label: str
+    about: str
+    worst: float = math.inf
+    spec: str | None = None
+
+
+class Measure(NamedTuple):
+    """What a kind's runs are ranked by. Runs under different measures are never ranked together.
+
+    Attributes:
+        name: What a `Score`'s `gap` is called here. The least is best.
+        about: What it is, if it is not a policy's distance from the optimum or a bound.
+        beside: Other fields of the kind's scores, which results keep and rankings show.
+        left_out: What has no meaning here. "training": a course over env steps, with its curves
+            and regret. "regret" alone. "thresholds": whether they were found.
+        budget: What `steps` counts.
+    """
+
+    name: str = "gap"
+    about: str = ""
+    beside: tuple[tuple[str, Figure], ...] = ()
+    left_out: frozenset[str] = frozenset()
+    budget: str = "steps"
+
+
 class Listing(NamedTuple):
     """A kind of problem, as `kinds.KINDS` lists it.
 
@@ -77,6 +108,8 @@ class Listing(NamedTuple):
         argument: The envs' argument that takes the problem.
         suites: The suites that hold only this kind.
         columns: What `hdmap-gym scenarios` shows of a problem, and `key` explains.
+        measure: What its runs are ranked by.
+        algos: Those that train on it unless others are named.
     """
 
     noun: str
@@ -90,6 +123,8 @@ class Listing(NamedTuple):
     suites: Mapping[str, Suite] = {}
     columns: Callable[[Any], Mapping[str, object]] = lambda problem: {}
     key: str = ""
+    measure: Measure = Measure()
+    algos: tuple[str, ...] = ("dqn", "ppo")
 
 
 class EnvSettings(Value):
@@ -186,9 +221,12 @@ class Kind(ABC, Generic[P]):
     problem: P
 
     listing: ClassVar[Listing]
-    policy_type: ClassVar[Any]
     comparisons: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}  # each made from the problem
     has_guard: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def policy_type(self) -> Any: ...
 
     def refuse(self, field: str) -> NoReturn:
         raise InputError(f"{field}: is not for {self.listing.noun}")
@@ -252,6 +290,14 @@ class Kind(ABC, Generic[P]):
 
     def facts(self) -> Facts:
         return Facts()
+
+    def dataset(self, steps: int, seed: int, settings: EnvSettings) -> Any:
+        """If its facts offer "dataset": the log that a learner gets in place of envs."""
+        return None
+
+    def targets(self) -> list[Any] | None:
+        """If they offer "targets": the policies whose costs a learner is asked for."""
+        return None
 
     def check_learnable(self, settings: EnvSettings) -> None:
         """Raise an `InputError` if no learner could be trained or scored under these settings."""
@@ -385,6 +431,16 @@ class Kind(ABC, Generic[P]):
     def load_policy(self, path: Path) -> Any:
         """A run's policy, or None if it could not be kept."""
         return self.checked(self.policy_type.load(path))
+
+    def about(self) -> list[str]:
+        """What a report says of the problem, above its ranking."""
+        best = self.best()
+        if best.against == "optimum":
+            return [f"The optimum costs {best.cost:.6g} a slot."]
+        return [
+            "The optimum is not known here. Gaps are to a lower bound: no policy costs less than "
+            f"{best.cost:.6g} a slot."
+        ]
 
     def switches(self, policy: Any) -> Any:
         """The policy in a few numbers for JSON, if it has such a form."""

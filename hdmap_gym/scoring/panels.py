@@ -78,3 +78,11 @@ class HeatMaps(Panel):
     rows: Sequence[str]
     colour_label: str
     maps: Mapping[str, Floats]
+
+
+@dataclass(frozen=True)
+class Scatter(Panel):
+    """For each algorithm, points of shape (count, 2), above 0. They belong on the diagonal."""
+
+    y_label: str
+    series: Mapping[str, Floats]

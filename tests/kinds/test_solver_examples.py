@@ -18,6 +18,7 @@ SOLVERS = [
 ]
 OTHERS = ["base.markov", "kinds.site.policy", "kinds.city.policy", "kinds.city.problem"]
 OTHERS += ["kinds.clock.solvers.long_run", "kinds.clock.solvers.values"]
+OTHERS += ["kinds.offline.estimators"]
 
 
 @pytest.mark.parametrize("name", SOLVERS + [f"hdmap_gym.{name}" for name in OTHERS])

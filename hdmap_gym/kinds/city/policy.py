@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
-from hdmap_gym.base.arrays import Ints, drawn
+from hdmap_gym.base.arrays import Floats, Ints, drawn
 from hdmap_gym.base.checks import Value
 from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError, brief
@@ -31,7 +31,16 @@ from hdmap_gym.base.limits import (
     MAX_LISTED_TYPES,
     check_table_size,
 )
-from hdmap_gym.kinds.city.problem import City, check_small, flat_actions, highest, serve, state_of
+from hdmap_gym.kinds.city.problem import (
+    City,
+    actions_within_cap,
+    check_small,
+    flat_actions,
+    highest,
+    serve,
+    served_chances,
+    state_of,
+)
 from hdmap_gym.kinds.site.problem import Problem
 
 CITY_POLICY_FORMAT = Format()
@@ -163,6 +172,27 @@ class CityPolicy:
             return serve(asked, layout.cap, rng.random(ages.shape))
         taken = drawn(np.asarray(tables["chances"][state_of(ages, layout.max_age)], float), rng)
         return taken if self.form == "site-chances" else tables["options"][taken].astype(np.int64)
+
+    def chances_in(self, env: Any, ages: Ints, states: Ints) -> Floats:
+        """For a `Dataset` of that env: each flat action's chance to be served, by row of ages."""
+        layout, tables, masks = self.layout, self.tables, 1 << self.layout.types
+        logged = env.sites, env.types, env.cap, env.settings.max_age
+        if logged != (layout.sites, layout.types, layout.cap, layout.max_age):
+            raise InputError(f"policy: it is for a city of {layout}, which the log is not from")
+        if self.form == "function":
+            raise InputError(
+                "policy: it asks an agent for every action, so its chances are unknown"
+            )
+        if self.is_deterministic:
+            asks = np.eye(masks)[self.choose(ages)]
+        elif self.form == "uniform":
+            asks = np.ones((len(ages), layout.sites, masks))
+        else:
+            asks = tables["chances"][state_of(ages, layout.max_age)].astype(float)
+        asks /= asks.sum(axis=-1, keepdims=True)
+        if self.form == "flat-chances":
+            return asks
+        return served_chances(asks, actions_within_cap(layout.sites, layout.cap, masks), layout.cap)
 
     def most_likely(self) -> "CityPolicy":
         """The deterministic policy that takes the likeliest action everywhere."""

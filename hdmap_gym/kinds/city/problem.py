@@ -295,3 +295,35 @@ def highest(priorities: Floats, cap: int) -> Mask:
 def serve(actions: Ints, cap: int, draws: Floats) -> Ints:
     """The actions with all but `cap` of them set to nobody, given a uniform draw for each site."""
     return np.asarray(actions * highest((actions > 0) * (1 + draws), cap))
+
+
+def distinct_rows(actions: Any, action_count: int) -> tuple[Ints, Ints]:
+    """The distinct rows, and which of them each row is. Far quicker than `np.unique` by rows."""
+    codes, span = np.zeros(len(actions), np.int64), 1
+    for column in actions.T:
+        if span * action_count > 2**62:
+            codes, span = np.unique(codes, return_inverse=True)[1], len(codes)
+        codes, span = codes * action_count + column, span * action_count
+    _, firsts, which = np.unique(codes, return_index=True, return_inverse=True)
+    return actions[firsts].astype(np.int64), which
+
+
+def served_chances(asks: Floats, options: Ints, cap: int) -> Floats:
+    """The chance that each option is served, from the sites' own chances of each action."""
+    asks = np.ascontiguousarray(asks.transpose(1, 2, 0))
+    idle, asking = asks[:, 0], asks[:, 1:].sum(axis=1)
+    sets, set_of = distinct_rows(options > 0, 2)
+    room = np.empty((len(sets), asks.shape[-1]))
+    for row, served in zip(room, sets, strict=True):
+        others = np.ones((1, len(row)))  # the chance that so many other sites ask
+        for site in np.flatnonzero(served == 0).tolist():
+            more = others * asking[site]
+            others = np.vstack([others * idle[site], np.zeros(len(row))])
+            others[1:] += more
+        luck = [1 / math.comb(cap + rivals, cap) for rivals in range(len(others))]
+        row[:] = luck @ others if served.sum() == cap else others[0]
+    chances = room[set_of]
+    asks[:, 0] = 1.0
+    for site, actions in enumerate(options.T):
+        chances *= asks[site, actions]
+    return chances.T

@@ -26,8 +26,10 @@ from hdmap_gym.kinds.city.problem import (
     City,
     actions_within_cap,
     count_within_cap,
+    distinct_rows,
     joint_ages,
     serve,
+    served_chances,
 )
 from hdmap_gym.kinds.city.solvers.chain import (
     Matrix,
@@ -196,7 +198,7 @@ def service_of(city: City, policy: CityPolicy) -> Service:
         asks, mix_of = policy.tables["chances"], np.arange(states)
     _check_options(count_within_cap(city, _MOST_OPTIONS), len(asks))
     options = actions_within_cap(len(city.sites), cap, city.action_count)
-    return Service(options, mix_of, lambda at: _independent(_scaled(asks[at]), options, cap))
+    return Service(options, mix_of, lambda at: served_chances(_scaled(asks[at]), options, cap))
 
 
 def _deterministic(city: City, policy: CityPolicy) -> Service:
@@ -204,7 +206,7 @@ def _deterministic(city: City, policy: CityPolicy) -> Service:
     if policy.form == "index":
         parts = range(0, city.joint_states, size := 50_000)
         asked = np.concatenate([policy.choose(joint_ages(city, at, at + size)) for at in parts])
-    asked, mix_of = _distinct(asked, city.action_count)
+    asked, mix_of = distinct_rows(asked, city.action_count)
     cap, counts = policy.layout.cap, np.count_nonzero(asked, axis=1)
     ways = np.array([max(math.comb(count, cap), 1) for count in range(len(city.sites) + 1)])[counts]
     check_entries(float(ways.sum()) * len(city.sites))
@@ -216,41 +218,9 @@ def _deterministic(city: City, policy: CityPolicy) -> Service:
         asking = np.nonzero(asked[rows])[1].reshape(len(rows), count)
         for way, refused in enumerate(combinations(range(count), count - cap)):
             served[starts[rows, None] + way, asking[:, refused]] = 0
-    options, columns = _distinct(served, city.action_count)
+    options, columns = distinct_rows(served, city.action_count)
     mixes = sparse.csr_array((np.repeat(1 / ways, ways), columns, starts))
     return Service(options, mix_of, lambda at: mixes[at])
-
-
-def _distinct(actions: Any, action_count: int) -> tuple[Ints, Ints]:
-    """The distinct rows, and which of them each row is. Far quicker than `np.unique` by rows."""
-    codes, span = np.zeros(len(actions), np.int64), 1
-    for column in actions.T:
-        if span * action_count > 2**62:
-            codes, span = np.unique(codes, return_inverse=True)[1], len(codes)
-        codes, span = codes * action_count + column, span * action_count
-    _, firsts, which = np.unique(codes, return_index=True, return_inverse=True)
-    return actions[firsts].astype(np.int64), which
-
-
-def _independent(asks: Floats, options: Ints, cap: int) -> Floats:
-    """The chance that each option is served, from the sites' own chances of each action."""
-    asks = np.ascontiguousarray(asks.transpose(1, 2, 0))
-    idle, asking = asks[:, 0], asks[:, 1:].sum(axis=1)
-    sets, set_of = _distinct(options > 0, 2)
-    room = np.empty((len(sets), asks.shape[-1]))
-    for row, served in zip(room, sets, strict=True):
-        others = np.ones((1, len(row)))  # the chance that so many other sites ask
-        for site in np.flatnonzero(served == 0).tolist():
-            more = others * asking[site]
-            others = np.vstack([others * idle[site], np.zeros(len(row))])
-            others[1:] += more
-        luck = [1 / math.comb(cap + rivals, cap) for rivals in range(len(others))]
-        row[:] = luck @ others if served.sum() == cap else others[0]
-    chances = room[set_of]
-    asks[:, 0] = 1.0
-    for site, actions in enumerate(options.T):
-        chances *= asks[site, actions]
-    return chances.T
 
 
 def _scaled(chances: Any) -> Floats:

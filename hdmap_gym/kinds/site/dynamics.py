@@ -141,6 +141,13 @@ class SiteDynamics(Dynamics):
         entries = {key: np.full(copies, value) for key, value in EMPTY_SLOT.items()}
         return entries if copies else dict(EMPTY_SLOT)
 
+    def rewards(self, ages: Ints, rows: Ints, actions: Ints, arrived: Ints, updated: Any) -> Floats:
+        """Of slots in those rows of traffic, in which those of the recruited came."""
+        if self.sampled:
+            return self.costs.rewards(updated * len(self.payment) + arrived, ages)
+        steady = self.states == 1 and self.rows is None
+        return self.costs.rewards(actions if steady else rows * len(self.payment) + actions, ages)
+
     def rows_in(self, states: Ints) -> Ints:
         return states if self.rows is None else self.rows.take(states).astype(np.int64)
 

@@ -270,10 +270,7 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
         masks = passing(limits, draws[: dynamics.types])
         self.ages, outcome = recruit(masks, actions, ages)
         outcome["payment"] = dynamics.payment.take(outcome["arrived"])
-        if dynamics.sampled:
-            cases = outcome["updated"] * len(dynamics.payment) + outcome["arrived"]
-        else:
-            cases = rows * len(dynamics.payment) + actions if changing else actions
+        rewards = dynamics.rewards(ages, rows, actions, outcome["arrived"], outcome["updated"])
         if changing:
             self.traffic_states = dynamics.chain.moved(states, draws[-1])
         if dynamics.hidden:
@@ -282,7 +279,7 @@ class HDMapRecruitVectorEnv(AutoresetVectorEnv):
             parts = (ages, dynamics.shown_in(states), actions, masks[0], outcome["qualified"])
             history.append(Slot(*(int(part[index]) for part in parts)))
         played = Played(ages, states, actions, self.ages, actions)
-        return played, dynamics.costs.rewards(cases, ages), outcome
+        return played, rewards, outcome
 
     def _start(self, chosen: Mask, age: int) -> None:
         fresh = np.zeros((self.num_envs, 4), np.int64)

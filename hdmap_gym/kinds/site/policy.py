@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import model_validator
 
 import hdmap_gym
-from hdmap_gym.base.arrays import rows_in_force
+from hdmap_gym.base.arrays import Floats, Ints, rows_in_force
 from hdmap_gym.base.checks import Name, Value, whole_number
 from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError, brief
@@ -142,6 +142,26 @@ class Policy:
         check_table_size("ages", ages * self.rows[0].size)
         rows = self.rows[rows_in_force(self.starts, np.arange(1, ages + 1))]
         return rows[:, 0] if self.states is None and rows.shape[1] == 1 else rows
+
+    def chances_in(self, env: Any, ages: Ints, states: Ints) -> Floats:
+        """For a `Dataset` of that env: each action's chance, by row of one age and by state."""
+        if env.sites > 1:
+            raise InputError("policy: it is for a single site, but the log is from a city")
+        if self.types and env.type_names not in (None, self.types):
+            raise InputError(
+                f"policy: it is for the vehicle types {brief(self.types)}, but the log has "
+                f"{brief(env.type_names)}"
+            )
+        check_actions_fit(self.rows, env.types)
+        depends = (self.rows != self.rows[:, :1]).any()
+        if depends and self.rows.shape[1] != env.states:
+            shown = "does not show them" if env.states == 1 else f"has {env.states}"
+            raise InputError(
+                f"policy: it needs {self.rows.shape[1]} traffic states, but the log {shown}"
+            )
+        rows = self.rows[rows_in_force(self.starts, ages[:, 0]), states * depends]
+        chances = rows[:, None] == np.arange(env.actions) if self.is_deterministic else rows
+        return np.asarray(chances, float)
 
     def most_likely(self) -> "Policy":
         """The deterministic policy that takes the likeliest action everywhere."""

@@ -18,7 +18,7 @@ If both types are always recruited, recruiting nobody at age 1 would save money:
 >>> from hdmap_gym import Policy, scenario
 >>> values = PolicyValues(scenario("default"), Policy.from_table([3]))
 >>> values.advantages(1)[0, 0].round(2).tolist()
-[-2.86, -1.99, -0.76, 0.0]
+[-2.88, -2.04, -0.88, 0.0]
 """
 
 import math
@@ -184,7 +184,7 @@ def values_of_traffic(road: Road, costs: Floats) -> Floats:
 def _less_identity(flow: Floats, leak: Floats) -> Floats:
     """I - flow, where flow's rows sum to 1 - leak. Tiny chances of moving keep their digits."""
     moving = flow - np.diag(flow.diagonal())
-    return np.diag(moving.sum(axis=1) + leak) - moving
+    return np.asarray(np.diag(moving.sum(axis=1) + leak) - moving)
 
 
 class Stakes:
