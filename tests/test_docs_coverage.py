@@ -17,7 +17,7 @@ REFERENCE = {
 
 # Members that the package's own parts call on each other, or that a library calls.
 PLUMBING = {"City.arrays", "CityPolicy.named_for", "Task.adopt", "ScoreCallback.update_locals"}
-PLUMBING.add("RecordRegret.passes_through")
+PLUMBING |= {"RecordRegret.passes_through", "Policy.chances_in", "CityPolicy.chances_in"}
 PLUMBING |= {
     f"{owner}.{name}" for owner in ("Problem", "ClockProblem") for name in ("course", "remarks")
 }
@@ -41,6 +41,8 @@ ROW_OF_FORMAT = {
     "SAMPLER": "`model.json`",
     "SITES": "a file of sites",
     "PLAN": "`plan.json`",
+    "DATASET": "a dataset",
+    "LOG": "a log's recipe",
 }
 ROW_OF_LIMIT = {
     "MIN_BETA": "beta",
@@ -53,6 +55,8 @@ ROW_OF_LIMIT = {
     "MAX_FLAT_ACTIONS": "Flat actions",
     "MAX_JOINT_STATES": "Joint states",
     "MAX_PLAN_SITES": "sites in a plan",
+    "MAX_DATASET_STEPS": "steps in a dataset",
+    "MAX_DATASET_CELLS": "entries in its observations",
     "MAX_FILE_BYTES": "a problem's file",
     "MAX_TABLE_CELLS": "arrays by age, state and action",
 }

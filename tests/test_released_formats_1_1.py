@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -33,7 +34,9 @@ SAVED = FIXTURES / "release-1.1"
 FILES_OF = {
     "CITY_FORMAT": ["cities/*"],
     "CITY_POLICY_FORMAT": ["city-policies/*"],
+    "DATASET_FORMAT": ["log.npz"],
     "DEFAULTS_FORMAT": ["**/defaults.json"],
+    "LOG_FORMAT": ["log.json"],
     "MANIFEST_FORMAT": ["**/benchmark.json"],
     "PLAN_FORMAT": ["plans/*/plan.json"],
     "POLICY_FORMAT": ["policy.json", "*-policy.json"],
@@ -47,6 +50,8 @@ FILES_OF = {
 
 def stored(path):
     """A file's contents, read without the package."""
+    if path.suffix == ".npz":
+        return json.loads(str(np.load(path)["hdmap_gym"]))
     read = {".json": json.loads, ".toml": tomllib.loads, ".yaml": yaml.safe_load}[path.suffix]
     return read(path.read_text(encoding="utf-8"))
 

@@ -115,7 +115,7 @@ class LoggedEnv(Value):
     def ages_in(self, observations: NDArray[Any]) -> NDArray[Any]:
         """Shape (rows, sites)."""
         if self.is_discrete:
-            return observations[:, None] // self.states + 1
+            return np.asarray(observations[:, None] // self.states + 1)
         return observations[:, : self.sites]
 
     def decoded(self, observations: NDArray[Any]) -> tuple[Ints, Ints]:

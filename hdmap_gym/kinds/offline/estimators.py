@@ -115,7 +115,7 @@ def _weights(steps: Steps, ratios: Floats, truncations: Any) -> tuple[Floats, st
     return weights, f"the cycles' mean weight is {mean:.2f}" if abs(mean - 1) > _MOST_LOST else None
 
 
-def _worth(weights: Floats) -> float:
+def _worth(weights: Any) -> float:
     """The effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
