@@ -1,7 +1,6 @@
 """`hdmap-gym fit`."""
 
 import shlex
-from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -14,20 +13,17 @@ from hdmap_gym.base.documents import document_kind
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.units import HOUR, duration_text, parse_duration
-from hdmap_gym.cli.console import every, note, print_json, print_table, progress_bar, say
+from hdmap_gym.cli.console import print_json, print_table, progress_bar, say
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
 from hdmap_gym.cli.reading_options import in_force, say_understood, with_reading_flags
 from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, checked_loss
-from hdmap_gym.planner.counts.cells import listed
-from hdmap_gym.planner.counts.columns import list_columns
 from hdmap_gym.planner.counts.options import (
     ReadingOptions,
     TypeSpec,
     parse_type,
 )
-from hdmap_gym.planner.counts.reading import TrafficFile, read_traffic
-from hdmap_gym.planner.counts.table_file import about
+from hdmap_gym.planner.counts.reading import TrafficFile, list_columns, read_traffic
 from hdmap_gym.planner.fit import (
     UNOBSERVED,
     FitRecord,
@@ -41,9 +37,11 @@ from hdmap_gym.planner.fit import (
 )
 from hdmap_gym.planner.network.fit_each import FittedNetwork, fit_network
 from hdmap_gym.planner.network.network_file import save_network
+from hdmap_gym.planner.tables.cells import listed
+from hdmap_gym.planner.tables.table import about, open_table
 
 _MOST_LINES = 20  # of notes on sites, and of sites that could not be fitted
-_PATIENCE = 2  # seconds of work before progress is shown, and between lines of it
+_PATIENCE = 2  # seconds of work before progress is shown
 _DATES = ("since", "until")  # the flags that a replay does not take over
 
 
@@ -113,7 +111,7 @@ def fit(
     """
     reading = ReadingOptions.model_validate(in_force(flags))
     if not types:
-        (print_json if as_json else _print_columns)(list_columns(file, reading.sheet))
+        (print_json if as_json else _print_columns)(list_columns(file, reading))
         return
     lacking = ["--slot 60s"] * (slot is None) + ["--beta 0.001"] * (beta is None and each is None)
     if slot is None or lacking:
@@ -197,7 +195,7 @@ def _fit_one(
         with Changes() as changes:
             save_fit(changes.draft(out), problem, record)
             save_profile_plot(profiles, problem.names, changes.draft(plot))
-    overall = fitted.rates.mean(axis=0) if lent else traffic.rates("none")[0][0]
+    overall = fitted.rates.mean(axis=0) if lent else traffic.mean_rates()
     per_hour = dict(zip(problem.names, overall * HOUR, strict=True))
     if as_json:
         fields = {"vehicles_per_hour": per_hour, "problem": problem.to_dict()}
@@ -239,6 +237,8 @@ def _print_columns(found: dict[str, Any]) -> None:
     rows += [(f"{one[0]} to {one[-1]}", f"{len(one)} intervals of the day") for one in families]
     print_table(("column", f"values (in how many of the {found['rows']:,} rows)"), rows)
     say()
+    for line in found["notes"]:
+        say(line)
     terms = "share=0.05,quality=0.5,cost=1"
     if families:
         say(f'To use all the intervals, add --type "NAME:column=*,{terms}".')
@@ -260,9 +260,9 @@ def _fit_each(
     if out and out.suffix.lower() != ".json":
         raise InputError(f"--out: the name of a file of sites must end in .json, not {out.name}")
     refuse_to_replace([out] if out else [], overwrite)
-    with about(path):
-        file = TrafficFile(path, settings.types, reading, each, _rows_read())
-        sites = len(file.sites_given)
+    with open_table(path, reading.sheet, reading.encoding) as table:
+        file = TrafficFile(table, settings.types, reading, each)
+        sites = len(file.names_given)
         with progress_bar("fitting sites", after=_PATIENCE) as show:
             fitted = fit_network(file, settings, lambda done: show(done, sites))
     fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
@@ -283,11 +283,6 @@ def _fit_each(
         )
     else:
         _say_fitted(fitted, settings.slot, out)
-
-
-def _rows_read() -> Callable[[int], None]:
-    is_due = every(_PATIENCE)
-    return lambda rows: note(f"read {rows:,} rows") if is_due() else None
 
 
 def _say_fitted(fitted: FittedNetwork, slot: float, out: Path | None) -> None:

@@ -36,6 +36,9 @@ SlotOption = Annotated[
     str | None, option("LENGTH", "How long a slot is, such as 60s, unless `fit` recorded it.")
 ]
 SheetOption = Annotated[str | None, option("NAME", "Which sheet of a workbook to read.")]
+EncodingOption = Annotated[
+    str | None, option("NAME", "A table's encoding, such as cp932, if its text comes out garbled.")
+]
 DecimalOption = Annotated[str | None, option("MARK", "The table's decimal mark: . or ,")]
 
 

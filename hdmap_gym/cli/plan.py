@@ -14,6 +14,7 @@ from hdmap_gym.base.files import refuse_to_replace
 from hdmap_gym.cli.console import every, note, print_json, print_table, say
 from hdmap_gym.cli.options import (
     DecimalOption,
+    EncodingOption,
     JsonOption,
     LossOption,
     OverwriteOption,
@@ -25,7 +26,8 @@ from hdmap_gym.planner.network.network_file import load_network
 from hdmap_gym.planner.network.outlook import Outlook, outlook
 from hdmap_gym.planner.network.plan import Plan, holds_plan
 from hdmap_gym.planner.network.planner import adjusted, plan_on_terms
-from hdmap_gym.planner.network.terms import Terms, read_money, read_terms
+from hdmap_gym.planner.network.site_table import TableFlags
+from hdmap_gym.planner.network.terms import Terms, read_extra, read_terms
 from hdmap_gym.planner.page import tables, words
 from hdmap_gym.planner.page.page import FILES, write_plan
 
@@ -60,7 +62,7 @@ def plan(
     ] = None,
     extra: Annotated[
         str | None,
-        option("MONEY", "Say what this much more would buy.  [default: a fifth of the budget]"),
+        option("MONEY", "Say what this much more would buy, as 500/month or 10%.  [default: 20%]"),
     ] = None,
     overdue_after: Annotated[
         str | None,
@@ -81,6 +83,7 @@ def plan(
     slot: SlotOption = None,
     sheet: SheetOption = None,
     decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
     out: Annotated[
         Path | None, option("DIR", "A folder for the web page, the tables and the prices to pay.")
     ] = None,
@@ -99,12 +102,14 @@ def plan(
     if out:
         _check_folder(out, sites, overwrite)
     stored = Plan.load(sites) if holds_plan(sites) else None
-    network = stored.network if stored else load_network(sites, sheet, decimal)
+    network = (
+        stored.network if stored else load_network(sites, TableFlags(sheet, decimal, encoding))
+    )
     network = adjusted(network, weight, slot, by, decimal)
     columns, progress = group_by or [], _progress_notes()
     for column in columns:
         network.column(column, "--group-by")
-    more = None if extra is None else read_money("--extra", extra, network.slot_seconds)
+    more = None if extra is None else read_extra(extra, network.slot_seconds)
     if stored and {budget, promise, loss, overdue_after, weight, slot, by} == {None}:
         found = stored
     else:

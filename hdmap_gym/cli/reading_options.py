@@ -15,6 +15,7 @@ from hdmap_gym.planner.fit import Flags
 _FLAGS = {
     "where": ("COLUMN=VALUE", "Use only these rows, as of one site or direction. May be repeated."),
     "sum_over": ("COLUMN", "Add up the rows of all its values, such as lanes. May be repeated."),
+    "mean_over": ("COLUMN", "Average the rows of all its values, such as months. May be repeated."),
     "since": ("DATE", "Use the rows from this date, such as 2024-03-01."),
     "until": ("DATE", "Use the rows before this date."),
     "date_column": ("COLUMN", "The column of dates."),
@@ -23,15 +24,20 @@ _FLAGS = {
     "count_column": ("COLUMN", "The column of counts, where each class has its own rows."),
     "date_order": ("ORDER", "The order of day, month and year: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The clock's zone, such as Europe/London."),
-    "interval": ("LENGTH", "How long each row counted, such as 15min."),
-    "per": ("PERIOD", "hour or day if the numbers are rates, and row if they are plain counts."),
-    "zeros": ("WHAT", "Whether to keep or drop long spells of zeros, and hours that are always 0."),
+    "interval": ("LENGTH", "How long each row counted, such as 15min, or varies."),
+    "per": ("PERIOD", "hour or day for rates, row for plain counts, or running-total."),
+    "zeros": ("WHAT", "keep takes all zeros as traffic, and drop leaves out all unlikely ones."),
+    "faults": (
+        "WHAT",
+        "keep takes all numbers as traffic, and drop leaves out lone wild ones too.",
+    ),
     "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
     "decimal": ("MARK", "The table's decimal mark: . or ,"),
     "missing": ("TEXT", "What the file writes for a missing count, such as -1. May be repeated."),
     "repeats": ("WHAT", "Whether to keep or drop rows that repeat an earlier one."),
     "max_gap": ("LENGTH", "A longer gap between vehicles means that the counter was off."),
     "sheet": ("NAME", "Which sheet of a workbook to read."),
+    "encoding": ("NAME", "The file's encoding, such as cp932, if its text comes out garbled."),
 }
 
 

@@ -15,6 +15,7 @@ from hdmap_gym.cli.console import USER_MISTAKE, note, print_json, say
 from hdmap_gym.cli.figures import in_real_time, note_remarks
 from hdmap_gym.cli.options import (
     DecimalOption,
+    EncodingOption,
     JsonOption,
     LossOption,
     OverwriteOption,
@@ -25,7 +26,7 @@ from hdmap_gym.kinds import api, kind_of, load
 from hdmap_gym.kinds.site.solvers.solve import is_little_work
 
 _MOST_NOTES = 20
-_TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".xlsb", ".ods")
+_TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".xlsb", ".ods", ".parquet", ".geojson")
 
 
 def solve(
@@ -36,7 +37,7 @@ def solve(
         str | None,
         option(
             "NAME",
-            "A name from `hdmap-gym scenarios`; a TOML, YAML or JSON file; or a CSV or xlsx table "
+            "A name from `hdmap-gym scenarios`; a TOML, YAML or JSON file; or a table "
             "with one site to a row.  [default: default]",
         ),
     ] = None,
@@ -65,6 +66,7 @@ def solve(
     ] = None,
     sheet: SheetOption = None,
     decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -88,7 +90,7 @@ def solve(
         return api.solve(one, method, discount, max_age=max_age, tolerance=tolerance)
 
     if problem.lower().removesuffix(".txt").endswith(_TABLE_ENDINGS):
-        _solve_table(Path(problem), solver, loss, sheet, decimal, out, as_json)
+        _solve_table(Path(problem), solver, loss, (sheet, decimal, encoding), out, as_json)
         return
     loaded = load(problem, loss=loss)
     with as_python() if is_little_work(loaded.problem, method) else nullcontext():
@@ -113,18 +115,17 @@ def _solve_table(
     path: Path,
     solver: Callable[[Any], Any],
     loss: str | None,
-    sheet: str | None,
-    decimal: str | None,
+    flags: tuple[str | None, ...],
     out: Path | None,
     as_json: bool,
 ) -> None:
     # Imported here because pandas is slow to load.
     from hdmap_gym.base.pages import csv_text
-    from hdmap_gym.planner.network.site_table import as_table, solve_rows
+    from hdmap_gym.planner.network.site_table import TableFlags, as_table, solve_rows
 
     if out and out.exists() and out.samefile(path):
         raise InputError("--out: is the table of sites itself; choose another file")
-    records = solve_rows(path, solver, loss, sheet, decimal)
+    records = solve_rows(path, solver, loss, TableFlags(*flags))
     faults = [record for record in records if record["error"]]
     text = csv_text(*as_table(records))
     if out:

@@ -12,7 +12,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.labels import percent, policy_lines
 from hdmap_gym.base.pages import records_csv
-from hdmap_gym.base.units import age_text, money_text, slots_in
+from hdmap_gym.base.units import age_text, money_text, number_or_percent, slots_in
 from hdmap_gym.cli.console import print_json, print_table, say
 from hdmap_gym.cli.figures import note_remarks
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
@@ -126,10 +126,7 @@ def sweep(
 def _parse_grid(text: str) -> tuple[str, list[float]]:
     name, _, values = text.rpartition("=")
     span = re.fullmatch(r"([^:]+):([^:]+):([^:]+)(:log)?", values.strip().lower())
-    try:
-        numbers = [float(part) for part in (span.groups()[:3] if span else values.split(","))]
-    except ValueError:
-        numbers = []
+    numbers = list(map(number_or_percent, span.groups()[:3] if span else values.split(",")))
     if not (name.strip() and numbers and np.isfinite(numbers).all()):
         raise InputError(f"--vary: must be NAME=a,b,c or NAME=FIRST:LAST:COUNT, not {brief(text)}")
     if span:

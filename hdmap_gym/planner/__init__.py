@@ -1,5 +1,6 @@
 """The planner's way, in its order.
 
+tables/       a table in any format, as cells, numbers and times
 counts/       from a traffic file to the vehicles that passed
 fit           from those to one site's problem
 replay        a policy on the traffic that really came

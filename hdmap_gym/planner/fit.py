@@ -31,9 +31,9 @@ from hdmap_gym.kinds.clock.hours import (
 from hdmap_gym.kinds.clock.problem import ClockProblem, on_the_clock
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec
 from hdmap_gym.kinds.site.problem import FIT_KEY, PROBLEM_FORMAT, Problem
-from hdmap_gym.planner.counts.cells import listed
 from hdmap_gym.planner.counts.observed import ObservedTraffic
 from hdmap_gym.planner.counts.options import TypeSource, TypeSpec
+from hdmap_gym.planner.tables.cells import listed
 
 UNOBSERVED = ("skip", "zero", "mean")
 
@@ -117,11 +117,13 @@ def fit_problem(
 
 def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
     """Each rate is the vehicles that were counted, over the time for which they were."""
-    by, overall = settings.grouping(traffic.daily), traffic.rates("none")[0]
+    by, overall = settings.grouping(traffic.daily), traffic.mean_rates()[None]
     for spec, rate in zip(settings.types, overall[0], strict=True):
         if np.isnan(rate):
             raise InputError(f"--type {spec.name}: has no count in any row")
     interval, week = traffic.interval or 0, _week_of(traffic)
+    if by != "none" or settings.profile is not None:
+        traffic.require_local_hours()
     if settings.profile is not None:
         hourly = _with_profile(traffic, week, settings.profile)
         notes = ["The hours that were counted keep their own rates, not --profile's."]
@@ -132,15 +134,15 @@ def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
         raise InputError(_too_coarse(interval, settings))
     if by == "weekhour" and not traffic.knows_weekdays:
         raise InputError("--by weekhour: the file does not say the days of the week; use --by hour")
-    if interval < DAY and settings.slot <= HOUR:
-        return _by_the_hour(traffic, week, by, settings.unobserved)
+    if interval < DAY:
+        fitted = _by_the_hour(traffic, week, by, settings.unobserved)
+        steady = np.tile(fitted.rates, (DAY_HOURS, 1))  # a slot of hours sees none of them
+        return fitted if settings.slot <= HOUR else fitted._replace(hourly=steady, notes=[])
 
-    unseen = np.isnan(traffic.rates("hour")[0]).any(axis=1)
-    notes = [f"Nothing was counted {hours_text(np.asarray(unseen))}; the rate is that of the rest."]
     hourly = np.tile(overall, (DAY_HOURS, 1))
     if week is not None and settings.slot <= HOUR:
         hourly = np.nanmean(week.reshape(-1, DAY_HOURS, week.shape[1]), axis=1).repeat(DAY_HOURS, 0)
-    return StateRates(by, state_names(by), overall, hourly, notes * bool(unseen.any()))
+    return StateRates(by, state_names(by), overall, hourly, [])
 
 
 def mean_by(by: Grouping, hourly: Floats) -> Floats:
@@ -165,7 +167,7 @@ def _by_the_hour(
 ) -> StateRates:
     counted: Grouping = "weekhour" if by == "weekhour" else "hour"
     rates, names, notes = traffic.rates(counted)[0], np.array(state_names(counted)), []
-    unseen, overall = np.isnan(rates).any(axis=1), traffic.rates("none")[0]
+    unseen, overall = np.isnan(rates).any(axis=1), traffic.mean_rates()[None]
     if unseen.any() and unobserved is None:
         raise InputError(
             f"{unseen.sum()} of the {len(names)} hours were never observed "

@@ -62,6 +62,8 @@ def slots_of(
             "problem: its traffic states are hours of the week, but the file does not say the days "
             "of the week"
         )
+    if clock and clock.traffic.by != "none":
+        traffic.require_local_hours()
     usable = ~np.isnan(traffic.counts).any(axis=1)
     starts, ends, counts = traffic.starts[usable], traffic.ends[usable], traffic.counts[usable]
     opens = np.flatnonzero(starts != np.append(-1, ends)[:-1])

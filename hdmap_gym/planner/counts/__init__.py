@@ -1,7 +1,14 @@
-"""From a table of counts, or a log of vehicles, to a problem or to a network of sites.
+"""From a traffic file to the vehicles that passed: the right flow, or else a question.
 
-Start at `reading`, which tells what kind of file it has and hands it to `interval_counts`,
-`vehicle_log` or `steady_flows`. `fitting` turns the traffic that they observed into one problem,
-and `network_fitting` into a `Network`. A wide file has a column for each interval of the day. A
-series is the rows of one lane, direction or class.
+Start at `reading`, which takes a file through these steps:
+
+columns       which columns hold the counts, and in which unit; `wide` finds a day's intervals
+rows          the rows in use, and the numbers in them
+row_times     when each row was counted
+series        the rows of each lane, direction or class, and their sum
+intervals     counts over time, from which `faults` takes out what a broken counter wrote
+vehicle_log   or else a row for each vehicle
+steady        or else flows with no times
+checks        the last look at the result, whichever way it came
+observed      the result
 """

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from hdmap_gym.base.arrays import Floats, Ints, Mask
-from hdmap_gym.base.units import DAY, HOUR, duration_text
-from hdmap_gym.kinds.clock.hours import STATE_COUNTS, hours_text
-from hdmap_gym.planner.counts.row_times import RowTimes
-from hdmap_gym.planner.counts.wall_clock import WallClock
+from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.units import DAY, HOUR
+from hdmap_gym.kinds.clock.hours import STATE_COUNTS
+from hdmap_gym.planner.tables.zones import WallClock
+
+OUTAGE_VEHICLES = 30  # a time in which this many were due, and none came, is no lull
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,11 @@ class ObservedTraffic:
         starts, ends: In seconds.
         counts: Shape (spans, types); NaN where a type was not counted.
         passages: For a log of vehicles, each type's sorted times; None for a table of counts.
-        interval: A table's interval, in seconds.
+        interval: A table's longest interval, in seconds.
         understood: How the file was read, for the user to check.
         daily: Whether the file gives flows for whole days, and says so.
         knows_weekdays: False if the file does not say on which day of the week it counted.
+        in_utc: Whether the hours are those of UTC, and nothing says that the road's are.
     """
 
     starts: Ints
@@ -35,6 +38,7 @@ class ObservedTraffic:
     understood: dict[str, Any] = field(default_factory=dict)
     daily: bool = False
     knows_weekdays: bool = True
+    in_utc: bool = False
 
     def rates(self, by: str) -> tuple[Floats, Floats]:
         """Vehicles per second (NaN if never observed) and seconds observed: (states, types)."""
@@ -45,6 +49,22 @@ class ObservedTraffic:
             for table in (seconds, np.nan_to_num(self.counts))
         )
         return passed / np.where(observed > 0, observed, np.nan), observed.astype(float)
+
+    def mean_rates(self) -> Floats:
+        """Vehicles per second while they were counted, with the hours of the day weighing alike.
+
+        Where it makes no difference, this is the plain mean, which a user can check.
+        """
+        (rates, seconds), plain = self.rates("hour"), self.rates("none")[0][0]
+        hours = np.nansum(rates, axis=0) / (seconds > 0).sum(axis=0).clip(min=1)
+        return np.asarray(np.where(abs(hours - plain) > 0.005 * plain, hours, plain))
+
+    def require_local_hours(self) -> None:
+        if self.in_utc and (self.interval or 0) < DAY:
+            raise InputError(
+                "the file's times are in UTC, so its hours may not be the road's; name the road's "
+                "zone, as in --timezone America/Los_Angeles, or say --timezone UTC"
+            )
 
 
 def state_of(wall: Ints, by: str) -> Ints:
@@ -64,56 +84,3 @@ def expand(sizes: Ints) -> tuple[Ints, Ints]:
     """For groups of those sizes laid end to end: each item's group, and its place in the group."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     return owners, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
-
-
-# Zeros that are more likely a counter that was not counting than a road with no traffic.
-
-OUTAGE_VEHICLES = 30  # a time in which this many were due, and none came, is no lull
-_SHORTEST_SPELL = 3 * HOUR
-
-
-def false_zeros(
-    name: str, times: RowTimes, starts: Ints, counts: Floats, series: Ints, interval: int
-) -> tuple[Mask, list[str]]:
-    """Which of one type's rows hold such zeros, and what to say of them. No count may be NaN."""
-    found, hours = np.zeros(len(counts), bool), starts // HOUR % 24
-    if not counts.any():
-        return found, []
-    spells = []
-    order = np.lexsort((starts, series))
-    for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
-        for spell, due in _spells(hours[rows], counts[rows], interval):
-            found[rows[spell]] = True
-            spells.append((due, starts[rows[spell][0]], starts[rows[spell][-1]] + interval))
-    remarks = []
-    if spells:
-        due, first, last = max(spells)
-        more = f", and in {len(spells) - 1:,} more such spells" if len(spells) > 1 else ""
-        where = " in one of the series that are added up" if series.min() < series.max() else ""
-        remarks.append(
-            f"{name} is 0{where} for {duration_text(last - first)}, from {times.text(first)} to "
-            f"{times.text(last)}, when about {due:,.0f} vehicles were due{more}"
-        )
-    if interval <= HOUR:
-        due_by_hour = np.bincount(hours, minlength=24) * counts.mean()
-        dead = (np.bincount(hours, counts, 24) == 0) & (due_by_hour >= OUTAGE_VEHICLES)
-        if dead.any():
-            found |= dead[hours]
-            remarks.append(f"{name} is always 0 {hours_text(dead)}")
-    return found, remarks
-
-
-def _spells(hours: Ints, counts: Floats, interval: int) -> list[tuple[slice, float]]:
-    """The long runs of zeros in one series, each with the vehicles that its hours usually have."""
-    edges = np.flatnonzero(np.diff(counts == 0, prepend=False, append=False)).reshape(-1, 2)
-    edges = edges[np.diff(edges)[:, 0] * interval >= _SHORTEST_SPELL]
-    working = np.ones(len(counts), bool)
-    for first, last in edges[np.diff(edges)[:, 0] * interval >= DAY].tolist():
-        working[first:last] = False
-    usual = np.bincount(hours, counts, 24) / np.bincount(hours, working, 24).clip(min=1)
-    due = np.diff(np.append(0, np.cumsum(usual[hours]))[edges])[:, 0]
-    return [
-        (slice(*edge), vehicles)
-        for edge, vehicles in zip(edges.tolist(), due.tolist(), strict=True)
-        if vehicles >= OUTAGE_VEHICLES
-    ]

@@ -7,18 +7,16 @@ from pydantic import Field, model_validator
 
 from hdmap_gym.base.checks import Name, Number, Probability, Value, one_of
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.base.units import DAY, HOUR, parse_duration
-from hdmap_gym.planner.counts.dates import ORDERS
-from hdmap_gym.planner.counts.wall_clock import zone_rules
+from hdmap_gym.base.units import DAY, parse_duration, parse_money, parse_period, parse_share
+from hdmap_gym.planner.tables.times import ORDERS
+from hdmap_gym.planner.tables.zones import check_zone
 
 _CHOICES = {
     "date_order": tuple(ORDERS),
     "stamp": ("start", "end"),
     "decimal": (".", ","),
-    "repeats": ("keep", "drop"),
-    "zeros": ("keep", "drop"),
+    **dict.fromkeys(("repeats", "zeros", "faults"), ("keep", "drop")),
 }
-_PERIODS = {"second": 1, "minute": 60, "hour": HOUR, "day": DAY, "week": 7 * DAY}
 _LONGEST = 366 * DAY  # of an interval
 
 
@@ -52,6 +50,7 @@ class ReadingOptions(Value):
 
     where: tuple[str, ...] = ()
     sum_over: tuple[str, ...] = ()
+    mean_over: tuple[str, ...] = ()
     since: str | None = None
     until: str | None = None
     date_column: str | None = None
@@ -60,15 +59,22 @@ class ReadingOptions(Value):
     count_column: str | None = None
     date_order: str | None = None
     timezone: str | None = None
-    interval: float | None = None
+    interval: float | Literal["varies"] | None = None
     stamp: str | None = None
     decimal: str | None = None
     missing: tuple[str, ...] = ()
     repeats: str | None = None
     max_gap: float | None = None
     sheet: str | None = None
-    per: float | Literal["row"] | None = None
+    encoding: str | None = None
+    per: float | Literal["row", "running-total"] | None = None
     zeros: str | None = None
+    faults: str | None = None
+
+    @property
+    def length(self) -> int | None:
+        """The seconds for which every row counted, if --interval says."""
+        return int(self.interval) if isinstance(self.interval, float) else None
 
     @model_validator(mode="before")
     @classmethod
@@ -76,23 +82,18 @@ class ReadingOptions(Value):
         flags = dict(flags)
         for name in flags.keys() & _CHOICES:
             flags[name] = one_of(f"--{name.replace('_', '-')}", flags[name], _CHOICES[name])
-        for name in flags.keys() & {"interval", "max_gap"}:
-            flags[name] = parse_duration(f"--{name.replace('_', '-')}", str(flags[name]))
-        if "per" in flags:
-            flags["per"] = _period(str(flags["per"]))
-        if flags.get("interval", 1) % 1 or flags.get("interval", 1) > _LONGEST:
-            raise InputError("--interval: must be a whole number of seconds, and at most a year")
+        if "max_gap" in flags:
+            flags["max_gap"] = parse_duration("--max-gap", str(flags["max_gap"]))
+        if flags.get("interval", "varies") != "varies":
+            flags["interval"] = seconds = parse_duration("--interval", str(flags["interval"]))
+            if seconds % 1 or seconds > _LONGEST:
+                raise InputError("--interval: must be a whole number of seconds, up to a year")
+        if flags.get("per", "running-total") != "running-total":
+            per = re.sub(r"(?i)^interval$", "row", str(flags["per"]))
+            flags["per"] = parse_period("--per", per, "row") or "row"
         if flags.get("timezone"):
-            zone_rules(flags["timezone"])
+            check_zone(flags["timezone"])
         return flags
-
-
-def _period(text: str) -> float | str:
-    word = text.strip().casefold()
-    if re.match(r"[\d.]+ ?[a-z]", word):
-        return parse_duration("--per", word)
-    word = {"h": "hour", "d": "day", "min": "minute", "interval": "row"}.get(word, word)
-    return _PERIODS.get(one_of("--per", word, [*_PERIODS, "row"]), "row")
 
 
 def parse_type(text: str, kind: type[_Type]) -> _Type:
@@ -100,7 +101,7 @@ def parse_type(text: str, kind: type[_Type]) -> _Type:
     found = re.fullmatch(r"(.+?):\s*(\w+\s*=.*)", text)
     if not found:
         raise InputError(f"--type: must be NAME:column=...,share=..., not {brief(text)}")
-    fields = {"name": found[1]}
+    fields: dict[str, Any] = {"name": found[1]}
     for pair in re.split(r",(?=\s*\w+\s*=)", found[2]):
         key, _, value = (part.strip() for part in pair.partition("="))
         key = {"class": "classes", "columns": "column"}.get(key.lower(), key.lower())
@@ -110,6 +111,10 @@ def parse_type(text: str, kind: type[_Type]) -> _Type:
     if kind is TypeSource:  # a fit's --type may be pasted into a replay
         fields = {key: value for key, value in fields.items() if key not in ("quality", "cost")}
     try:
+        for key in fields.keys() & {"share", "quality"}:
+            fields[key] = parse_share(key, fields[key])
+        if "cost" in fields:
+            fields["cost"] = parse_money("cost", fields["cost"]).amount
         return kind.model_validate(fields)
     except InputError as error:
         raise InputError(f"--type {found[1]}: {explain(error)}") from None

@@ -1,291 +1,346 @@
-"""What each row of a file says about each vehicle type: whether it is that type's, and how many."""
+"""Rows that share a time: which columns tell them apart, and their sum where they are parts.
+
+A series is the rows of one lane, direction or class. A road may be split into series in several
+ways: N and S in one survey, E and W in the next, or one row for both. An interval has a sum if all
+the series of one way were counted in it, and no two ways are ever added to each other.
+"""
 
 import re
-from collections.abc import Callable, Sequence
-from itertools import combinations
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations, product
 
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.planner.counts.cells import (
-    Column,
-    combination_codes,
-    decimal_mark,
-    first_rows,
-    fold,
-    listed,
-    parse_numbers,
-)
-from hdmap_gym.planner.counts.columns import (
-    CLASS,
-    MOST_DIRECTIONS,
-    CountColumns,
-    are_opposite,
-    direction_of,
-    holds_directions,
-    is_bearing,
-    whole_labels,
-)
+from hdmap_gym.base.units import DAY
+from hdmap_gym.planner.counts.checks import sums_among
+from hdmap_gym.planner.counts.columns import COUNT, CountColumns
 from hdmap_gym.planner.counts.options import TypeSource
-from hdmap_gym.planner.counts.rows import SelectedRows, matching
+from hdmap_gym.planner.counts.rows import Rows, matching
+from hdmap_gym.planner.tables.cells import Column, are_first, combined, fold, listed, mostly
+from hdmap_gym.planner.tables.times import month_named, weekday_named
 
-_MOST_COUNT = 1e15
+_SITE = re.compile(
+    r"(nb )?(count(ing)? ?point|site|station|location|detector|sensor|counter|segment|scats( site)?"
+    r"|standort|zählstelle|zst|messstelle|compteur|estación|meetpunt|telpunt)"
+    r" ?(id|no\.?|nr\.?|number|name|code)?"
+)
+_DIRECTION = re.compile(
+    r"((travel|traffic|flow|cardinal|compass|lane) ?)?"
+    r"(direction|dir|(fahrt)?richtung|sens|sentido|direzione|(rij)?richting)\b.*"
+)
+_CLASS = re.compile(r".*(class|klasse|categor|fahrzeug).*|((vehicle|veh) ?)?(type|kind)|vehicle")
+_LANE = re.compile(r".*(lane|channel|spur|fahrstreifen|voie|carril|corsia|rijstrook|approach).*")
+_YEAR = re.compile(r"(\w+ )?(year|yr|jahr|ann[eé]e|año|anno|jaar)")
+_PERIOD = re.compile(  # rows of different periods are never to be added up
+    rf"{_YEAR.pattern}|(?!.*\bp(er|ro) )(\w+ )?(month|monat|mois|mes|week|season|quarter|date|datum"
+    r"|day|weekday|dow|wochentag|day ?type( id)?|hour|time)( of (the )?\w+)?"
+)
+_ROLES = (_SITE, _DIRECTION, _CLASS, _LANE, _PERIOD)
+_WHOLE = re.compile(
+    r"(grand )?total[et]?s?( (volume|traffic|count|flow))?|totaal|sum|summe|gesamt|querschnitt"
+    r"|comb(ined)?|tous|toutes|ambos|ambas"
+    r"|(both|all|alle|beide|combined|total)( (directions?|dirs?|ways|lanes|classes|vehicles"
+    r"|richtungen))?|(two|2|bi)[ -]?(way|directional)|(les )?deux sens"
+)
+_BEARINGS = {
+    "N": "n|north|nord|norden|norte|noord",
+    "S": "s|south|süd|süden|sud|sur|zuid",
+    "E": "e|east|ost|osten|est|este|oost",
+    "W": "w|west|westen|ouest|oeste|ovest",
+    **{
+        f"{first[0]}{second[0]}".upper(): f"{first[0]}{second[0]}|{first}[ -]?{second}"
+        for first in ("north", "south")
+        for second in ("east", "west")
+    },
+}
+_MOST_LABELS = 100  # that are compared with each other
+_OPPOSITES = (
+    *("N|S", "E|W", "NE|SW", "NW|SE", "1|2", "0|1", "a|b", "r1|r2", "in|out", "inbound|outbound"),
+    *("up|down", "pos|neg", "positive|negative", "+|-", "left|right", "forward|backward"),
+    *("clockwise|anticlockwise", "cw|ccw", "einwärts|auswärts", "stadteinwärts|stadtauswärts"),
+)
 
 
-class TypeCounts(NamedTuple):
-    """By row, and in a wide file by interval within the row.
-
-    Attributes:
-        belongs: Shape (rows, types).
-        values: Shape (rows, intervals, types), NaN where missing. A log has no intervals.
-        faults: Shape (rows, intervals). Not -1 where a cell could not be read: see `complaint`.
-        complaint: What is wrong with the cell, given its fault and its row's number.
-    """
-
-    names: list[str]
-    class_column: int | None
-    belongs: Mask
-    values: Floats
-    faults: Ints
-    complaint: Callable[[int, int], str]
-
-    def take(self, rows: Ints) -> "TypeCounts":
-        return self._replace(
-            belongs=self.belongs[rows], values=self.values[rows], faults=self.faults[rows]
-        )
+def find_keys(rows: Rows, types: Sequence[TypeSource], is_log: bool) -> int | None:
+    """Give the rows their keys and their types. Return the column of classes, which is a key."""
+    rows.keys = [rows.table.find(name, "--sum-over") for name in rows.options.sum_over]
+    if periods := [at for at in rows.keys if _are_periods(rows, at)]:
+        advice = _advice(rows, periods)
+        raise InputError(f"--sum-over: flows of different periods do not add up; {advice}")
+    rows.belongs = np.ones((len(rows), len(types)), bool)
+    if (classes := _class_column(rows, types, is_log)) is not None:
+        rows.keys, column = list(dict.fromkeys([*rows.keys, classes])), rows.table.column(classes)
+        for index, one in enumerate(types):
+            if one.classes and one.classes != "*":
+                rows.belongs[:, index] = matching(column, one.classes, f"--type {one.name}")
+    return classes
 
 
-def find_class_column(rows: SelectedRows, types: Sequence[TypeSource], is_log: bool) -> int | None:
+def _class_column(rows: Rows, types: Sequence[TypeSource], is_log: bool) -> int | None:
     if types[0].classes is None:
         return None
-    names = {name for name in (rows.options.class_column, *(one.column for one in types)) if name}
-    if "*" in names:  # as in class=car,column=*, which says no more than class=car
-        names.remove("*")
-    if len({fold(name) for name in names}) > 1:
-        raise InputError(
-            f"--type: the classes must be in one column, not in {brief(sorted(names))}"
-        )
+    names = {rows.options.class_column or "*", *(one.column or "*" for one in types)} - {"*"}
+    if len(set(map(fold, names))) > 1:
+        raise InputError(f"--type: the classes must be in one column, not {brief(sorted(names))}")
     if names:
-        return rows.find(names.pop(), "--class-column")
-    others = rows.others()
-    found = [index for index in others if CLASS.search(fold(rows.header[index]))]
-    if all(source.classes == "*" for source in types) and (is_log or not found):
+        return rows.table.find(names.pop(), "--class-column")
+    found = [at for at in rows.others() if _CLASS.fullmatch(fold(rows.header[at]))]
+    wanted = {fold(part) for one in types for part in re.split(r"[+|]", one.classes or "")} - {"*"}
+    if not wanted and (is_log or not found):
         return None
     if len(found) != 1:
-        wanted = {
-            fold(part) for source in types for part in re.split(r"[+|]", source.classes or "")
-        }
-        found = [
-            at for at in found or others if wanted - {"*"} <= set(map(fold, others[at].values))
-        ]
+        among = found or rows.others()
+        found = [at for at in among if wanted <= set(map(fold, rows.table.column(at).values))]
     if len(found) != 1:
         raise InputError("cannot tell which column holds the classes; name it with --class-column")
     return found[0]
 
 
-def read_type_counts(
-    rows: SelectedRows,
-    types: Sequence[TypeSource],
-    class_column: int | None,
-    columns: CountColumns,
-    delimiter: str | None,
-) -> TypeCounts:
-    belongs = np.ones((len(rows.keep), len(types)), bool)
-    for index, source in enumerate(types):
-        if class_column is not None and source.classes != "*":
-            classes, flag = rows.table.column(class_column), f"--type {source.name}"
-            belongs[:, index] = matching(classes, source.classes or "", rows.keep, flag)
+def series_codes(rows: Rows, keys: Sequence[int]) -> Ints:
+    """For each row, a code that is equal where the `keys` columns mean the same."""
+    return combined(np.zeros(len(rows), np.int64), *(_labels(rows, key).codes for key in keys))
 
-    decimal = _decimal_mark(rows, columns.all, delimiter)
-    intervals = len(columns.parts[0][0]) if columns.parts else 0
-    values = np.zeros((len(rows.keep), intervals, len(types)))
-    faults = np.full((len(rows.keep), intervals), -1)
-    reasons: list[str] = []
-    read = {at: _counts_in(rows, at, decimal, reasons) for at in columns.all}
-    for index, parts in enumerate(columns.parts):
-        for interval, at in (cell for part in parts for cell in enumerate(part)):
-            (counts, bad), codes = read[at], rows.table.column(at).codes
-            values[:, interval, index] += counts[codes]
-            faults[:, interval] = np.maximum(faults[:, interval], bad[codes])
-    names = [source.name for source in types]
-    return TypeCounts(
-        names, class_column, belongs, values, faults, lambda at, row: f"row {row}, {reasons[at]}"
+
+def _labels(rows: Rows, key: int) -> Column:
+    column = rows.table.column(key)
+    directions = _holds_directions(rows.header[key], column.values)
+    return column.rewritten(_direction_of if directions else fold)
+
+
+def _direction_of(label: str) -> str:
+    """One spelling of a direction: "N" for "NB" and "Northbound"; else the label, folded."""
+    word = fold(label)
+    for bearing, names in _BEARINGS.items():
+        if re.fullmatch(rf"({names})([ /-]?(b|bd|bound))?", word):
+            return bearing
+    return word
+
+
+def _holds_directions(title: str, labels: Sequence[str]) -> bool:
+    if len(labels) > _MOST_LABELS or _CLASS.fullmatch(fold(title)):
+        return False
+    return bool(_DIRECTION.fullmatch(fold(title))) or mostly(
+        _BEARINGS.__contains__, map(_direction_of, labels)
     )
 
 
-def _decimal_mark(rows: SelectedRows, columns: Sequence[int], delimiter: str | None) -> str | None:
-    if rows.options.decimal or not columns:
-        return rows.options.decimal
-    others = (text for column in rows.others().values() for text in column.values[:2000])
-    texts = {text for at in columns for text in rows.table.column(at).used(rows.keep)}
-    if decimal := decimal_mark(texts, others, delimiter, counts=True):
-        reading = "1,234" if decimal == "." else "1.234"
-        rows.notes.append(f"A count such as {reading} is over a thousand; --decimal changes that.")
-    return decimal
+def _are_opposite(*labels: str) -> bool:
+    return "|".join(labels) in _OPPOSITES or "|".join(labels[::-1]) in _OPPOSITES
 
 
-def _counts_in(
-    rows: SelectedRows, index: int, decimal: str | None, reasons: list[str]
-) -> tuple[Floats, Ints]:
-    """For each of a column's texts: its count or NaN, and its place in `reasons` or -1."""
-    texts = rows.table.column(index).values
-    counts, wrong = parse_numbers(texts, decimal)
-    no_count = (counts < 0) | (counts > _MOST_COUNT) | [text.endswith("%") for text in texts]
-    wrong |= {at: f"{brief(texts[at])} is not a count" for at in np.flatnonzero(no_count).tolist()}
-    if blanks := {fold(text) for text in rows.options.missing}:
-        for at in (at for at, text in enumerate(texts) if fold(text) in blanks):
-            counts[at] = np.nan
-            wrong.pop(at, None)
-    faults = np.full(len(texts), -1)
-    for at, reason in wrong.items():
-        if "--decimal" not in reason:
-            reason += f'; if it marks a count that is missing, pass --missing="{texts[at][:40]}"'
-        counts[at], faults[at] = np.nan, len(reasons)
-        reasons.append(f"column {rows.header[index]!r}: {reason}")
-    return counts, faults
-
-
-# Adds up the rows of lanes, directions, sites or classes, where their sum is whole.
-#
-# A series is the rows of one lane, say. A road may be split into series in one way in one survey
-# and in another way in the next: N and S, then E and W, then both together. Each way is a split,
-# and an interval has a sum if all the series of one split were counted in it.
-
-_CODES_FOR_BOTH = ("0", "9")  # in some files; in others, these are single directions
-_WHOLE = -1  # the split of a label that stands for all the others; it is tried first
-
-
-def series_codes(rows: SelectedRows, keys: Sequence[int]) -> Ints:
-    """For each row, a code that is equal where the `keys` columns mean the same."""
-    codes = [_labels(rows, key).codes for key in keys]
-    return combination_codes(*codes) if codes else np.zeros(len(rows.keep), np.int64)
-
-
-def whole_sums(
-    rows: SelectedRows, keys: Sequence[int], place: Ints, counts: Floats, mine: Mask, name: str
-) -> Floats:
-    """One type's sum in each interval, or NaN. Arrays are by kept row; `place` is its interval."""
-    totals = np.full(place.max() + 1, np.nan)
-    if not mine.any():
-        return totals
-    chosen, place, counts = np.flatnonzero(rows.keep)[mine], place[mine], counts[mine]
-    found = [_splits(rows, key, chosen, place, counts) for key in keys]
-    nothing = np.zeros(len(place), np.int64)
-    series = combination_codes(nothing, *(codes for codes, _ in found))
-    splits = nothing
-    for _, split in found:
-        splits = splits * (MOST_DIRECTIONS + 2) + split - _WHOLE
-    ever_whole = False
-    for split in np.unique(splits):
-        used = splits == split
-        whole = np.bincount(place[used], minlength=len(totals)) == len(np.unique(series[used]))
-        sums = np.bincount(place[used], counts[used], len(totals))
-        totals = np.where(whole & np.isnan(totals), sums, totals)
-        ever_whole |= bool(whole.any())
-    if not ever_whole:
-        summed = " and ".join(repr(rows.header[key]) for key in keys)
-        period = "" if rows.options.since and rows.options.until else ", or by their period"
+def refuse_mixed(rows: Rows, is_log: bool = False) -> None:
+    """Refuse a site's rows if they are of several things, and name all columns that say which."""
+    keys, free = rows.keys, [at for at in rows.others() if at not in rows.keys + rows.named_by]
+    site = rows.sites().codes
+    # These must not vary even between rows that share no time, as one year's N and the next's E.
+    roles = [_SITE] * (not rows.named_by) + [_DIRECTION] * (not is_log)
+    roles += [_YEAR] * bool(keys and not len(rows.wall))
+    mixed: list[int] = []
+    for role, at in product(roles, free):
+        if role.fullmatch(fold(rows.header[at])):
+            filled = rows.table.column(at).map(bool)
+            twins = [one for one in [*keys, *mixed] if role.fullmatch(fold(rows.header[one]))]
+            known = combined(site, series_codes(rows, twins))[filled]
+            finer = combined(known, _labels(rows, at).codes[filled])
+            mixed += [at] * bool(filled.any() and finer.max() >= len(np.unique(known)))
+    if not is_log:
+        time = rows.wall if len(rows.wall) else site
+        mixed += _telling_apart(rows, combined(site, time, series_codes(rows, keys + mixed)), free)
+    if mixed:
+        shown = (f"{rows.header[at]!r} ({listed(rows.table.column(at).values)})" for at in mixed)
         raise InputError(
-            f"--type {name}: no interval has a count for all {series.max() + 1} values of "
-            f"{summed}, so no sum is whole; pick those that were counted together with "
-            f"--where{period}"
+            f"the file mixes several values of {' and of '.join(shown)}; {_advice(rows, mixed)}"
         )
+
+
+def _telling_apart(rows: Rows, key: Ints, free: list[int]) -> list[int]:
+    """If many rows share their key, the few columns of labels that together tell them apart."""
+    if key.max() + 1 > 0.875 * len(key):
+        return []
+    unequal = ~rows.table.copies(key)
+    key, rows = key[unequal], rows.part(np.flatnonzero(unequal))
+    columns = {at: rows.table.column(at) for at in free}
+
+    def clashes(chosen: list[int]) -> int:
+        return len(key) - 1 - int(combined(key, *(columns[at].codes for at in chosen)).max())
+
+    known = {at for at in free if any(role.fullmatch(fold(rows.header[at])) for role in _ROLES)}
+    labels = [at for at in free if at in known or _may_be_labels(rows, at, np.bincount(key).max())]
+    chosen: list[int] = []
+    for at in sorted(labels, key=lambda at: (at not in known, len(columns[at].values))):
+        if clashes(chosen) > 0.02 * len(key) and clashes([*chosen, at]) < clashes(chosen):
+            chosen.append(at)
+    for at in chosen[::-1]:
+        if clashes(rest := [one for one in chosen if one != at]) <= clashes(chosen) + 0.02 * len(
+            key
+        ):
+            chosen = rest
+    # Without the rest of the key, a column's advice would still leave the rows mixed.
+    return chosen if clashes([]) >= len(key) / 8 and clashes(chosen) <= clashes([]) / 10 else []
+
+
+def _may_be_labels(rows: Rows, at: int, alike: int) -> bool:
+    """Whether a column may name what was counted, where up to `alike` rows share a time.
+
+    Totals, speeds and other measures may tell the rows apart too, but only by chance.
+    """
+    values, name = rows.table.column(at).values, fold(rows.header[at])
+    if len(values) > 4 * alike or COUNT.fullmatch(name):
+        return False
+    if not mostly(re.compile(r"[-+]?[\d.,]+").fullmatch, values):
+        return True
+    small = all(re.fullmatch(r"\d{0,2}", fold(value)) for value in values)
+    recur = len(rows.wall) > 0 and len(set(rows.table.rows.tolist())) >= 4 * len(values)
+    return small or recur or bool(re.search(r"id$|\b(no|nr|code)\b", name))
+
+
+def _are_periods(rows: Rows, at: int) -> bool:
+    words = list(map(fold, rows.table.column(at).values[:40]))
+    named = all(weekday_named(one) is not None or month_named(one) for one in words)
+    return bool(_PERIOD.fullmatch(fold(rows.header[at])) or (named and len(words) > 3))
+
+
+def _advice(rows: Rows, mixed: list[int]) -> str:
+    """What to do about those columns. It has only sums and means that can be a road's flow."""
+    chosen = {fold(one.partition("=")[0]) for one in rows.options.where}
+    picks, remedies = [], defaultdict(list)
+    for at in mixed:
+        title, name, values = rows.header[at], fold(rows.header[at]), rows.table.column(at).values
+        picks += [f'--where "{title}={max(values[:2], key=bool)}"'] * (name not in chosen)
+        add, average = f'--sum-over "{title}"', f'--mean-over "{title}"'
+        if _are_periods(rows, at):
+            # Years differ, and kinds of day are not equally many.
+            if len(values) > 3 and not (_YEAR.fullmatch(name) or "type" in name or rows.dated):
+                remedies["average them with"].append(average)
+        elif _SITE.fullmatch(name) and not re.search("detector|sensor", name):
+            remedies["fit each site with"].append(f'--each "{title}"')
+        elif any(role.fullmatch(name) for role in _ROLES[1:]) or _holds_directions(title, values):
+            remedies["add up the parts with"].append(add)
+        elif len(values) > 12 and len(rows.wall) and not (rows.wall % DAY).any():
+            remedies["if they are times of day, say"].append(f'--time-column "{title}"')
+        elif len(values) in (5, 7, 12) and not rows.dated:
+            remedies["if they are days or months, say"].append(f"{average} (for lanes, {add})")
+        elif not re.search(r"speed|occup|geschw|vitesse|velocidad", fold(" ".join(values))):
+            remedies["if they are parts of one road's traffic, add them with"].append(add)
+    pick = f"pick one with {' '.join(picks)}" if picks else "choose just one"
+    rest = " and ".join(f"{words} {' '.join(flags)}" for words, flags in remedies.items())
+    return f"{pick}, or {rest}" if rest else pick
+
+
+def add_up(rows: Rows, columns: CountColumns, place: Ints, counts: Floats) -> Floats:
+    """Shape (places, types): the sums of the rows' counts by part, or NaN where they are not whole.
+
+    A place is an interval. For flows with no times it is a site, and all its rows are its whole.
+    """
+    totals = np.full((place.max() + 1, len(rows.types)), np.nan)
+    for name, parts, mine, total in zip(
+        rows.types, columns.of_type, rows.belongs.T, totals.T, strict=True
+    ):
+        titles = [rows.header[columns.parts[at][0]] for at in parts]
+        for whole, some in sums_among(counts[:, parts]).items():
+            raise InputError(
+                f"--type {name}: {brief(titles[whole])} is the sum of "
+                f"{'+'.join(titles[at] for at in sorted(some))}, so leave it out of column="
+            )
+        if mine.any():
+            its = rows.part(np.flatnonzero(mine))
+            _add_series(its, place[mine], counts[mine][:, parts].sum(axis=1), total)
+            rows.notes += its.notes
     return totals
 
 
-def _labels(rows: SelectedRows, key: int) -> Column:
-    column = rows.table.column(key)
-    return column.rewritten(
-        direction_of if holds_directions(rows.header[key], column.values) else fold
-    )
-
-
-def _splits(
-    rows: SelectedRows, key: int, chosen: Ints, place: Ints, counts: Floats
-) -> tuple[Ints, Ints]:
-    """By one column alone: the series and the split of each of the chosen rows."""
-    column, title = _labels(rows, key).take(chosen), rows.header[key]
-    labels = column.values
-    series, split = np.arange(len(labels)), np.zeros(len(labels), np.int64)
-    spelled = [rows.table.column(key).text(chosen[at]) for at in first_rows(column.codes)]
-    given = rows.table.column(key).values
-    wholes = whole_labels(title, given)
-    whole = np.array([label in wholes for label in spelled])
-    if not whole.any():
-        whole = sum_of_the_others(title, column, place, counts)
-    split[whole] = _WHOLE
-    if holds_directions(title, given) and (~whole).sum() > 1:
-        parts = np.flatnonzero(~whole)
-        counted = np.zeros((len(labels), place.max() + 1), bool)
-        counted[column.codes, place] = True
-        passed = np.bincount(column.codes, np.nan_to_num(counts))[parts].astype(float)
-        found = _surveys([labels[at] for at in parts], counted[parts], passed)
-        series[parts], split[parts] = parts[found[0]], found[1]
-    series[whole] = series[whole.argmax()]
-    if len(set(split.tolist())) > 1 or len(set(series.tolist())) < len(series):
-        ways = [
-            "+".join(
-                sorted(
-                    "/".join(spelled[at] for at in np.flatnonzero(series == one))
-                    for one in set(series[split == way].tolist())
-                )
-            )
-            for way in set(split.tolist())
-        ]
-        rows.notes.append(
-            f"In {title}, each of {listed(sorted(ways))} is taken as the whole of the same road, "
-            "and only one is used at a time; --where picks one."
+def _add_series(rows: Rows, place: Ints, counts: Floats, totals: Floats) -> None:
+    """Fill in each place's total, from the first way that is whole there."""
+    series, timed = series_codes(rows, rows.keys), len(rows.wall) > 0
+    for way in product(*(_ways(rows, key, place, counts) for key in rows.keys)):
+        used = np.all([np.ones(len(rows), bool), *way], axis=0)
+        needed = np.count_nonzero(np.bincount(series[used])) if timed else 1
+        whole = np.bincount(place[used], minlength=len(totals)) >= max(needed, 1)
+        whole &= np.isnan(totals)
+        totals[whole] = np.bincount(place[used], counts[used], len(totals))[whole]
+    if timed and series.any() and np.isnan(totals).all():
+        summed = " and ".join(repr(rows.header[key]) for key in rows.keys)
+        period = "" if rows.options.since and rows.options.until else ", or by their period"
+        raise InputError(
+            f"no interval has a count for all {series.max() + 1} values of {summed}, so no sum is "
+            f"whole; pick those that were counted together with --where{period}"
         )
-    return series[column.codes], split[column.codes]
 
 
-def sum_of_the_others(title: str, column: Column, place: Ints, counts: Floats) -> Mask:
-    """The label, if any, that its counts show to be the whole, as direction 0 may be of 1 and 2.
+def _ways(rows: Rows, key: int, place: Ints, counts: Floats) -> list[Mask]:
+    """By one column: the rows of each way in which its labels make the whole, the best first."""
+    column, title = _labels(rows, key), rows.header[key]
+    labels, codes = column.values, column.codes
+    if not 1 < len(labels) <= _MOST_LABELS:
+        wholes = column.map(_WHOLE.fullmatch)
+        return [wholes, ~wholes]
+    # The labels are compared where all else is equal.
+    alike = combined(place, series_codes(rows, [one for one in rows.keys if one != key]))
+    table = np.full((alike.max() + 1, len(labels)), np.nan)
+    table[alike, codes] = counts
+    directions = _holds_directions(title, labels)
+    sums = _named_sums(labels, directions)
+    unnamed = np.where(np.isin(range(len(labels)), list(sums)), np.nan, table)
+    sums |= sums_among(unnamed, [directions and label in ("0", "9") for label in labels])
+    parts = set(range(len(labels))) - sums.keys()
+    ways = [{at} for at in sums if sums[at] >= parts]
+    ways += _surveys(labels, parts, table) if directions and len(rows.wall) else [parts]
 
-    A row's `place` is its interval, or its site.
-    """
-    labels, size = column.values, place.max() + 1
-    found = np.zeros(len(labels), bool)
-    if not 3 <= len(labels) <= MOST_DIRECTIONS:
-        return found
-    top = int(np.bincount(column.codes, np.nan_to_num(counts)).argmax())
-    own = column.codes == top
-    whole, rest = (np.bincount(place[rows], counts[rows], size) for rows in (own, ~own))
-    parts = ~own & (counts > 0)
-    busy = (whole > 0) & (np.bincount(place[parts], minlength=size) > 1)
-    if whole[busy].sum() < 100 or np.isclose(whole, rest, rtol=0.002)[busy].mean() < 0.95:
-        return found
-    # Parts that were given fixed shares of one count, such as 1:2:3, prove nothing by adding up.
-    shares = np.bincount(place[parts], counts[parts] ** 2, size)[busy] / rest[busy] ** 2
-    coded = holds_directions(title, labels) and labels[top] in _CODES_FOR_BOTH
-    found[top] = coded or (len(shares) > 5 and np.ptp(shares) > 0.005)
-    return found
+    spelled = list(map(rows.table.column(key).text, np.flatnonzero(are_first(codes))))
+    if len(shown := sorted("+".join(sorted(spelled[at] for at in way)) for way in ways if way)) > 1:
+        rows.notes.append(
+            f"In {title}, each of {listed(shown)} is taken as the whole of the same road, and only "
+            "one is used at a time; --where picks one."
+        )
+    masks = [np.isin(codes, list(way)) for way in ways]
+    for at in (at for at in sums if not sums[at] >= parts):
+        rows.notes.append(f"In {title}, {spelled[at]} is a subtotal, and is not added again.")
+        if sums[at] and not len(rows.wall):  # at a site that lacks the parts, it stands for them
+            masks[-1] |= (codes == at) & np.isnan(table[alike][:, list(sums[at])]).all(axis=1)
+    return masks
 
 
-def _surveys(labels: list[str], counted: Mask, passed: Floats) -> tuple[Ints, Ints]:
-    """Each direction's series and split, from the intervals in which each was `counted`."""
-    from scipy.sparse.csgraph import connected_components
+def _named_sums(labels: list[str], directions: bool) -> dict[int, set[int]]:
+    """The labels that say that they stand for others, as "Both" and "1+2" do, with those."""
+    sums, everything = {}, set(range(len(labels)))
+    for at, label in enumerate(labels):
+        pieces = [one.strip() for one in re.split(r"[+&]|\b(?:and|und|et)\b", label)]
+        if _WHOLE.fullmatch(label) or (directions and _is_both_ways(label, labels)):
+            sums[at] = everything
+        elif len(pieces) > 1 and set(pieces) <= set(labels):
+            sums[at] = set(map(labels.index, pieces))
+    rest = everything - sums.keys()
+    subtotals = {at for at in rest if re.match(r"(sub|zwischen)?-?(total|summe)", labels[at])}
+    return sums | {at: set() for at in subtotals if subtotals < rest}
 
-    together = np.array([counted[:, row].any(axis=1) for row in counted])
-    np.fill_diagonal(together, False)
-    series = np.arange(len(labels))
-    count, splits = connected_components(together, directed=False)
-    sizes, one_split = np.bincount(splits), np.zeros(len(labels), np.int64)
-    for one, other in combinations(range(len(labels)), 2):
-        if not together[one, other] and are_opposite(labels[one], labels[other]):
-            if splits[one] == splits[other] or sizes[splits[[one, other]]].max() == 1:
-                return np.arange(len(labels)), one_split  # halves that were counted apart
-        elif together[one].any() and (together[one] == together[other]).all():
-            series[other] = series[one]  # renamed: counted with the same others, never together
-    sizes = np.bincount(splits[np.unique(series)])
-    levels = np.bincount(splits, passed) / [
-        counted[splits == at].any(axis=0).sum() for at in range(count)
-    ]
-    for at in np.flatnonzero(sizes < sizes.max()):
+
+def _is_both_ways(label: str, labels: list[str]) -> bool:
+    if [label] == [one for one in labels if re.search(r"\b(combined|both)\b", one)]:
+        return True
+    if label in ("c", "b", "t"):  # beside compass points: combined, both and total
+        return "a" not in labels and not _BEARINGS.keys().isdisjoint(labels)
+    ends = re.split(r" ?(?:[+&/,-]|\band\b) ?", label) if len(label) > 2 else list(label)
+    if "-".join(ends[::-1]) in labels or label[::-1] in labels:
+        return False  # NS beside SN is from north to south
+    return _are_opposite(*map(_direction_of, ends)) and _direction_of(ends[0]) in _BEARINGS
+
+
+def _surveys(labels: list[str], parts: set[int], table: Floats) -> list[set[int]]:
+    """The sets of directions that were counted together, if each can be the whole road."""
+    seen = ~np.isnan(table)
+    sets = {
+        frozenset(np.flatnonzero(row).tolist()) & parts
+        for row in seen[are_first(combined(*seen.T))]
+    }
+    ways = sorted((set(one) for one in sets if not any(one < other for other in sets)), key=len)
+    for few, more in combinations(ways, 2):
+        level, usual = (np.nanmean(table[:, list(way)].sum(axis=1)) for way in (few, more))
         # Beside a pair, one label is both ways only if it names no way and has most of the traffic.
-        named = any(is_bearing(labels[one]) for one in np.flatnonzero(splits == at))
-        if sizes[at] > 1 or named or levels[at] < 0.7 * levels[sizes.argmax()]:
-            return np.arange(len(labels)), one_split
-    return series, splits
+        both = len(few) == 1 and labels[min(few)] not in _BEARINGS and level >= 0.7 * usual
+        if (len(few) < len(more) and not both) or _are_opposite(*(labels[at] for at in few ^ more)):
+            return [parts]
+    # A direction with no count at all still belongs to the road.
+    return ways if set().union(*ways) == parts else [parts]

@@ -8,7 +8,8 @@ import pandas as pd
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import brief
-from hdmap_gym.planner.counts.cells import MISSING, fold, series_numbers
+from hdmap_gym.planner.tables.cells import MISSING, fold
+from hdmap_gym.planner.tables.numbers import series_numbers
 
 _HEADER = r"((wgs ?84|gps|site|nb|start|geo|point) )?({})( \(?(wgs ?84|deg|degrees|dd)\)?)?"
 _AXES = (  # the header, the most degrees, and the letters for plus and minus

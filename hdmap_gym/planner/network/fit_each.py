@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.kinds.clock.hours import STATE_COUNTS, WEEK_HOURS, shapes_of, state_names
-from hdmap_gym.planner.counts.cells import Column, distinct_titles, listed
 from hdmap_gym.planner.counts.reading import TrafficFile
+from hdmap_gym.planner.counts.steady import steady_rates
 from hdmap_gym.planner.fit import FitSettings, mean_by, state_rates
 from hdmap_gym.planner.network.network import NEVER_UPDATED, Network, check_size, never_updated
+from hdmap_gym.planner.tables.cells import Column, encoded, listed
+from hdmap_gym.planner.tables.table import distinct_titles
 
 
 class FittedNetwork(NamedTuple):
@@ -36,56 +38,53 @@ def fit_network(
     file: TrafficFile, settings: FitSettings, progress: Callable[[int], None] | None = None
 ) -> FittedNetwork:
     """Fit each site that can be. `progress` is told how many sites are done."""
-    rows, sites, by = file.rows, file.sites, settings.grouping(file.daily)
-    assert sites is not None
-    title = " + ".join(rows.header[at] for at in file.named_by)
-    rows.drop(sites.map(lambda name: not name.strip(), bool), f"without a value of {title}")
-    present = np.unique(sites.codes[rows.keep]).astype(np.int64)
-    check_size(len(present))
+    rows, by = file.rows, settings.grouping(file.daily)
+    title = " + ".join(rows.header[at] for at in rows.named_by)
+    rows.drop(file.rows.sites().map(lambda name: not name.strip()), f"without a value of {title}")
+    check_size(len(file.names_given))
     site_notes: dict[str, list[str]] = defaultdict(list)
-    if file.times is None:
-        flows, faults = file.steady_rates()
+    if file.calendar is None:
+        flows, faults = steady_rates(rows, file.columns)
+        sites, understood = file.rows.sites(), file.understood(rows, None)
         hourly = flows[:, None, :] * (1 if settings.profile is None else settings.profile)
+        for site, index in np.argwhere(np.isnan(flows)).tolist():
+            faults.setdefault(sites.values[site], f"--type {rows.types[index]}: has no count")
         rates = mean_by(by, hourly)
-        for site, index in np.argwhere(np.isnan(flows[present]))[::-1].tolist():
-            faults.setdefault(present[site], f"--type {settings.types[index].name}: has no count")
-        understood = file.understood(rows, None)
     else:
+        sites = file.rows.sites()
         rates, hourly = (
             np.full((len(sites.values), hours, len(settings.types)), np.nan)
             for hours in (STATE_COUNTS[by], WEEK_HOURS)
         )
         faults, understood = _fit_one_by_one(file, settings, rates, hourly, site_notes, progress)
-        for site in np.setdiff1d(file.sites_given, present).tolist():
-            if sites.values[site].strip():
-                faults[site] = "none of its rows has a readable time"
+        for name in set(filter(str.strip, file.names_given)).difference(sites.values):
+            faults[name] = "none of its rows has a readable time in the period"
 
     qualities = np.array([spec.quality for spec in settings.types])
-    arrivals = settings.chances(np.nan_to_num(rates[present]))
-    for site in present[never_updated(arrivals, qualities)].tolist():
-        faults.setdefault(site, "no vehicle was counted" if qualities.all() else NEVER_UPDATED)
-    good = ~np.isin(present, list(faults))
-    not_fitted = {sites.values[site]: faults[site] for site in sorted(faults)}
-    if not good.any():
+    names, arrivals = np.array(sites.values, object), settings.chances(np.nan_to_num(rates))
+    for name in names[never_updated(arrivals, qualities)]:
+        faults.setdefault(name, "no vehicle was counted" if qualities.all() else NEVER_UPDATED)
+    not_fitted = {name: faults[name] for name in file.names_given if name in faults}
+    if not (good := np.array([name not in faults for name in sites.values])).any():
         reason = Counter(not_fitted.values()).most_common(1)[0][0]
         name = next(name for name in not_fitted if not_fitted[name] == reason)
         raise InputError(f"no site could be fitted; at {title} {brief(name)}, {reason}")
 
-    fitted, shape = present[good], (int(good.sum()), len(settings.types))
+    shape = int(good.sum()), len(settings.types)
     network = Network(
-        names=pd.Index(np.array(sites.values, object)[fitted], dtype=object, name=title),
-        columns=_describing_columns(file, sites, fitted, understood["notes"]),
-        types=tuple(spec.name for spec in settings.types),
+        names=pd.Index(names[good], dtype=object, name=title),
+        columns=_describing_columns(file, sites, good, understood["notes"]),
+        types=tuple(rows.types),
         arrivals=arrivals[good],
         qualities=np.broadcast_to(qualities, shape),
         costs=np.broadcast_to([spec.cost for spec in settings.types], shape),
-        weights=np.ones(len(fitted)),
+        weights=np.ones(shape[0]),
         slot_seconds=settings.slot,
         timezone=rows.options.timezone or None,
         states=None if by == "none" else tuple(state_names(by)),
-        shapes=shapes_of(settings.chances(hourly[fitted]), arrivals[good]),
+        shapes=shapes_of(settings.chances(hourly[good]), arrivals[good]),
     )
-    return FittedNetwork(network, rates[fitted].mean(axis=1), not_fitted, understood, site_notes)
+    return FittedNetwork(network, rates[good].mean(axis=1), not_fitted, understood, site_notes)
 
 
 def _fit_one_by_one(
@@ -95,55 +94,57 @@ def _fit_one_by_one(
     hourly: Floats,
     site_notes: dict[str, list[str]],
     progress: Callable[[int], None] | None,
-) -> tuple[dict[int, str], dict[str, Any]]:
+) -> tuple[dict[str, str], dict[str, Any]]:
     """Fill in the rates and the notes. Return the sites' faults, and how the file was read."""
-    assert file.sites is not None
-    codes, kept = file.sites.codes, np.flatnonzero(file.rows.keep)
-    kept = kept[np.argsort(codes[kept], kind="stable")]
-    faults, readings = {}, []
-    for done, rows in enumerate(np.split(kept, np.flatnonzero(np.diff(codes[kept])) + 1), 1):
-        site = int(codes[rows[0]])
+    sites = file.rows.sites()
+    groups = np.split(
+        np.argsort(sites.codes, kind="stable"), np.bincount(sites.codes).cumsum()[:-1]
+    )
+    faults, readings, skipped = {}, [], Counter[str]()
+    for site, (name, rows) in enumerate(zip(sites.values, groups, strict=True)):
         try:
             traffic = file.traffic(rows)
             fitted = state_rates(traffic, settings)
         except InputError as error:
-            faults[site] = explain(error)
+            faults[name] = explain(error)
+            skipped["of sites that could not be fitted"] += file.rows.part(rows).count()
         else:
             rates[site], hourly[site] = fitted.rates, np.resize(fitted.hourly, hourly[site].shape)
             readings.append(traffic.understood)
+            skipped.update(traffic.understood["rows_skipped"])
             for note in traffic.understood["notes"] + fitted.notes:
-                site_notes[note].append(file.sites.values[site])
+                site_notes[note].append(name)
         if progress:
-            progress(done)
+            progress(site + 1)
 
     intervals = {one["interval_seconds"] for one in readings}
     understood = file.understood(file.rows, intervals.pop() if len(intervals) == 1 else None)
-    skipped = Counter(understood["rows_skipped"])
-    for one in readings:
-        skipped.update(one["rows_skipped"])
-    skipped["of sites that could not be fitted"] = int(np.isin(codes[kept], list(faults)).sum())
     for note in [note for note, names in site_notes.items() if len(names) == len(readings)]:
         understood["notes"].append(note)
         del site_notes[note]
+    skipped = Counter(understood["rows_skipped"]) + skipped
     used = sum(one["rows_used"] for one in readings)
-    return faults, understood | {"rows_used": used, "rows_skipped": dict(+skipped)}
+    return faults, understood | {"rows_used": used, "rows_skipped": dict(skipped)}
 
 
 def _describing_columns(
-    file: TrafficFile, sites: Column, fitted: Ints, notes: list[str]
+    file: TrafficFile, sites: Column, good: Mask, notes: list[str]
 ) -> pd.DataFrame:
     """The columns that have one value at a site, leaving aside cells that are empty.
 
     One that changes at a few sites, as coordinates may between surveys, is left empty at those.
     """
-    rows = np.flatnonzero(file.rows.keep & np.isin(sites.codes, fitted))
-    site, titles = sites.codes[rows], distinct_titles(file.rows.header)
-    columns = dict(enumerate(file.rows.table.columns)) if file.times is None else file.rows.others()
+    rows = np.flatnonzero(good[sites.codes] & (np.diff(file.rows.table.rows, prepend=-1) != 0))
+    table, site, titles = (
+        file.rows.table.take(rows),
+        sites.codes[rows],
+        distinct_titles(file.rows.header),
+    )
     described = {}
-    for index, column in columns.items():
-        assert column is not None
-        filled = column.map(bool, bool)[rows]
-        owners, cells = site[filled], column.codes[rows[filled]]
+    for at in file.rows.others() if file.calendar else range(len(titles)):
+        cells, distinct = encoded(table.cells(at))
+        filled = cells != distinct.index("").as_py()
+        owners, cells = site[filled], cells[filled]
         codes = np.full(len(sites.values), -1)
         codes[owners] = cells
         changing = np.unique(owners[codes[owners] != cells])
@@ -151,7 +152,7 @@ def _describing_columns(
             continue
         if len(changing):
             names = listed([sites.values[code] for code in changing.tolist()], 5)
-            notes.append(f"{titles[index]} has several values at {names}, and is left empty there.")
+            notes.append(f"{titles[at]} has several values at {names}, and is left empty there.")
         codes[changing] = -1
-        described[titles[index]] = np.array([*column.values, ""], object)[codes[fitted]]
-    return pd.DataFrame(described, pd.RangeIndex(len(fitted)), dtype=object)
+        described[titles[at]] = np.array([*distinct.to_pylist(), ""], object)[codes[good]]
+    return pd.DataFrame(described, pd.RangeIndex(int(good.sum())), dtype=object)

@@ -11,8 +11,8 @@ from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_PLAN_SITES
 from hdmap_gym.kinds.clock.hours import Grouping, grouping_of, shaped
-from hdmap_gym.planner.counts.cells import find_column
 from hdmap_gym.planner.network.coordinates import coordinates_in, unread_coordinates
+from hdmap_gym.planner.tables.table import find_column
 
 NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
 

@@ -21,9 +21,14 @@ from hdmap_gym.base.files import PathLike, detect_encoding, write_file
 from hdmap_gym.base.limits import MAX_TYPES
 from hdmap_gym.base.units import HOUR
 from hdmap_gym.kinds.clock.hours import DAY_HOURS, STATE_COUNTS, WEEK_HOURS, Grouping, state_names
-from hdmap_gym.planner.counts.table_file import about
 from hdmap_gym.planner.network.network import Network, check_sites, check_size
-from hdmap_gym.planner.network.site_table import network_of_frame, network_of_table
+from hdmap_gym.planner.network.site_table import (
+    AS_IT_COMES,
+    TableFlags,
+    network_of_frame,
+    network_of_table,
+)
+from hdmap_gym.planner.tables.table import about
 
 SITES_FORMAT = Format(dict)  # version 2 added `shape`, and states for the hours of the week
 
@@ -59,7 +64,7 @@ class _StoredSites(Value):
 
 
 def load_network(
-    sites: Network | pd.DataFrame | PathLike, sheet: str | None = None, decimal: str | None = None
+    sites: Network | pd.DataFrame | PathLike, flags: TableFlags = AS_IT_COMES
 ) -> Network:
     """From a file of sites, or from a table of sites in a file or a DataFrame."""
     if isinstance(sites, Network):
@@ -70,12 +75,15 @@ def load_network(
         raise InputError(f"sites: must be a file's path or a DataFrame, not {brief(sites)}")
     path = Path(sites).expanduser()
     if ending_of(path) not in (".json", ".toml", ".yaml", ".yml"):
-        return network_of_table(path, sheet, decimal)
+        return network_of_table(path, flags)
     with about(path):
         if ending_of(path) != ".json":
             path.stat()  # a file that is missing is reported as that
             raise InputError(_NOT_SITES)
-        return network_from(read_large_json(path))
+        fields = read_large_json(path)
+        if not (isinstance(fields, dict) and "features" in fields):
+            return network_from(fields)
+    return network_of_table(path, flags)  # GeoJSON
 
 
 def save_network(

@@ -22,8 +22,8 @@ from hdmap_gym.planner.network.allocation import (
 )
 from hdmap_gym.planner.network.plan import Plan
 from hdmap_gym.planner.network.price import LEAST_WORTH, Market, Response, find_price
+from hdmap_gym.planner.network.terms import Extra
 
-_EXTRA = 0.2  # of the budget
 _CURVE_SPAN, _CURVE_STEPS = 2.2, 4  # on each side of the plan
 
 
@@ -64,7 +64,7 @@ class Outlook:
 
 
 def outlook(
-    plan: Plan, extra: float | None = None, curve: bool = True, progress: Progress | None = None
+    plan: Plan, extra: Extra | None = None, curve: bool = True, progress: Progress | None = None
 ) -> Outlook:
     """The plans to compare with this one. By default, `extra` is a fifth of its budget.
 
@@ -85,9 +85,10 @@ def outlook(
         return found._replace(overdue=overdue, breaking=round(found.breaking))
 
     budget = plan.spending if plan.budget is None else plan.budget
-    extra = _EXTRA * budget if extra is None else extra
+    share, amount = extra or Extra()
+    added = share * budget + amount
     report_as(market, "Planning with more money", progress)
-    more = within_budget(market, (budget + extra) / scale.spending)
+    more = within_budget(market, (budget + added) / scale.spending)
     report_as(market, "Planning with equal shares", progress)
     equal = _equal_shares(market.sites, market.rows, budget / len(whole))[0]
     cheapest = this if plan.promise else None
@@ -103,7 +104,7 @@ def outlook(
     on_curve += [] if plan.budget is None else [this]
     return Outlook(
         this=this,
-        extra=extra,
+        extra=added,
         more=outcome(more.choices),
         equal_shares=outcome(equal),
         cheapest=cheapest,

@@ -21,7 +21,6 @@ from hdmap_gym.base.files import PathLike, detect_encoding, to_json, write_file
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.sites import weighted
-from hdmap_gym.planner.counts.table_file import about
 from hdmap_gym.planner.network.network import Network
 from hdmap_gym.planner.network.network_file import (
     ending_of,
@@ -30,6 +29,7 @@ from hdmap_gym.planner.network.network_file import (
     read_large_json,
 )
 from hdmap_gym.planner.network.terms import Promise, Terms, class_labels
+from hdmap_gym.planner.tables.table import about
 
 PLAN_FORMAT = Format(dict)  # version 2 holds sites of their version 2
 

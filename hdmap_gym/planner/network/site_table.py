@@ -19,17 +19,10 @@ from hdmap_gym.kinds.site.loss import LossSpec, checked_loss, loss_text, spelled
 from hdmap_gym.kinds.site.problem import SYMBOLS, Problem
 from hdmap_gym.kinds.site.scenarios import scenario
 from hdmap_gym.kinds.site.solvers.solution import Solution
-from hdmap_gym.planner.counts.cells import (
-    Table,
-    decimal_mark,
-    distinct_titles,
-    find_column,
-    fold,
-    parse_numbers,
-    series_numbers,
-)
-from hdmap_gym.planner.counts.table_file import TableFile, about
 from hdmap_gym.planner.network.network import Network, check_sites, check_size
+from hdmap_gym.planner.tables.cells import fold
+from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers, series_numbers
+from hdmap_gym.planner.tables.table import OVERLONG, Table, distinct_titles, find_column, open_table
 
 # The headers of a column that names the sites, the likeliest first.
 _NAME_HEADERS = (
@@ -37,12 +30,22 @@ _NAME_HEADERS = (
     r"id|(count(ing)? ?point|station|segment|link|road|location) ?(id|no|nr|code)",
     r"name|count(ing)? ?point|station|segment|link|location",
 )
-_OVERLONG = "has more cells than the header has names"
 _FIGURES = ("structure", "average_cost", "mean_age", "mean_payment")
 _COLUMNS = ("rule", *_FIGURES, "error")  # "rule" is the released name for the policy in words
 
 Solver = Callable[[Problem], Solution]
 Record = dict[str, Any]
+
+
+class TableFlags(NamedTuple):
+    """How to read a table of sites: --sheet, --decimal and --encoding."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+AS_IT_COMES = TableFlags()
 
 
 class Site(NamedTuple):
@@ -54,17 +57,16 @@ class Site(NamedTuple):
     error: str | None
 
 
-def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None) -> Iterator[Site]:
+def read_sites(path: Path, flags: TableFlags = AS_IT_COMES) -> Iterator[Site]:
     """Each row's problem, from `beta`, perhaps `loss`, and NAME_arrival, _quality and _cost."""
-    with about(path):
-        file = TableFile(path, sheet)
-        beta, types = file.find("beta", "header"), _type_columns(file.header)
+    with open_table(path, flags.sheet, flags.encoding) as table:
+        beta, types = table.find("beta", "header"), _type_columns(table.header)
         numeric = [beta, *(index for fields in types.values() for index in fields.values())]
-        table, decimal = _read(file, numeric, decimal)
+        table, decimal = _sites_in(table, numeric, flags.decimal)
     titles = distinct_titles(table.header)
     columns = [table.column(index) for index in range(len(titles))]
     numbers = {index: parse_numbers(columns[index].values, decimal) for index in numeric}
-    loss = _loss_column(table)
+    loss, overlong = _loss_column(table), table.overlong()
 
     def number(row: int, index: int) -> float:
         (values, faults), code = numbers[index], int(columns[index].codes[row])
@@ -73,8 +75,8 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
         return float(values[code])
 
     def problem_of(row: int) -> Problem:
-        if table.overlong[row]:
-            raise InputError(_OVERLONG)
+        if overlong[row]:
+            raise InputError(OVERLONG)
         fields: dict[str, Any] = {"beta": number(row, beta)}
         fields["vehicles"] = [
             {"name": name, **{field: number(row, index) for field, index in places.items()}}
@@ -88,7 +90,7 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
         return titles[list(types.values())[int(found[1])][found[2]]]
 
     labelled = [index for index in range(len(titles)) if index not in numeric]
-    for row, place in enumerate(table.numbers.tolist()):
+    for row, place in enumerate(map(table.number, range(len(table)))):
         labels = {titles[index]: columns[index].text(row) for index in labelled}
         try:
             yield Site(place, labels, problem_of(row), None)
@@ -99,19 +101,18 @@ def read_sites(path: Path, sheet: str | None = None, decimal: str | None = None)
             yield Site(place, labels, None, fault)
 
 
-def network_of_table(path: Path, sheet: str | None, decimal: str | None) -> Network:
+def network_of_table(path: Path, flags: TableFlags) -> Network:
     """The rows as one network. An optional column `weight` takes the place of `beta`."""
-    with about(path):
-        file = TableFile(path, sheet)
-        types, weight = _type_columns(file.header), _weight_column(file.header)
+    with open_table(path, flags.sheet, flags.encoding) as table:
+        types, weight = _type_columns(table.header), _weight_column(table.header)
         numeric = [index for fields in types.values() for index in fields.values()]
-        table, decimal = _read(file, numeric + weight, decimal)
-        if table.overlong.any():
-            raise InputError(f"row {table.numbers[table.overlong.argmax()]}: {_OVERLONG}")
-        rows = np.arange(len(table))
-        cells = {at: table.column(at).texts(rows) for at in range(len(table.header))}
+        table, decimal = _sites_in(table, numeric + weight, flags.decimal)
+        if (overlong := table.overlong()).any():
+            raise InputError(f"row {table.number(overlong.argmax())}: {OVERLONG}")
+        columns = map(table.column, range(len(table.header)))
+        cells = {at: np.array(one.values, object)[one.codes] for at, one in enumerate(columns)}
         frame = pd.DataFrame(cells, dtype=object).set_axis(table.header, axis=1)
-        return _network(frame, lambda site: f"row {table.numbers[site]}", decimal)
+        return _network(frame, lambda site: f"row {table.number(site)}", decimal)
 
 
 def network_of_frame(frame: pd.DataFrame) -> Network:
@@ -122,15 +123,13 @@ def network_of_frame(frame: pd.DataFrame) -> Network:
     return _network(frame, lambda site: f"row {brief(labels[site])}", None)
 
 
-def _read(file: TableFile, numeric: list[int], decimal: str | None) -> tuple[Table, str | None]:
+def _sites_in(table: Table, numeric: list[int], decimal: str | None) -> tuple[Table, str | None]:
     """The rows that are sites, and the decimal mark of their numbers."""
-    table = file.read(range(len(file.header)))
-    if (footer := table.footer()).any():
-        table = table.take(np.flatnonzero(~footer))
+    table = table.take(~table.footer())
     if decimal:
         return table, one_of("--decimal", decimal, ".,")
     texts = [text for index in numeric for text in table.column(index).values]
-    return table, decimal_mark(texts, (), file.delimiter, counts=False)
+    return table, decimal_mark(texts, (), table.grid.separator, counts=False)
 
 
 def _network(frame: pd.DataFrame, place: Callable[[int], str], decimal: str | None) -> Network:
@@ -225,13 +224,11 @@ def _type_columns(header: Sequence[str]) -> dict[str, dict[str, int]]:
     return types
 
 
-def solve_rows(
-    path: Path, solver: Solver, loss: str | None, sheet: str | None, decimal: str | None
-) -> list[Record]:
+def solve_rows(path: Path, solver: Solver, loss: str | None, flags: TableFlags) -> list[Record]:
     """The optimal policy of each site. A bad row keeps its place, with its fault."""
     solver(scenario("default"))  # a bad setting is one mistake, not one for each row
     spelled = None if loss is None else spelled_loss(loss)
-    records = [_record(site, spelled, solver) for site in read_sites(path, sheet, decimal)]
+    records = [_record(site, spelled, solver) for site in read_sites(path, flags)]
     if not records:
         raise InputError(f"{path}: holds no site")
     return records

@@ -11,16 +11,14 @@ import pandas as pd
 from pydantic import Field
 
 from hdmap_gym.base.arrays import Floats
-from hdmap_gym.base.checks import Number, Value, suggest, whole_number
+from hdmap_gym.base.checks import Name, Number, Value, suggest, whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.base.units import DAY, HOUR, MONTH, age_in_slots
+from hdmap_gym.base.units import DAY, Money, age_in_slots, number_or_percent, parse_spending
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, checked_loss
-from hdmap_gym.planner.counts.cells import parse_number, series_numbers
 from hdmap_gym.planner.network.network import Network
+from hdmap_gym.planner.tables.numbers import series_numbers
 
-_PERIODS = {"hour": HOUR, "day": DAY, "week": 7 * DAY, "month": MONTH, "year": 365 * DAY}
-_SHORT_PERIODS = {"h": "hour", "d": "day", "mo": "month", "y": "year"}
 _THE_REST = "*"  # of the classes that get a weight
 
 
@@ -31,13 +29,26 @@ class Promise(NamedTuple):
     share: float
 
 
+class Extra(NamedTuple):
+    """More money to ask about: a share of the budget, and an amount a slot."""
+
+    share: float = 0.2
+    amount: float = 0
+
+
 class Terms(Value):
-    """In slots, and in money a slot. `overdue_after` is the promise's age where there is one."""
+    """In slots, and in money a slot.
+
+    Attributes:
+        overdue_after: The promise's age, where there is one.
+        currency: As it was typed with the budget, such as "GBP" or "£".
+    """
 
     budget: Annotated[Number, Field(ge=0)] | None = None
     promise: Promise | None = None
     loss: LossSpec = SQUARE
     overdue_after: Annotated[int, Field(ge=1, le=MAX_AGE)] | None = None
+    currency: Name | None = None
 
 
 def read_terms(
@@ -71,39 +82,30 @@ def read_terms(
         age = int(spec.partition(":")[2])
     elif age is None and slot_seconds and 1 <= DAY / slot_seconds <= MAX_AGE:
         age = int(DAY / slot_seconds)
-    money = None if budget is None else read_money("budget", budget, slot_seconds)
-    return Terms(budget=money, promise=kept, loss=spec, overdue_after=age)
+    money, currency = None, before.currency if before else None
+    if budget is not None:
+        money, typed = read_money("budget", budget, slot_seconds)
+        currency = typed or currency
+    return Terms(budget=money, currency=currency, promise=kept, loss=spec, overdue_after=age)
 
 
-def read_money(field: str, given: Any, slot_seconds: float | None) -> float:
-    """Money a slot, from a number or from text such as "50000/month" or "1.15/slot"."""
-    if not isinstance(given, str):
-        amount, slots = given, 1.0
-    else:
-        text, *period = re.split(r"\s*/\s*|\s+(?:a|an|per)\s+", given.strip().lower(), maxsplit=1)
-        thousands = text.endswith("k")
-        # "50,000" is never fifty, but "50.000" a month is as likely to be fifty thousand.
-        unsure = "." in text and period not in ([], ["slot"]) and not thousands
-        try:
-            amount = parse_number(text.removesuffix("k"), None if unsure else ".")
-        except InputError:
-            amount = math.nan
-        if math.isnan(amount) or "%" in text:
-            raise InputError(
-                f"{field}: must be an amount and a period, such as 50000/month or 1.15/slot, "
-                f"without a point between thousands, not {brief(given)}"
-            )
-        amount, slots = (
-            amount * (1000 if thousands else 1),
-            _slots(field, text, period, slot_seconds),
-        )
-    if (
-        isinstance(amount, bool)
-        or not isinstance(amount, numbers.Real)
-        or not 0 <= float(amount) < math.inf
-    ):
+def read_money(field: str, given: Any, slot_seconds: float | None) -> Money:
+    """Money a slot, from a number or from text such as "50000/month"."""
+    if isinstance(given, str):
+        return parse_spending(field, given, slot_seconds)
+    real = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (real and 0 <= given < math.inf):
         raise InputError(f"{field}: must be a finite amount, 0 or more, not {brief(given)}")
-    return float(amount) / slots
+    return Money(float(given), None)
+
+
+def read_extra(text: str, slot_seconds: float | None) -> Extra:
+    """From "10%" or "500/month"."""
+    if "%" not in text:
+        return Extra(0, parse_spending("--extra", text, slot_seconds).amount)
+    if not 0 <= (share := number_or_percent(text)) < math.inf:
+        raise InputError(f"--extra: must be like 10% or 500/month, not {brief(text)}")
+    return Extra(share, 0)
 
 
 def read_promise(given: Any, slot_seconds: float | None) -> Promise:
@@ -114,11 +116,7 @@ def read_promise(given: Any, slot_seconds: float | None) -> Promise:
             "promise: must be an age and the share of time for which the map may be older, such "
             f"as 1d:2% or (1440, 0.02), not {brief(given)}"
         )
-    age, text = _age("promise", parts[0], slot_seconds), str(parts[1]).strip().replace(",", ".")
-    try:
-        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        share = math.nan
+    age, share = _age("promise", parts[0], slot_seconds), number_or_percent(str(parts[1]))
     if not 0 < share < 1:
         raise InputError(
             f"promise: the share must be above 0 and under 100%, such as 2% or 0.02, not "
@@ -131,24 +129,6 @@ def _age(field: str, given: Any, slot_seconds: float | None) -> int:
     if isinstance(given, str):
         return age_in_slots(field, given, slot_seconds)
     return whole_number(field, given, 1, MAX_AGE)
-
-
-def _slots(field: str, amount: str, period: list[str], slot_seconds: float | None) -> float:
-    """How many slots the period has. Bare money is for a slot, unless a slot's length is known."""
-    if not period and slot_seconds:
-        raise InputError(f"{field}: needs a period, as in {amount}/month or {amount}/slot")
-    if not period or period[0] == "slot":
-        return 1.0
-    name = _SHORT_PERIODS.get(period[0], period[0])
-    if name not in _PERIODS:
-        choices = ["slot", *_PERIODS]
-        raise InputError(f"{field}: unknown period {brief(name)}; {suggest(name, choices)}")
-    if slot_seconds is None:
-        raise InputError(
-            f"{field}: money a {name} needs a slot's length, which these sites do not state; add "
-            "--slot (slot= in Python), or give money a slot"
-        )
-    return _PERIODS[name] / slot_seconds
 
 
 def read_weights(network: Network, given: str, decimal: str | None = None) -> Floats:

@@ -34,7 +34,10 @@ class Units(NamedTuple):
         )
 
     def money(self, per_slot: float, figures: int = 4) -> str:
-        return f"{number(per_slot * self.slots, figures)} a {self.period}"
+        amount = number(per_slot * self.slots, figures)
+        if self.period == "slot":  # "1,125 a slot" could be little more than 1
+            amount = amount.replace(",", "")
+        return f"{amount} a {self.period}"
 
     def age(self, slots: float) -> str:
         age, unit = slots * self.per_slot, self.age_unit

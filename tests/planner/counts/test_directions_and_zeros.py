@@ -72,20 +72,21 @@ def test_a_daily_flow_that_lacks_one_direction_is_missing(read):
 def test_a_dead_counter(read):
     table = ramp(days=10)
     table.loc[48:143, "cars"] = 0
-    assert hourly(read(table)) == approx(0.6 * PROFILE)
+    assert hourly(read(table)) == approx(PROFILE)
     said = notes(read(table))
-    assert "from 2025-05-14 00:00 to 2025-05-18 00:00" in said and "--zeros drop" in said
-    assert hourly(read(table, zeros="drop")) == approx(PROFILE)
-    assert "--zeros" not in notes(read(table, zeros="keep"))
+    assert "from 2025-05-14 00:00 to 2025-05-18 00:00" in said and "--zeros keep" in said
+    assert hourly(read(table, zeros="keep")) == approx(0.6 * PROFILE)
     lanes = pd.concat([table.assign(lane=1), ramp(days=10).assign(lane=2)])
     unused = pd.concat([lanes, table.assign(lane=3, cars=0)])
-    assert hourly(read(unused, sum_over=["lane"], zeros="drop")) == approx(2 * PROFILE)
+    assert hourly(read(unused, sum_over=["lane"])) == approx(2 * PROFILE)
 
 
 def test_a_camera_that_is_blind_at_night(read):
     table = ramp()
     table.loc[~table.time.dt.hour.between(6, 19), "cars"] = 0
-    assert "always 0 from 20:00 to 06:00" in notes(read(table))
+    with pytest.raises(InputError, match="always 0 from 20:00 to 06:00"):
+        read(table)
+    assert not hourly(read(table, zeros="keep"))[:6].any()
     found = hourly(read(table, zeros="drop"))
     assert found[6:20] == approx(PROFILE[6:20]) and np.isnan(found).sum() == 10
 

@@ -61,7 +61,8 @@ SAVINGS = {
 
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_however_the_counts_were_saved(fit, saving):
-    assert fit(SAVINGS[saving]) == approx(synthetic.chances(TABLE), rel=1e-10)
+    zone = ["--timezone=UTC"] * (saving in ("fractions", "unix"))
+    assert fit(SAVINGS[saving], *zone) == approx(synthetic.chances(TABLE), rel=1e-10)
 
 
 def test_a_workbook(fit):

@@ -61,7 +61,7 @@ def test_a_row_of_totals_that_adds_up_the_hours(read):
 def test_a_header_can_say_that_times_are_in_utc(read):
     text = table("time_utc", lambda at: at - 2 * HOUR)
     assert hourly(read(text, timezone="Europe/Berlin")) == approx(PROFILE)
-    assert "Times are in UTC" in notes(read(text))
+    assert read(text).in_utc
 
 
 @pytest.mark.parametrize("title", ["veh·h⁻¹", "vehicles an hour", "VEHPERHOUR", "fordon/timme"])
@@ -70,13 +70,15 @@ def test_units(read, title):
     assert 4 * hourly(traffic) == approx(PROFILE)
 
 
-def test_numbers_that_may_not_be_counts_get_a_note(read):
+def test_numbers_that_may_not_be_counts(read):
     quarters, hours = table("time", str, days=1, minutes=15), table("time", str, days=3)
-    assert "--per hour" in notes(read(quarters.replace("cars", "intensidad"), "intensidad"))
-    assert "count of 65535" in notes(read(hours + "2024-05-16 00:00:00,65535\n"))
+    with pytest.raises(InputError, match="--per hour"):
+        read(quarters.replace("cars", "intensidad"), "intensidad")
+    coded = read(hours + "2024-05-16 00:00:00,65535\n")
+    assert hourly(coded) == approx(PROFILE) and "is 65535" in notes(coded)
     times = pd.date_range("2024-05-13", periods=72, freq="h")
-    running = pd.DataFrame({"time": times, "cars": np.tile(PROFILE, 3).cumsum()})
-    assert "running total" in notes(read(running))
+    with pytest.raises(InputError, match="--per running-total"):
+        read(pd.DataFrame({"time": times, "cars": np.tile(PROFILE, 3).cumsum()}))
     assert len(read(hours).understood["notes"]) == len(read(quarters).understood["notes"]) == 1
 
 
@@ -98,9 +100,8 @@ def test_hours_among_quarters_are_not_taken_for_quarters(read):
     ],
 )
 def test_a_quarter_counted_in_each_hour(read, header, cells):
-    with pytest.raises(InputError, match="--interval 15min"):
-        read(table(header, cells))
-    assert hourly(read(table(header, cells), interval=900)) / 4 == approx(PROFILE)
+    assert hourly(read(table(header, cells))) / 4 == approx(PROFILE)
+    assert hourly(read(table(header, cells), interval=3600)) == approx(PROFILE)
 
 
 @pytest.mark.parametrize(("step", "first"), [(60, 0), (60, 1), (1 / 24, 0)])

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from synthetic import PROFILE, hourly, notes, ramp
+from synthetic import PROFILE, hourly, ramp
 
 from hdmap_gym import InputError
 
@@ -101,7 +101,8 @@ def test_a_unit_that_is_not_in_the_header(read):
     assert hourly(read(rates.to_csv(index=False).replace("\n", "\n,[veh/h]\n", 1))) == approx(
         PROFILE
     )
-    assert "multiple of 4" in notes(read(rates))
+    with pytest.raises(InputError, match="multiples of 4"):
+        read(rates)
     with pytest.raises(InputError, match=r"--per hour .* --per row"):
         read(rates.rename(columns={"cars": "hourly volume"}), "hourly volume")
 

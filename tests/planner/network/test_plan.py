@@ -13,6 +13,7 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.kinds.site.steady_sites import SteadySites
 from hdmap_gym.planner.network.network_file import load_network
 from hdmap_gym.planner.network.outlook import outlook
+from hdmap_gym.planner.network.terms import Extra
 
 BUSY = [(0.5, 0.3), (0.5, 0.3), (0.5, 0.3), (0.3, 0.2), (0.9, 0.1)]
 ROADS = [(0.2, 0.1), (0.02, 0.01), (0.01, 0.002), (0.001, 0.0002)]
@@ -128,7 +129,7 @@ def test_a_sample_leads_to_the_same_plan(monkeypatch):
 def test_the_other_plans_are_what_planning_for_them_gives():
     sites, promise = table(ROADS), (1440, 0.02)
     plan = hg.plan(sites, 0.01, promise)
-    seen = outlook(plan, 0.003)
+    seen = outlook(plan, Extra(0, 0.003))
     assert seen.more.loss == approx(hg.plan(sites, 0.013, promise).loss, 1e-4)
     assert seen.cheapest.spending == approx(hg.plan(sites, promise=promise).spending)
     alone = sum(hg.plan(sites[row : row + 1], 0.0025).loss for row in range(4))
