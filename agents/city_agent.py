@@ -9,11 +9,9 @@ times the site's weighted squared age. It needs no torch.
 """
 
 from dataclasses import dataclass
-from itertools import combinations, product
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
 import hdmap_gym as hg
 
@@ -30,13 +28,13 @@ class Settings:
 class Dispatcher:
     """It has SB3's `predict`, so that it is asked about many observations at once."""
 
-    def __init__(self, task: hg.Task, horizon: float, flat: bool) -> None:
+    def __init__(self, task: hg.Task, horizon: float) -> None:
         self.beta, self.cap, self.horizon = np.array(task.beta)[:, None], task.cap, horizon
         # One made-up try of each set, free and successful, so that each gets real ones.
         self.tries, self.updates = np.ones((2, task.sites, 2**task.types))
         self.paid = np.zeros_like(self.tries)
         self.updates[:, 0] = 0
-        self.flat = flat_actions(task.sites, task.cap, 2**task.types) if flat else None
+        self.encode = task.encode_actions  # for a city with flat actions
 
     def choose(self, ages: Any) -> Any:
         """For ages of shape (copies, sites), the set that each site recruits."""
@@ -45,33 +43,19 @@ class Dispatcher:
         ranks = (-gains.max(axis=2)).argsort(axis=1).argsort(axis=1)
         return gains.argmax(axis=2) * (ranks < self.cap)
 
-    def encode(self, sets: Any) -> Any:
-        return np.array([self.flat[tuple(row)] for row in sets.tolist()]) if self.flat else sets
-
     def predict(self, observations: Any, deterministic: bool = True) -> tuple[Any, None]:
         return self.encode(self.choose(observations)), None
-
-
-def flat_actions(sites: int, cap: int, sets: int) -> dict[tuple[int, ...], int]:
-    """Where the env's actions are flat: each joint action within the cap, with its number."""
-    rows = [
-        tuple(dict(zip(served, chosen, strict=True)).get(site, 0) for site in range(sites))
-        for count in range(cap + 1)
-        for served in combinations(range(sites), count)
-        for chosen in product(range(1, sets), repeat=count)
-    ]
-    return {row: number for number, row in enumerate(sorted(rows))}
 
 
 def learn(task: hg.Task) -> None:
     settings = Settings(**task.settings)
     envs: Any = task.make_vec(settings.envs, max_episode_steps=-1)  # already seeded; never resets
-    agent = Dispatcher(task, settings.horizon, isinstance(envs.single_action_space, Discrete))
+    agent = Dispatcher(task, settings.horizon)
     observations = envs.reset()[0]
     rounds = task.steps // settings.envs
     for done in range(1, rounds + 1):
         sets = agent.choose(observations)
-        observations, _, _, _, info = envs.step(agent.encode(sets))
+        observations, _, _, _, info = envs.step(task.encode_actions(sets))
         cells = np.arange(task.sites), sets
         np.add.at(agent.tries, cells, 1)
         np.add.at(agent.updates, cells, info["updated"])

@@ -17,6 +17,13 @@ def _at(place: str, *names: str) -> dict[str, str]:
     return dict.fromkeys(names, place)
 
 
+_NETWORKS = (
+    _at("learners.sb3.features", "AgeExtractor", "MetAgeExtractor")
+    | _at("learners.sb3.dqn", "DuelingPolicy", "_DuelingHead")
+    | _at("learners.sb3.pooled_dqn", "TiedPolicy", "_TiedLayers")
+    | _at("learners.sb3.pooled_ppo", "PatientPolicy")
+)
+
 # Each module that has gone, with the place of each name that was in it: a module, and after a
 # colon the new name if there is one. A package that has gone is listed too.
 MOVED: dict[str, dict[str, str]] = {
@@ -51,10 +58,9 @@ MOVED: dict[str, dict[str, str]] = {
     "learners.counting": _at(_UNUSED, "Counter"),
     "learners.neural": {},
     "learners.neural.soap": _at("learners.soap", "Soap"),
-    "learners.sb3.patient_policy": _at("learners.sb3.networks", "PatientPolicy"),
-    "learners.sb3_networks": _at(
-        "learners.sb3.networks", "AgeExtractor", "DuelingPolicy", "_DuelingHead"
-    ),
+    "learners.sb3.networks": _NETWORKS,
+    "learners.sb3.patient_policy": _NETWORKS,
+    "learners.sb3_networks": _NETWORKS,
     "planning": {},
     "planning.age_target": _at("planner.age_target", "CheapestRule"),
     "planning.network": {},

@@ -1,10 +1,10 @@
 """`Task`, which is all that a learner is given, and our learners, each a function of one.
 
-    task, tally, counting, board    the task, and how it counts and logs a run's steps
-    registry, settings, presets     from an algorithm's name to a learner and its settings
-    diffq, psrl, psrl_city          the learners that need no torch
-    replay_pool, visits, waits      parts that several learners share
-    city_copies                     the envs of those that act site by site
+Start at `task.py`, and then read `diffq.py`, the shortest learner.
 
-`sb3/` runs DQN, PPO and other Stable-Baselines3 classes. `neural/` holds `shared-q`.
+    task, tally                     the task, and how it counts a run's steps
+    registry, settings, presets     from an algorithm's name to a learner and its settings
+    sb3/                            `dqn`, `ppo`, their pooled forms, and any other SB3 algorithm
+    diffq, counts, psrl, shared_q   the other learners; `counts` has `counting`
+    copies, waits, soap             parts that several learners share
 """

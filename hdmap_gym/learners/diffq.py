@@ -1,4 +1,9 @@
-"""Tabular differential Q-learning (Wan, Naik and Sutton, 2021): no discount, and no resets."""
+"""`diffq`: tabular differential Q-learning (Wan, Naik and Sutton, 2021).
+
+It has no discount and no resets. Each step moves Q(s, a), and the mean reward with it, by the error
+
+    reward - mean reward + max Q(next s) - Q(s, a).
+"""
 
 from typing import Annotated
 
@@ -10,7 +15,7 @@ from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
-from hdmap_gym.learners.visits import typical_wait
+from hdmap_gym.learners.waits import typical_wait
 
 
 class DiffQSettings(Settings):

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, explain, require_extra
-from hdmap_gym.learners import diffq, psrl
-from hdmap_gym.learners.presets import PRESETS, TUNED
-from hdmap_gym.learners.settings import Settings, SharedQSettings
+from hdmap_gym.learners.counts import counting
+from hdmap_gym.learners.diffq import DiffQSettings, diffq
+from hdmap_gym.learners.presets import PRESETS
+from hdmap_gym.learners.psrl import psrl
+from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import Task
 
-WITH_TORCH = ("dqn", "ppo", "shared-q")
-BUILT_IN = (*WITH_TORCH, "diffq", "psrl")
+WITH_TORCH = ("dqn", "ppo", "pooled-dqn", "pooled-ppo", "shared-q")
+BUILT_IN = (*WITH_TORCH, "diffq", "psrl", "counting")
 
 
 class Learner(NamedTuple):
@@ -38,31 +40,45 @@ class Learner(NamedTuple):
 def find_learner(algo: str, preset: str) -> Learner:
     """A built-in learner, or `module:name` for a function or an SB3-style class."""
     preset = one_of("preset", preset, PRESETS)
-    if algo == "diffq":
-        return Learner(diffq.diffq, diffq.DiffQSettings().model_dump(), diffq.DiffQSettings)
-    if algo == "psrl":
-        return Learner(psrl.psrl, {}, Settings)
-    if algo == "shared-q":
+    if algo in WITH_TORCH:
         require_extra("train", f"Training {algo}")
-        from hdmap_gym.learners.shared_q import shared_q
+    if algo == "diffq":
+        return Learner(diffq, DiffQSettings().model_dump(), DiffQSettings)
+    if algo in ("psrl", "counting"):
+        return Learner(psrl if algo == "psrl" else counting, {}, Settings)
+    if algo == "shared-q":
+        from hdmap_gym.learners.shared_q import SharedQSettings, shared_q
 
         return Learner(shared_q, SharedQSettings().model_dump(), SharedQSettings)
-    if algo in TUNED:
-        require_extra("train", f"Training {algo}")
-        agent = _imported(f"stable_baselines3:{algo.upper()}")
-    else:
-        agent = _imported(algo)
+    agent = _imported(f"stable_baselines3:{algo[-3:].upper()}" if algo in WITH_TORCH else algo)
     if not inspect.isclass(agent):
         return Learner(agent, {}, None)
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
         raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    from hdmap_gym.learners.sb3.training import check_fit, settings_class, train_sb3
+    return _sb3_learner(algo, agent, PRESETS[preset].get(algo, {}))
 
-    defaults = PRESETS[preset].get(algo, {})
-    algorithm: type = agent
-    settings = settings_class(algorithm)
-    return Learner(partial(train_sb3, algorithm), defaults, settings, partial(check_fit, algorithm))
+
+def _sb3_learner(algo: str, algorithm: type, defaults: Mapping[str, Any]) -> Learner:
+    from hdmap_gym.learners.sb3 import dqn, pooled_dqn, pooled_ppo, ppo, training
+
+    trainer: type[training.Trainer] = training.Trainer
+    if algo == "pooled-dqn":
+        trainer, defaults = pooled_dqn.PooledDQNTrainer, pooled_dqn.DEFAULTS
+    elif algo == "pooled-ppo":
+        trainer, defaults = pooled_ppo.PooledPPOTrainer, pooled_ppo.DEFAULTS
+    elif algorithm is _imported("stable_baselines3:DQN"):
+        trainer = dqn.DQNTrainer
+    elif algorithm is _imported("stable_baselines3:PPO"):
+        trainer = ppo.PPOTrainer
+    elif "ent_coef" in inspect.signature(algorithm).parameters:
+        trainer = ppo.EntropyTrainer
+    return Learner(
+        partial(trainer.run, algorithm),
+        defaults,
+        training.settings_class(algorithm, trainer.own_settings),
+        lambda settings: trainer(algorithm, settings).check(),
+    )
 
 
 def share_out(

@@ -1,6 +1,7 @@
-"""The settings of the learners that have a network, as `--set` changes them.
+"""What `--set` can change in `dqn`, `ppo` and any other Stable-Baselines3 (SB3) algorithm.
 
-The defaults here leave Stable-Baselines3 (SB3) as it comes. The tuned values are in `presets.py`.
+The defaults here leave SB3 as it comes, and the tuned values are in `presets.py`. Every other
+learner declares a subclass of `Settings` in its own file.
 """
 
 from collections.abc import Mapping
@@ -82,12 +83,6 @@ class EntropySettings(OwnSettings):
 
     final_ent_coef: Amount | None = None
     """The entropy bonus fades to this, linearly; None keeps it constant."""
-    rare_ages: Amount | None = None
-    """Resample each rollout by an observation's count to minus this power."""
-    barrier: Amount = 0
-    """The entropy bonus gains this times the actions' mean log chance, so that none dies out."""
-    patience: Amount = 0
-    """In training, the odds of nobody are multiplied by this times the typical wait, or by 1."""
 
 
 class ExplorationSettings(OwnSettings):
@@ -95,17 +90,10 @@ class ExplorationSettings(OwnSettings):
 
     dueling: Switch = False
     """Separate heads for the value and the advantages, as actions differ far less than ages do."""
-    tied_advantages: Switch = False
-    """With `dueling`, at one site in plain sight: each advantage is linear in the value."""
     idle_exploration: Amount | None = None
     """While the greedy action is nobody, epsilon is at most this over the typical wait."""
     lateness: Amount = 0
     """Some copies of the env wait longer than the greedy policy, by up to this share of it."""
-    pooled_replay: Switch = False
-    """Replay each pair of an observation and an action as one mean, with an average-reward target.
-    It gives way to `n_steps`, `replay_buffer_class` and `optimize_memory_usage`."""
-    rare_ages: Amount | None = None
-    """With `pooled_replay`: weigh each step by its pair's count to minus this power."""
 
 
 class DQNSettings(ExplorationSettings):
@@ -120,7 +108,7 @@ class DQNSettings(ExplorationSettings):
     learning_starts: Annotated[Number, Field(ge=0)] = 100
     """Steps of random actions before the first update."""
     batch_size: Count = 32
-    """Replayed steps in one update; with `pooled_replay`, the most pairs."""
+    """Replayed steps in one update."""
     train_freq: Count | tuple[Count, Literal["step", "episode"]] = 4
     """Steps of each env between rounds of updates."""
     gradient_steps: Annotated[Whole, Field(ge=-1)] = 1
@@ -141,18 +129,7 @@ class DQNSettings(ExplorationSettings):
     """Longer gradients are scaled down to this."""
 
 
-class AdvantageSettings(EntropySettings):
-    """What we add around PPO alone."""
-
-    pooled_advantages: Switch = False
-    """At one site in plain sight, average each step's error over all steps like it so far."""
-    pooled_lambda: Annotated[Number, Field(ge=0, lt=1)] = 0
-    """With `pooled_advantages`: first correct the critic's values by TD(lambda) over all steps."""
-    tied_advantages: Switch = False
-    """With `pooled_advantages`: each action's return is linear in that of nobody."""
-
-
-class PPOSettings(AdvantageSettings):
+class PPOSettings(EntropySettings):
     """PPO's. Its other arguments, such as `policy_kwargs`, may be set too."""
 
     learning_rate: Annotated[Number, Field(gt=0)] = 3e-4
@@ -181,20 +158,3 @@ class PPOSettings(AdvantageSettings):
     """Longer gradients are scaled down to this."""
     target_kl: Limit | None = None
     """A rollout's updates stop once the policy has moved about this far; None for never."""
-
-
-class SharedQSettings(Settings):
-    """Those of `shared-q`, the learner with one network for all of a city's sites."""
-
-    n_envs: Count = 1000
-    """Copies of the city that step together. A small budget gets fewer."""
-    updates: Count = 2
-    """Updates after each of their slots."""
-    learning_rate: Annotated[Number, Field(gt=0)] = 0.02
-    """The optimiser's step size at the start. It falls to 0, linearly."""
-    width: Count = 32
-    """Units in the hidden layer."""
-    age_bins: Count = 24
-    """Thermometer features of the age."""
-    epsilon: Probability = 0.2
-    """The share of served sites that take a random action."""

@@ -1,4 +1,4 @@
-"""Q-learning for a city of any size, with one network for all of its sites.
+"""`shared-q`: Q-learning for a city of any size, with one network for all of its sites.
 
 Let each slot in which a site recruits cost a charge. Each site is then a problem of its own, with
 
@@ -10,28 +10,52 @@ while more sites than the cap find recruiting worth it, and falls while fewer do
 the sites whose best action gains most over idling.
 """
 
-from typing import Any
+import io
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.checks import Number, Probability
+from hdmap_gym.base.documents import Format
+from hdmap_gym.base.errors import InputError
+from hdmap_gym.base.files import PathLike, write_file
 from hdmap_gym.envs.wrappers import thermometer
 from hdmap_gym.kinds.city.policy import CityPolicy, Layout, checked_tables
 from hdmap_gym.kinds.city.problem import highest
 from hdmap_gym.kinds.site.loss import loss_of
-from hdmap_gym.learners.city_copies import CityCopies
-from hdmap_gym.learners.settings import SharedQSettings
+from hdmap_gym.learners.copies import long_lived_copies, max_age_of, random_sets
+from hdmap_gym.learners.settings import Count, Settings
 from hdmap_gym.learners.soap import Soap, one_thread
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
-from hdmap_gym.learners.visits import oldest_met
+from hdmap_gym.learners.task import NotApplicable, Task, check_weights, checkpoints
+from hdmap_gym.learners.waits import oldest_met
+
+NETWORK_FORMAT = Format()
 
 _SITE_FEATURES = 16
 _LEAST_SLOTS = 200
 _CHARGE_STEP = 0.02
 _AGE_VISITS = 200  # steps at or past an age, before the network tells it from younger ones
 _LARGEST = 1e12  # of a loss in the network, which works in float32
+
+
+class SharedQSettings(Settings):
+    n_envs: Count = 1000
+    """Copies of the city that step together. A small budget gets fewer."""
+    updates: Count = 2
+    """Updates after each of their slots."""
+    learning_rate: Annotated[Number, Field(gt=0)] = 0.02
+    """The optimiser's step size at the start. It falls to 0, linearly."""
+    width: Count = 32
+    """Units in the hidden layer."""
+    age_bins: Count = 24
+    """Thermometer features of the age."""
+    epsilon: Probability = 0.2
+    """The share of served sites that take a random action."""
 
 
 class SiteNetwork(nn.Module):
@@ -46,16 +70,17 @@ class SiteNetwork(nn.Module):
     losses: Tensor
     oldest: Tensor
 
-    def __init__(self, losses: Floats, actions: int, settings: SharedQSettings) -> None:
+    def __init__(self, layout: Layout, losses: Floats, width: int, age_bins: int) -> None:
         """`losses` has each site's beta * loss by age, in the unit of the values."""
         super().__init__()
-        (sites, max_age), width = losses.shape, settings.width
+        self.layout = layout
+        sites, max_age, actions = layout.sites, layout.max_age, 1 << layout.types
         self.register_buffer("losses", torch.from_numpy(losses.clip(max=_LARGEST)).float())
-        self.register_buffer("features", torch.from_numpy(thermometer(max_age, settings.age_bins)))
+        self.register_buffer("features", torch.from_numpy(thermometer(max_age, age_bins)))
         self.register_buffer("oldest", torch.ones(sites, dtype=torch.int64))
         self.sites = nn.Parameter(0.1 * torch.randn(sites, _SITE_FEATURES))
         self.by_site = nn.Linear(_SITE_FEATURES, width)
-        self.by_age = nn.Linear(settings.age_bins, width)
+        self.by_age = nn.Linear(age_bins, width)
         self.stake = nn.Sequential(nn.LeakyReLU(), nn.Linear(width, 1))
         self.terms = nn.Linear(_SITE_FEATURES, 2 * (actions - 1))
 
@@ -66,6 +91,37 @@ class SiteNetwork(nn.Module):
         stakes = self.losses[:, :ages, None] + self.stake(hidden).gather(1, held[..., None])
         shares, prices = self.terms(self.sites)[:, None].chunk(2, dim=-1)
         return torch.cat([-stakes, (shares.sigmoid() - 1) * stakes - prices], dim=-1)
+
+    def gains(self, ages: int) -> tuple[Floats, Ints]:
+        """By site and age, the best action but nobody, after its gain over nobody."""
+        with torch.no_grad():
+            values = self(ages).double().numpy()
+        return values[..., 1:].max(axis=2) - values[..., 0], 1 + values[..., 1:].argmax(axis=2)
+
+    def policy(self) -> CityPolicy:
+        gains, best = self.gains(self.layout.max_age)
+        tables = checked_tables(self.layout, "index", {"priorities": gains, "actions": best})
+        return CityPolicy(self.layout, "index", tables)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        fields = {"layout": self.layout.model_dump(), "weights": dict(self.state_dict())}
+        torch.save(NETWORK_FORMAT.stamped(fields), saved := io.BytesIO())
+        write_file(path, saved.getvalue(), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "SiteNetwork":
+        """Only tensors and numbers are read, so no code is run."""
+        stored = io.BytesIO(Path(path).read_bytes())
+        try:
+            fields = NETWORK_FORMAT.migrated(torch.load(stored, weights_only=True))
+            weights, layout = fields["weights"], Layout.model_validate(fields["layout"])
+            network = cls(layout, weights["losses"].numpy(), *weights["by_age.weight"].shape)
+            network.load_state_dict(weights)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except Exception as error:  # torch fails in many ways on another kind of file
+            raise InputError(f"{path}: is not a network that shared-q saved") from error
+        return network
 
 
 class _Steps:
@@ -93,7 +149,7 @@ class _Learner:
     _best: Ints
 
     def __init__(self, task: Task, max_age: int, settings: SharedQSettings) -> None:
-        self._settings, self._rng = settings, np.random.default_rng(task.seed)
+        self._task, self._settings, self._rng = task, settings, np.random.default_rng(task.seed)
         self.layout = Layout(
             sites=task.sites, types=task.types, cap=min(task.cap, task.sites), max_age=max_age
         )
@@ -107,8 +163,7 @@ class _Learner:
         """Until there is a network, random sites take random actions."""
         count = 1 << self.layout.types
         if self.network is None:
-            served = highest(self._rng.random(ages.shape), self.layout.cap)
-            return np.where(served, self._rng.integers(1, count, ages.shape), 0)
+            return random_sets(self._task, len(ages), self._rng)
         at = np.arange(self.layout.sites), np.minimum(ages, self._gains.shape[1]) - 1
         gains, explores = self._gains[at], self._rng.random(ages.shape) < self._settings.epsilon
         self._wanting = (gains > self._charge).sum(axis=1).mean()
@@ -146,26 +201,16 @@ class _Learner:
             self._optimiser.zero_grad()
             (weights * errors.square()).sum().backward()
             self._optimiser.step()
-        self._gains, self._best = self._table(min(oldest + 1, self.layout.max_age))
-
-    def policy(self) -> CityPolicy:
-        gains, best = self._table(self.layout.max_age)
-        tables = checked_tables(self.layout, "index", {"priorities": gains, "actions": best})
-        return CityPolicy(self.layout, "index", tables)
+        check_weights(self.network)
+        self._gains, self._best = self.network.gains(min(oldest + 1, self.layout.max_age))
 
     def _begin(self) -> None:
         """Values are in units of what one update has cost, so that any currency will do."""
         steps = self.steps
         self._unit = -steps.rewards.sum() / max(steps.updates.sum(), 1) or 1.0
-        self.network = SiteNetwork(self._losses / self._unit, steps.visits.shape[2], self._settings)
+        shape = self._settings.width, self._settings.age_bins
+        self.network = SiteNetwork(self.layout, self._losses / self._unit, *shape)
         self._optimiser, self._wanting = Soap(self.network.parameters()), self.layout.cap
-
-    def _table(self, ages: int) -> tuple[Floats, Ints]:
-        """By site and age, the best action but nobody, after its gain over nobody."""
-        assert self.network is not None
-        with torch.no_grad():
-            values = self.network(ages).double().numpy()
-        return values[..., 1:].max(axis=2) - values[..., 0], 1 + values[..., 1:].argmax(axis=2)
 
 
 @one_thread()
@@ -174,14 +219,17 @@ def shared_q(task: Task) -> None:
         raise NotApplicable("shared-q needs a city")
     settings = SharedQSettings(**task.settings)
     torch.manual_seed(task.seed)
-    copies = CityCopies(task, settings.n_envs, _LEAST_SLOTS)
-    learner, slots = _Learner(task, copies.max_age, settings), task.steps // copies.count
-    records = set(checkpoints(slots, task.sites))
+    envs: Any = long_lived_copies(task, settings.n_envs, _LEAST_SLOTS)
+    learner, slots = _Learner(task, max_age_of(envs), settings), task.steps // envs.num_envs
+    info, records = envs.reset()[1], set(checkpoints(slots, task.sites))
     for slot in range(1, slots + 1):
-        ages = copies.ages
-        actions = learner.explore(ages)
-        learner.steps.add(ages, actions, copies.step(actions))
+        ages = info["age"]
+        sets = learner.explore(ages)
+        info = envs.step(task.encode_actions(sets))[-1]
+        learner.steps.add(ages, sets, info)
         if slot >= min(5, *records):
             learner.learn(1 - (slot - 1) / slots)
-        if slot in records:
-            task.record(learner.policy())
+        if slot in records and learner.network:
+            task.record(learner.network.policy())
+            if task.folder:
+                learner.network.save(task.folder / "model.pt", overwrite=True)

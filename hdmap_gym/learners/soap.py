@@ -56,7 +56,8 @@ def _follow(state: dict[str, Any], side: str, gradient: Tensor, square: Tensor) 
     if spread not in state:
         state[spread] = gradient.new_zeros(len(gradient), len(gradient))
     state[spread].addmm_(gradient, gradient.T, beta=_MEMORY, alpha=1 - _MEMORY)
-    if state["count"] % _STEPS_A_BASIS == 1:
+    # A gradient that is not finite has no basis. It goes on into the weights, as under Adam.
+    if state["count"] % _STEPS_A_BASIS == 1 and state[spread].isfinite().all():
         basis = torch.linalg.eigh(state[spread].double())[1].to(gradient.dtype)
         if side in state:
             square.copy_((basis.T @ state[side]).square() @ square)
@@ -71,11 +72,9 @@ def _turned(values: Tensor, state: dict[str, Any], back: bool = False) -> Tensor
     return values
 
 
-# Torch on one thread, which is faster for networks this small and the same on any machine size.
-
-
 @contextmanager
 def one_thread() -> Iterator[None]:
+    """Torch on one thread: faster for networks this small, and the same on any machine size."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

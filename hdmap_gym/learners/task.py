@@ -11,18 +11,38 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
+from numpy.typing import ArrayLike
 
+from hdmap_gym.base.arrays import Ints
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.envs.watching import looking, unwatched
 from hdmap_gym.kinds import kind_of
+from hdmap_gym.kinds.city.problem import actions_within_cap, flat_numbers
 from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE, Tally
 from hdmap_gym.learners.tally import StepCounter as Counter
 from hdmap_gym.scoring.kind import EnvSettings
 
-# A run's one TensorBoard writer. With two in a folder, a live reader would lose points.
+CHECKPOINTS = 20  # points on the learning curves of our own learners
+_FEW_CHECKPOINTS, _MANY_SITES = 5, 4  # with that many sites, one score can take seconds
+_OWN_ENVS = 2**31  # where the random streams of envs that the agent makes itself begin
+_LARGEST_WEIGHT = 1e9  # three layers of such weights would overflow float32
+
+
+class NotApplicable(InputError):
+    """A learner raises this for a problem that it cannot take. The run has not failed."""
+
+
+class Recorded(NamedTuple):
+    """The arguments of `Task.record`."""
+
+    agent: Any
+    env: Any = None
+    sampled: bool = False
 
 
 class Board:
+    """A run's one TensorBoard writer. With two in a folder, a live reader would lose points."""
+
     def __init__(self, folder: Path) -> None:
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
@@ -41,23 +61,6 @@ class Board:
         self._writer.close()
 
 
-CHECKPOINTS = 20  # points on the learning curves of our own learners
-_FEW_CHECKPOINTS, _MANY_SITES = 5, 4  # with that many sites, one score can take seconds
-_OWN_ENVS = 2**31  # where the random streams of envs that the agent makes itself begin
-
-
-class NotApplicable(InputError):
-    """A learner raises this for a problem that it cannot take. The run has not failed."""
-
-
-class Recorded(NamedTuple):
-    """The arguments of `Task.record`."""
-
-    agent: Any
-    env: Any = None
-    sampled: bool = False
-
-
 class Task:
     """One learner's job: one problem, one seed, one budget of env steps.
 
@@ -68,10 +71,11 @@ class Task:
     Attributes:
         seed: For the learner's own randomness. The envs are seeded already.
         steps: The budget of env steps, over all the envs that the task makes.
-        offers: What a learner may count on. "ages": an observation begins with each site's age,
-            which `info` has too. "age-table": the best policy is a table by age and traffic state.
+        offers: What a learner may count on. "ages": an observation begins with `sites` ages, and
+            `info` has "age". "age-table": the best policy is a table by age and traffic state.
             "sites": an action is a set of types at each of several sites.
-        beta: The problem's weight on freshness; in a city, a tuple with each site's.
+        beta: The problem's weight on freshness; in a city, a tuple with each site's. It is None
+            where the learner is not told.
         loss: Its loss, such as "square"; in a city, a tuple with each site's.
         types: The number of vehicle types; `type_names` has their names, except in a city.
         states: The number of traffic states, or 1; `state_names` has their names, if any.
@@ -83,6 +87,7 @@ class Task:
         board: The run's TensorBoard writer, with `write(scalars, step)`, or None.
         logs: What `log` was given, as pairs of (env steps, value) by name.
         unranked: What `unrank` was given, or None.
+        untrained: A learner sets this if its network ends as it began.
     """
 
     def __init__(
@@ -108,6 +113,8 @@ class Task:
         self.observation, self.board = env.observation, board
         self.logs: dict[str, list[tuple[int, float]]] = {}
         self.unranked: str | None = None
+        self.untrained = False
+        self._flat = env.action == "flat" and self._kind.offers_flat_actions()
         self._on_record, self._pid = on_record, os.getpid()
 
     @property
@@ -137,6 +144,35 @@ class Task:
         envs: VectorEnv = self._made(gym.make_vec, max_episode_steps, **arguments)
         return envs
 
+    def decode_actions(self, actions: ArrayLike) -> Ints:
+        """The set of types that each site recruits, along a last axis, for a city's actions.
+
+        Only flat actions need it. Any others come back as they are.
+        """
+        actions = np.asarray(actions)
+        if not self._flat:
+            return actions
+        table = actions_within_cap(self.sites, self.cap, 1 << self.types)
+        if actions.dtype.kind not in "iu" or ((actions < 0) | (actions >= len(table))).any():
+            raise InputError(f"actions: must be whole numbers from 0 to {len(table) - 1}")
+        return table.take(actions, axis=0)
+
+    def encode_actions(self, sets: ArrayLike) -> Ints:
+        """The reverse of `decode_actions`. A flat action can only be one within the cap."""
+        sets = np.asarray(sets)
+        if not self._flat:
+            return sets
+        try:
+            rows = sets.reshape(-1, *sets.shape[-1:])
+            if sets.shape[-1:] == (self.sites,):
+                return flat_numbers(rows, self.cap, self.types).reshape(sets.shape[:-1])
+        except KeyError:
+            pass
+        raise InputError(
+            f"sets: must give each of {self.sites} sites a number from 0 to {2**self.types - 1}, "
+            f"with at most {self.cap} of them over 0"
+        )
+
     def record(self, agent: Any, env: Any = None, *, sampled: bool = False) -> None:
         """Have the agent scored as it is now. It learns nothing from the score.
 
@@ -145,6 +181,7 @@ class Task:
         its greedy one.
         """
         self._check_process("record")
+        check_weights(agent)
         self._on_record(Recorded(agent, env, sampled))
 
     def log(self, name: str, value: float) -> None:
@@ -213,3 +250,17 @@ def checkpoints(steps: int, sites: int = 1) -> list[int]:
     """The step counts at which our own learners record."""
     count = CHECKPOINTS if sites < _MANY_SITES else _FEW_CHECKPOINTS
     return sorted({-(-steps * index // count) for index in range(1, count + 1)})
+
+
+def check_weights(agent: Any) -> None:
+    """End the run if the agent is a torch module or an SB3 model whose training has diverged.
+
+    A network of NaNs still picks an action, so it would be scored as if it were a policy.
+    """
+    network = agent if hasattr(agent, "named_parameters") else getattr(agent, "policy", None)
+    for name, weights in getattr(network, "named_parameters", tuple)():
+        if not (weights.abs() < _LARGEST_WEIGHT).all():
+            raise InputError(
+                f"training diverged: {name} holds {weights.abs().max().item():.3g}; try a lower "
+                "learning rate, or smaller rewards"
+            )
