@@ -1,24 +1,26 @@
 """The docs' examples, run page by page.
 
 A `text` block shows lines of the output before it. Columns may be spaced otherwise, and a line may
-be cut short with "...". Training is cut short too, unless its output is shown.
+be cut short with "...". A `sh` block runs as it is written, so keep its budgets small; a `bash`
+block is not run. A network's last digits differ between processors and cannot be shown, so each run
+that a page leaves behind is checked instead.
 """
 
 import io
+import json
 import re
 import shlex
 import shutil
 from contextlib import redirect_stdout
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 from hdmap_gym.base.errors import has_extra
+from hdmap_gym.learners.registry import WITH_TORCH
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[ab]*/README.md")]
-BRIEFLY = {"train": ["--steps=2000"], "benchmark": ["--steps=200", "--seeds=1"]}
 
 
 def page_id(page):
@@ -45,18 +47,11 @@ def not_printed(shown, printed):
     return [line for line in shown.splitlines() if line and not is_printed(" ".join(line.split()))]
 
 
-def with_flag(flags, name, value):
-    place = flags.index(name) if name in flags else len(flags)
-    return [*flags[:place], name, value, *flags[place + 2 :]]
-
-
-def run_commands(cli, text, in_full):
+def run_commands(cli, text):
     for line in text.replace("\\\n", " ").splitlines():
         program, command, *flags = shlex.split(line, comments=True)
         assert program == "hdmap-gym", "mark a block as bash if it is not to be run"
-        for flag in [] if in_full else BRIEFLY.get(command, []):
-            flags = with_flag(flags, *flag.split("="))
-        flags = with_flag(flags, "--jobs", "1") if command == "benchmark" else flags
+        flags += ["--jobs=1"] if command == "benchmark" and "--jobs" not in flags else []
         printed = cli(command, *flags).out
     return printed
 
@@ -65,7 +60,7 @@ def run_commands(cli, text, in_full):
 def test_examples(cli, page):
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     names, printed = {}, ""
-    for (kind, file, text), (next_kind, *_) in pairwise([*blocks(page), [None]]):
+    for kind, file, text in blocks(page):
         if file:
             Path(file).write_text(text)
         elif kind == "python":
@@ -75,7 +70,12 @@ def test_examples(cli, page):
         elif kind == "text":
             assert not_printed(text, printed) == [], printed
         elif "dqn" not in text or has_extra("train"):
-            printed = run_commands(cli, text, in_full=next_kind == "text")
+            printed = run_commands(cli, text)
+    for path in Path().rglob("result.json"):
+        result = json.loads(path.read_text())
+        assert result["status"] == "done", path
+        if result["algo"] in WITH_TORCH:
+            assert float(result["gap"]) < 0.02, path
 
 
 def test_a_wrong_figure_is_noticed():

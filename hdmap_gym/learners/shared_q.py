@@ -31,7 +31,7 @@ from hdmap_gym.kinds.site.loss import loss_of
 from hdmap_gym.learners.copies import long_lived_copies, max_age_of, random_sets
 from hdmap_gym.learners.settings import Count, Settings
 from hdmap_gym.learners.soap import Soap, one_thread
-from hdmap_gym.learners.task import NotApplicable, Task, check_weights, checkpoints
+from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights, checkpoints
 from hdmap_gym.learners.waits import oldest_met
 
 NETWORK_FORMAT = Format()
@@ -201,7 +201,7 @@ class _Learner:
             self._optimiser.zero_grad()
             (weights * errors.square()).sum().backward()
             self._optimiser.step()
-        check_weights(self.network)
+        check_weights(self.network, LARGEST_WEIGHT)
         self._gains, self._best = self.network.gains(min(oldest + 1, self.layout.max_age))
 
     def _begin(self) -> None:

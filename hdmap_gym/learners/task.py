@@ -5,6 +5,7 @@ import numbers
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from hdmap_gym.scoring.kind import EnvSettings
 CHECKPOINTS = 20  # points on the learning curves of our own learners
 _FEW_CHECKPOINTS, _MANY_SITES = 5, 4  # with that many sites, one score can take seconds
 _OWN_ENVS = 2**31  # where the random streams of envs that the agent makes itself begin
-_LARGEST_WEIGHT = 1e9  # three layers of such weights would overflow float32
+LARGEST_WEIGHT = 1e9  # in our own networks, where three layers of such would overflow float32
 
 
 class NotApplicable(InputError):
@@ -162,12 +163,10 @@ class Task:
         sets = np.asarray(sets)
         if not self._flat:
             return sets
-        try:
-            rows = sets.reshape(-1, *sets.shape[-1:])
-            if sets.shape[-1:] == (self.sites,):
+        if sets.shape[-1:] == (self.sites,):
+            with suppress(KeyError):
+                rows = sets.reshape(-1, self.sites)
                 return flat_numbers(rows, self.cap, self.types).reshape(sets.shape[:-1])
-        except KeyError:
-            pass
         raise InputError(
             f"sets: must give each of {self.sites} sites a number from 0 to {2**self.types - 1}, "
             f"with at most {self.cap} of them over 0"
@@ -252,14 +251,14 @@ def checkpoints(steps: int, sites: int = 1) -> list[int]:
     return sorted({-(-steps * index // count) for index in range(1, count + 1)})
 
 
-def check_weights(agent: Any) -> None:
+def check_weights(agent: Any, largest: float = math.inf) -> None:
     """End the run if the agent is a torch module or an SB3 model whose training has diverged.
 
     A network of NaNs still picks an action, so it would be scored as if it were a policy.
     """
     network = agent if hasattr(agent, "named_parameters") else getattr(agent, "policy", None)
     for name, weights in getattr(network, "named_parameters", tuple)():
-        if not (weights.abs() < _LARGEST_WEIGHT).all():
+        if not (weights.abs() <= largest).all():
             raise InputError(
                 f"training diverged: {name} holds {weights.abs().max().item():.3g}; try a lower "
                 "learning rate, or smaller rewards"

@@ -7,7 +7,7 @@ import hdmap_gym as hg
 from hdmap_gym.learners.presets import TUNED
 from hdmap_gym.learners.registry import find_learner, share_out
 from hdmap_gym.learners.settings import DQNSettings, PPOSettings
-from hdmap_gym.learners.visits import typical_wait
+from hdmap_gym.learners.waits import typical_wait
 
 pytestmark = pytest.mark.train
 
@@ -32,7 +32,10 @@ def test_declared_defaults_are_those_of_sb3(algo):
         ("dqn", {"learning_starts": 1e4, "age_bins": 16.0, "dueling": 0, "reward_unit": None}),
         ("dqn", {"gradient_steps": -1, "policy_kwargs": None, "device": "cpu", "net_arch": []}),
         ("ppo", {"net_arch": {"pi": [8], "vf": [8]}, "activation": "tanh", "target_kl": 0.1}),
-        ("stable_baselines3:A2C", {"use_rms_prop": False, "rms_prop_eps": 1e-4, "rare_ages": 1}),
+        (
+            "stable_baselines3:A2C",
+            {"use_rms_prop": False, "rms_prop_eps": 1e-4, "final_ent_coef": 0},
+        ),
     ],
 )
 def test_settings_are_stored_as_given_after_the_preset(algo, settings):
@@ -76,6 +79,8 @@ def test_dueling_no_builds_a_plain_network(cli):
         ("ppo", "policy=MlpPolicyy", "ppo.policy"),
         ("ppo", 'policy_kwargs={"net_arc":[8]}', "did you mean 'net_arch'"),
         ("stable_baselines3:A2C", "gae_lambda=2", "gae_lambda"),
+        ("dqn", "pooled_replay=yes", "no setting 'pooled_replay'"),
+        ("ppo", "rare_ages=0.5", "no setting 'rare_ages'"),
         ("diffq", "eta=0", "diffq.eta"),
         ("psrl", "gamma=0.9", "takes none"),
     ],

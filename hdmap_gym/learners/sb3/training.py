@@ -29,7 +29,7 @@ from hdmap_gym.learners.sb3.model_file import load_saved, network_of, save_model
 from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.settings import DQNSettings, OwnSettings, PPOSettings, Switch
 from hdmap_gym.learners.soap import Soap, one_thread
-from hdmap_gym.learners.task import NotApplicable, Task, check_weights, checkpoints
+from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights, checkpoints
 from hdmap_gym.scoring.score import BATCHES
 
 _NEED_AGES = (
@@ -83,7 +83,7 @@ class Trainer:
         first_weights = _weights(model)
 
         def keep() -> None:
-            check_weights(model)
+            check_weights(model, LARGEST_WEIGHT)
             if task.folder:
                 save_model(model, env, task.folder)
             model.logger.dump(model.num_timesteps)
@@ -95,7 +95,7 @@ class Trainer:
             keep()
             raise
         except (ValueError, RuntimeError):  # torch's ways of meeting a NaN
-            check_weights(model)
+            check_weights(model, LARGEST_WEIGHT)
             raise
         task.untrained = not saved and _weights(model).equal(first_weights)
         keep()

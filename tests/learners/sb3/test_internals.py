@@ -13,9 +13,9 @@ from stable_baselines3.common.callbacks import BaseCallback, EveryNTimesteps  # 
 from stable_baselines3.common.utils import LinearSchedule  # noqa: E402
 
 import hdmap_gym as hg  # noqa: E402
-from hdmap_gym.learners.sb3 import exploration  # noqa: E402
-from hdmap_gym.learners.sb3.networks import DuelingPolicy  # noqa: E402
-from hdmap_gym.learners.sb3.pooled import PooledDQN  # noqa: E402
+from hdmap_gym.learners.sb3 import dqn  # noqa: E402
+from hdmap_gym.learners.sb3.pooled_dqn import PooledDQN  # noqa: E402
+from hdmap_gym.learners.sb3.pooled_ppo import ROLLOUT_ARRAYS  # noqa: E402
 from hdmap_gym.learners.sb3.rewards import CentredRewards  # noqa: E402
 
 pytestmark = pytest.mark.train
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.train
 HOOKS = {"_on_training_start", "_on_step", "_on_rollout_end", "_on_training_end"}
 TESTED = HOOKS | {"_sample_action", "_last_obs", "_options", "_reset_options", "_get_indices"}
 TESTED |= {"_update_learning_rate", "_n_updates", "_excluded_save_params"}
-TESTED |= {"_build", "_predict", "_get_action_dist_from_latent"}  # as test_presets.py does
+TESTED |= {"_build", "_predict", "_get_action_dist_from_latent"}  # as test_pooled_ppo.py does
 
 
 class Spy(BaseCallback):
@@ -62,7 +62,7 @@ def test_no_other_private_name_is_used():
     theirs = {name for one in objects for name in dir(one) if name[0] == "_" and name[1] != "_"}
     used = {
         node.attr if isinstance(node, ast.Attribute) else node.name
-        for path in Path(exploration.__file__).parent.glob("*.py")
+        for path in Path(dqn.__file__).parent.glob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute | ast.FunctionDef)
     }
@@ -72,7 +72,7 @@ def test_no_other_private_name_is_used():
 def test_dqn_acts_through_sample_action_on_the_last_observation():
     arguments = list(inspect.signature(sb3.DQN._sample_action).parameters)
     assert arguments == ["self", "learning_starts", "action_noise", "n_envs"]
-    model = exploration.PatientDQN(DuelingPolicy, hg.sb3.make_vec_env(n_envs=2), buffer_size=20)
+    model = dqn.PatientDQN(dqn.DuelingPolicy, hg.sb3.make_vec_env(n_envs=2), buffer_size=20)
     model.idle_epsilon = 0  # so it idles, where SB3's own warm-up would act at random
     model.learn(16)
     assert not model.replay_buffer.actions.any()
@@ -116,7 +116,7 @@ def test_dqn_stores_raw_rewards_and_centres_them_afresh():
 def test_resampling_moves_every_array_of_a_rollout():
     model = sb3.PPO("MlpPolicy", hg.sb3.make_vec_env(), n_steps=8, batch_size=8)
     arrays = {name for name, one in vars(model.rollout_buffer).items() if type(one) is np.ndarray}
-    assert arrays - {"rewards", "episode_starts"} == set(exploration.ROLLOUT_ARRAYS)
+    assert arrays - {"rewards", "episode_starts"} == set(ROLLOUT_ARRAYS)
 
 
 def test_the_vec_env_takes_options_once_and_reads_indices():

@@ -3,11 +3,11 @@ from collections import defaultdict
 import numpy as np
 from pytest import approx
 
-from hdmap_gym.learners.sb3.pooled import ReplayPool
+from hdmap_gym.learners.sb3.pool import ReplayPool
 
 
-def filled(capacity=10**6, rarity=0.0):
-    rng, pool = np.random.default_rng(0), ReplayPool(2, 3, capacity, rarity)
+def filled(capacity=10**6):
+    rng, pool = np.random.default_rng(0), ReplayPool(2, 3, capacity)
     batches = []
     for size in (50, 400, 2000):
         before, after = rng.geometric(0.5, (2, size, 2)).astype(np.float32)
@@ -21,7 +21,7 @@ def targets(pairs):
 
 
 def test_each_pair_holds_the_means_of_its_steps():
-    pool, steps = filled(rarity=0.5)
+    pool, steps = filled()
     plain = defaultdict(list)
     for before, action, reward, after in steps:
         plain[*before, action].append(reward + after @ [1.0, 10.0])
@@ -29,7 +29,7 @@ def test_each_pair_holds_the_means_of_its_steps():
     keys = [(*pairs.observations[row], a) for row, a in zip(pairs.rows, pairs.actions, strict=True)]
     assert sorted(keys) == sorted(plain)
     assert targets(pairs) == approx([np.mean(plain[key]) for key in keys])
-    weights = np.array([len(plain[key]) / (len(plain[key]) + 10) ** 0.5 for key in keys])
+    weights = np.array([len(plain[key]) for key in keys])
     assert pairs.weights == approx(weights / weights.sum())
 
 
@@ -42,7 +42,7 @@ def test_a_draw_is_unbiased_and_within_its_size():
 
 
 def test_old_steps_fade_past_the_capacity():
-    pool, ages = ReplayPool(1, 1, capacity=4, rarity=0), np.ones((3, 1))
+    pool, ages = ReplayPool(1, 1, capacity=4), np.ones((3, 1))
     for reward in (0.0, 8.0):
         pool.add(ages, np.zeros(3, int), np.full(3, reward), ages)
     assert (pool.steps, pool.sample(9, np.random.default_rng(0)).rewards) == (

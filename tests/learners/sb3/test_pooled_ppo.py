@@ -1,5 +1,6 @@
 """PPO's pooled advantages, against SB3's own, plain sums, NumPy's fit and the exact ones."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
@@ -11,9 +12,10 @@ torch = pytest.importorskip("torch")
 from stable_baselines3 import PPO  # noqa: E402
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 
-from hdmap_gym.learners.sb3.pooled import (  # noqa: E402
+from hdmap_gym.learners.sb3.pool import ReplayPool  # noqa: E402
+from hdmap_gym.learners.sb3.pooled_ppo import (  # noqa: E402
+    PatientPolicy,
     PoolAdvantages,
-    ReplayPool,
     errors_ahead,
     on_lines,
 )
@@ -35,7 +37,7 @@ def random_pairs(rng):
     """Three actions at 12 observations, but the last never saw "nobody"."""
     before, after = rng.integers(12, size=(2, 600, 1)).astype(np.float32)
     actions = np.maximum(rng.integers(3, size=600), before[:, 0] == 11)
-    pool = ReplayPool(1, 3, 10**6, 0)
+    pool = ReplayPool(1, 3, 10**6)
     pool.add(before, actions, rng.normal(size=600), after)
     return pool.pairs
 
@@ -103,3 +105,19 @@ def test_an_untrained_critic_still_gives_the_policys_true_advantages(observation
         idle, recruit = (advantages[here & (actions == action)].mean() for action in (0, 1))
         gain = vehicle["arrival"][state] * (0.1 * (age + 1) * slots_after[state] - 0.9 * 2)
         assert recruit - idle == approx(gain, abs=0.03)
+
+
+def test_patience_changes_what_ppo_samples_but_not_its_greedy_action():
+    env = gym.make("HDMapRecruit-v0", max_age=2)
+    policy = (model := PPO(PatientPolicy, env)).policy
+    with torch.no_grad():
+        policy.action_net.weight.zero_()
+        policy.action_net.bias.copy_(torch.tensor([1.0, 1, 2, 1]).log())
+        policy.idle_bias.fill_(np.log(6))
+        policy.barrier = 0.5
+        _, taken, bonus = policy.evaluate_actions(torch.ones(1, 1), torch.tensor([2]))
+    assert hg.Policy.from_agent(model, env) == hg.Policy.from_table([2])
+    sampled = hg.Policy.from_agent(model, env, deterministic=False)
+    assert sampled.rows[0, 0] == approx([0.6, 0.1, 0.2, 0.1])
+    plain = np.array([0.2, 0.2, 0.4, 0.2])
+    assert (taken.item(), bonus.item()) == approx((np.log(0.2), (0.125 - plain) @ np.log(plain)))
