@@ -37,7 +37,7 @@ def test_run_folders(cli):
     stored = json.loads((SAVED / "run/result.json").read_text())
     assert cli.json("evaluate", SAVED / "run")["gap"] == approx(stored["gap"])
     leagues = cli.json("report", SAVED / "run", SAVED / "benchmark", "--out=report")["leagues"]
-    assert {row["algo"][:13] for row in leagues[0]["ranking"]} == {"dqn (tuned-v0", "psrl"}
+    assert {row["algo"][:13] for row in leagues[0]["ranking"]} == {"dqn (tuned wi", "psrl"}
     assert hg.PosteriorSampler.load(SAVED / "sampler.json").steps == 8000
 
 
@@ -57,7 +57,7 @@ def test_a_half_finished_benchmark_resumes(cli):
     shutil.copytree(SAVED / "half-benchmark", "study")
     before = {path: path.read_bytes() for path in Path("study/runs").rglob("*.json")}
     released = json.loads((SAVED / "half-benchmark-missing-gaps.json").read_text())
-    algos = [f"--algo={algo}" for algo in ("ppo", "dqn", "diffq", "psrl")]
+    algos = [f"--algo={algo}" for algo in ("pooled-ppo", "dqn", "diffq", "psrl")]
     study = cli.json(
         "benchmark", *algos, "--problem=lh", "--seeds=2", "--steps=8000", "--out=study"
     )

@@ -11,9 +11,9 @@ Algos = Annotated[
     list[str] | None,
     option(
         "NAME",
-        "dqn, ppo, diffq, psrl, shared-q, a comparison policy, or module:name for your own "
-        "function or a class in the style of Stable-Baselines3. May be repeated.  "
-        "[default: dqn and ppo]",
+        "dqn, ppo, diffq, psrl, counting, pooled-dqn, pooled-ppo, shared-q, a comparison policy, "
+        "or module:name for your own function or a class in the style of Stable-Baselines3. "
+        "May be repeated.  [default: dqn and ppo]",
         "--algo",
     ),
 ]
@@ -21,8 +21,8 @@ Preset = Annotated[
     str | None,
     option(
         "NAME",
-        "The settings that dqn and ppo start from: tuned, tuned-v0 (an earlier tuning), or "
-        "stock (those of Stable-Baselines3).  [default: tuned]",
+        "The settings that dqn and ppo start from: tuned, or stock (those of Stable-Baselines3).  "
+        "[default: tuned]",
     ),
 ]
 Settings = Annotated[

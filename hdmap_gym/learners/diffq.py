@@ -60,4 +60,6 @@ def diffq(task: Task) -> None:
             seen[action] += 1
             row[action] += change
             mean_reward += settings.eta * change
-        task.record(Policy.from_table(np.argmax(values, axis=2)))
+        # Its last row holds at all the ages that it never met, so that one must recruit somebody.
+        beyond = 1 + np.argmax(np.array(values[-1])[:, 1:], axis=1)
+        task.record(Policy.from_table(np.vstack([np.argmax(values, axis=2), beyond])))

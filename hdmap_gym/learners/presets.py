@@ -1,10 +1,10 @@
-"""The presets of DQN and PPO: named sets of settings, each for all problems.
+"""The presets: named sets of settings, each for all problems. `stock` changes nothing in SB3.
 
-`agents/tune.py` chose `TUNED` on random problems and cities only.
-`settings.py` explains each name.
+`TUNED` was chosen on random problems and cities only, as agents/README.md describes. `settings.py`
+explains each name, but for those that only a pooled learner has, which are in its own file.
 """
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
 STOCK_GAMMA = 0.99  # of both DQN and PPO
@@ -51,12 +51,65 @@ TUNED: dict[str, dict[str, Any]] = {
         "final_ent_coef": 0.03,
         "policy_kwargs": {"optimizer_kwargs": {"fused": True, "eps": 1e-5}},
     },
+    "pooled-dqn": {
+        "n_envs": 1000,
+        "age_bins": 32,
+        "age_visits": 200,
+        "activation": "LeakyReLU",
+        "dueling": True,
+        "tied_advantages": True,
+        "arrival_memory": 3,
+        "reward_unit": 30,
+        "gamma": 1.0,
+        "hidden_gamma": 0.98,
+        "soap": True,
+        "soap_momentum": 0.7,
+        "learning_rate": 7e-3,
+        "final_learning_rate": 0.0,
+        "max_grad_norm": math.inf,
+        "pooled_replay": True,
+        "batch_size": 2000,
+        "train_freq": 1,
+        "gradient_steps": 3,
+        "learning_starts": 5000,
+        "target_update_interval": 1000,
+        "exploration_fraction": 0.2,
+        "exploration_final_eps": 0.15,
+        "idle_exploration": 0.6,
+        "lateness": 0.3,
+        "policy_kwargs": {"net_arch": [32, 32]},
+    },
+    "pooled-ppo": {
+        "n_envs": 500,
+        "age_bins": 48,
+        "age_visits": 200,
+        "activation": "LeakyReLU",
+        "arrival_memory": 3,
+        "reward_unit": 1,
+        "gamma": 0.999,
+        "hidden_gamma": 0.98,
+        "pooled_advantages": True,
+        "pooled_lambda": 0.99,
+        "tied_advantages": True,
+        "gae_lambda": 0.8,
+        "soap": True,
+        "learning_rate": 9e-3,
+        "final_learning_rate": 0.0,
+        "n_steps": 8,
+        "batch_size": 1000,
+        "n_epochs": 2,
+        "ent_coef": 0.1,
+        "final_ent_coef": 0.02,
+        "barrier": 0.05,
+        "patience": 0.12,
+        "rare_ages": 0.5,
+        "policy_kwargs": {"net_arch": [32, 32]},
+    },
 }
 
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "stock": {}}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "stock": {"dqn": {}, "ppo": {}}}
 
 
-def present_name(algo: str, preset: str | None, settings: Mapping[str, Any]) -> str | None:
-    """What a stored run's preset is called now. Only the later "tuned" has `age_visits`."""
-    earlier = preset == "tuned" and algo in TUNED and "age_visits" not in settings
-    return "tuned-v0" if earlier else preset
+def preset_for(algo: str, asked: str) -> str | None:
+    """The pooled learners have no stock form, and the other learners no preset at all."""
+    return next((name for name in (asked, "tuned") if algo in PRESETS[name]), None)

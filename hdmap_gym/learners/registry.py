@@ -12,7 +12,7 @@ from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, explain, require_extra
 from hdmap_gym.learners.counts import counting
 from hdmap_gym.learners.diffq import DiffQSettings, diffq
-from hdmap_gym.learners.presets import PRESETS
+from hdmap_gym.learners.presets import PRESETS, preset_for
 from hdmap_gym.learners.psrl import psrl
 from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import Task
@@ -56,7 +56,8 @@ def find_learner(algo: str, preset: str) -> Learner:
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
         raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    return _sb3_learner(algo, agent, PRESETS[preset].get(algo, {}))
+    own = preset_for(algo, preset)
+    return _sb3_learner(algo, agent, PRESETS[own][algo] if own else {})
 
 
 def _sb3_learner(algo: str, algorithm: type, defaults: Mapping[str, Any]) -> Learner:
@@ -64,9 +65,9 @@ def _sb3_learner(algo: str, algorithm: type, defaults: Mapping[str, Any]) -> Lea
 
     trainer: type[training.Trainer] = training.Trainer
     if algo == "pooled-dqn":
-        trainer, defaults = pooled_dqn.PooledDQNTrainer, pooled_dqn.DEFAULTS
+        trainer = pooled_dqn.PooledDQNTrainer
     elif algo == "pooled-ppo":
-        trainer, defaults = pooled_ppo.PooledPPOTrainer, pooled_ppo.DEFAULTS
+        trainer = pooled_ppo.PooledPPOTrainer
     elif algorithm is _imported("stable_baselines3:DQN"):
         trainer = dqn.DQNTrainer
     elif algorithm is _imported("stable_baselines3:PPO"):

@@ -180,11 +180,12 @@ class Task:
         its greedy one.
         """
         self._check_process("record")
-        check_weights(agent)
         self._on_record(Recorded(agent, env, sampled))
 
     def log(self, name: str, value: float) -> None:
         """Add a point, at the steps taken so far, to a curve that the result keeps."""
+        if looking.get():  # a copy of an agent that logs is being scored
+            return
         self._check_process("log")
         if not (isinstance(name, str) and 0 < len(name.strip()) <= 200 and name.isprintable()):
             raise InputError(f"log: the name must be a short line of text, not {brief(name)}")

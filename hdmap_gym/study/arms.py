@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.kinds import kind_of
-from hdmap_gym.learners.presets import PRESETS, TUNED
+from hdmap_gym.learners.presets import PRESETS, preset_for
 from hdmap_gym.learners.registry import Learner, share_out
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.algorithms import algorithm_name, learner_for
@@ -81,7 +81,7 @@ def starting_arms(
     kind, arms = kind_of(posed.problem, posed.env.observation), []
     for algo, label in zip(algos, names, strict=True):
         defaults = dict(learner_for(algo, preset, kind, posed.env).defaults)
-        arms.append(Arm(algo, label, preset if algo in TUNED else None, defaults, defaults))
+        arms.append(Arm(algo, label, preset_for(algo, preset), defaults, defaults))
     return arms
 
 

@@ -145,16 +145,18 @@ class StudyConfig(Value):
         starts, notes = [], []
         given = {key.rpartition(".")[2] for key in (*self.settings, *self.vary)}
         for arm in starting_arms(algos, self.label, preset, posed):
-            twin = next((one for one in known if _goes_on(arm, one)), arm)
-            defaults = dict(twin.defaults)
+            alike = (one for one in known if (one.algo, one.preset) == (arm.algo, arm.preset))
+            defaults = dict(next(alike, arm).defaults)
             kept = [name for name in defaults if defaults[name] != arm.defaults.get(name)]
-            if twin.preset != arm.preset:
-                notes.append(f"{arm.algo} keeps the folder's preset, now called {twin.preset}.")
-            elif kept := [name for name in kept if name not in given]:
+            if kept := [name for name in kept if name not in given]:
                 notes.append(f"{arm.algo} keeps the folder's stored {', '.join(kept)}.")
+            if stored and (first := stored.arms.get(arm.algo)) and first.algo not in algos:
+                notes.append(
+                    f"The folder's runs/{arm.algo} are runs of {first.algo}, not of {arm.algo}."
+                )
             labels = {one.label for one in known if one.algo == arm.algo}
             label = arm.label or (labels.pop() if len(labels) == 1 else None)
-            starts.append(Arm(arm.algo, label, twin.preset, defaults, defaults))
+            starts.append(Arm(arm.algo, label, arm.preset, defaults, defaults))
         return starts, notes
 
     def _shared(self, stored: Manifest | None) -> Manifest:
@@ -200,12 +202,6 @@ class StudyConfig(Value):
                 raise InputError("loss: name the problems that it is for, with --problem")
             asked.problems = dict(stored.problems)
         return asked
-
-
-def _goes_on(asked: Arm, stored: Arm) -> bool:
-    """Whether that is the stored arm's preset, or the name that it had before a "-vN" was added."""
-    names = stored.preset, stored.preset and stored.preset.partition("-v")[0]
-    return asked.algo == stored.algo and asked.preset in names
 
 
 def _by_full_name(table: dict[str, Any]) -> dict[str, Any]:

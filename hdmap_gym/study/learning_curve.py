@@ -12,7 +12,7 @@ from typing import Any
 import hdmap_gym
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.envs.watching import unwatched
-from hdmap_gym.learners.task import Board, Recorded
+from hdmap_gym.learners.task import Board, Recorded, check_weights
 from hdmap_gym.scoring.kind import Gap
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.study.results import FINISHED, Point, Run, RunResult, RunSpec, Status
@@ -58,6 +58,7 @@ class LearningCurve:
         """Score a record. It replaces any that was made at the same number of steps."""
         began, kind, seed = time.perf_counter(), self._kind, self.spec.seed
         agent, env, sampled = recorded
+        check_weights(agent)
         with unwatched():
             last = _Checkpoint(recorded, oldest_age, kind.policy_of(agent, env))
             if last.policy is None:

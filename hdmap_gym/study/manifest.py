@@ -14,9 +14,9 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.escaping import slug
 from hdmap_gym.base.files import Changes, to_json
 from hdmap_gym.kinds import load
-from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.arms import MAX_RUNS, Arm, Posed
+from hdmap_gym.study.results import with_present_names
 from hdmap_gym.study.settings import settings_text
 
 MANIFEST = "benchmark.json"
@@ -43,16 +43,12 @@ def _as_arms(stored: Fields) -> Fields:
     return {"arms": arms, **shared, "envs": {}, "guard": True}
 
 
-def _with_present_presets(stored: Fields) -> Fields:
-    """Version 3 calls each preset by its present name, and also holds each arm's defaults."""
-    arms = [
-        arm | {"preset": present_name(arm["algo"], arm["preset"], arm["settings"])}
-        for arm in stored["arms"]
-    ]
-    return stored | {"arms": arms}
+def _renamed(stored: Fields) -> Fields:
+    """Version 3 calls each learner by its present name, and also holds each arm's defaults."""
+    return stored | {"arms": [with_present_names(arm) for arm in stored["arms"]]}
 
 
-MANIFEST_FORMAT = Format(_as_arms, _with_present_presets)
+MANIFEST_FORMAT = Format(_as_arms, _renamed)
 DEFAULTS_FORMAT = Format()
 
 

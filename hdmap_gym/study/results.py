@@ -11,7 +11,6 @@ from hdmap_gym.base.documents import Fields, Format, document
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.files import Changes, PathLike, to_json
 from hdmap_gym.kinds import comparison_names, kind_of, listings_of, load
-from hdmap_gym.learners.presets import present_name
 from hdmap_gym.scoring.kind import EnvSettings, Kind, Reference
 from hdmap_gym.scoring.panels import Learned
 
@@ -19,6 +18,12 @@ RESULT, POLICY = "result.json", "policy.json"
 MAX_SEED = 2**32 - 1  # NumPy's global generator, which SB3 seeds, takes no more
 
 AGENT_CODE, RECORDER = "agent", "recorder"  # keys of `RunResult.versions`
+
+# Settings that `dqn` and `ppo` had until version 2, and that change Stable-Baselines3's update.
+_ONLY_POOLED = {
+    *("pooled_replay", "pooled_advantages", "pooled_lambda", "tied_advantages"),
+    *("rare_ages", "barrier", "patience"),
+}
 
 
 def _with_recorders_marked(stored: Fields) -> Fields:
@@ -30,14 +35,25 @@ def _with_recorders_marked(stored: Fields) -> Fields:
     return stored | {"versions": versions | {RECORDER: "1.0.0"}}
 
 
+def with_present_names(stored: Fields) -> Fields:
+    """A run or an arm of version 2, under the names that its learner and its preset have now."""
+    name, settings = (
+        stored["algo"].removeprefix("stable_baselines3:").lower(),
+        stored.get("settings"),
+    )
+    pooled = name in ("dqn", "ppo") and not _ONLY_POOLED.isdisjoint(settings or ())
+    if pooled and RECORDER not in stored.get("versions", {}):
+        stored = stored | {"algo": f"pooled-{name}", "preset": stored.get("preset") or "stock"}
+    return stored | {"preset": "tuned"} if stored.get("preset") == "tuned-v0" else stored
+
+
 def _spelled_out(stored: Fields) -> Fields:
     """Version 3 states what a reader of version 2 had to work out."""
 
     def with_finite_error(scored: Fields) -> Fields:
         return scored | {"std_error": None} if scored.get("std_error") == "inf" else scored
 
-    fields = with_finite_error(stored) | {
-        "preset": present_name(stored["algo"], stored.get("preset"), stored.get("settings", {})),
+    fields = with_present_names(with_finite_error(stored)) | {
         "curve": [
             with_finite_error(point) | {"exact": point.get("std_error") is None}
             for point in stored.get("curve", ())

@@ -86,8 +86,9 @@ def execute(
             ending = _ending(learner.run, task, curve)
         if ending["status"] == "done" and spec.algo not in comparison_names():
             ending["unranked"] = task.unranked or unranked_because(spec, tally, curve.last_agent)
-            if is_untrained(curve.last_agent):
-                ending["status"] = "untrained"
+            if task.untrained or _made_no_update(curve.last_agent):
+                untrained = f"made no update that changed its network in {tally.steps:,} steps"
+                ending |= {"status": "untrained", "unranked": ending["unranked"] or untrained}
         result, policy = curve.result(
             **ending,
             versions={AGENT_CODE: digest} if digest else {},
@@ -149,12 +150,10 @@ def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
     shortest = min(_SHORT_EPISODE, asked / 2) if asked > 0 else _SHORT_EPISODE
     if resets > _FEW_RESETS + tally.total(COPIES) and steps / resets < shortest:
         return f"reset its env {resets:,.0f} times in {steps:,} steps, each a free update"
-    if is_untrained(agent):
-        return f"made no update in its {steps:,} steps, so its network is untrained"
     return None
 
 
-def is_untrained(agent: Any) -> bool:
+def _made_no_update(agent: Any) -> bool:
     """Whether it is a Stable-Baselines3 model that has made no update."""
     return getattr(agent, "_n_updates", None) == 0
 

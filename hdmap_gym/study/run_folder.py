@@ -19,7 +19,7 @@ from hdmap_gym.study.run import execute
 
 PLOT, BOARD, DRAFT = "plot.png", "tensorboard", ".new"
 
-_RUN_FILES = (POLICY, PLOT, "model.zip", "model.json", RESULT)
+_RUN_FILES = (POLICY, PLOT, "model.zip", "model.json", "model.pt", RESULT)
 _RUNNING = ".running"  # locked while a command works, and left behind by one that was killed
 
 

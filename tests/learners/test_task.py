@@ -3,6 +3,7 @@ import pytest
 from runs import run_of
 
 import hdmap_gym as hg
+from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.tally import new_tally
 from hdmap_gym.scoring.kind import EnvSettings
 
@@ -43,6 +44,14 @@ def test_a_number_that_is_no_flat_action_is_refused(task_for, actions):
 def test_sets_that_are_no_flat_action_are_refused(task_for, sets):
     with pytest.raises(hg.InputError, match="at most 2 of them"):
         task_for("flat").encode_actions(sets)
+
+
+def test_a_copy_that_is_being_scored_logs_nothing(task_for):
+    task = task_for(None)
+    with unwatched():
+        task.log("asked", 1)
+    task.log("asked", 2)
+    assert task.logs == {"asked": [(0, 2)]}
 
 
 def records_nans(task):

@@ -10,6 +10,7 @@ from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.kinds import kind_in
+from hdmap_gym.learners.task import check_weights
 from hdmap_gym.scoring.score import Score
 
 _LOGGED = ("gap", "std_error", "agreement", "average_cost")
@@ -26,6 +27,8 @@ class ScoreCallback(BaseCallback):
         recorder: A `Recorder` that is given each policy too.
         guard: True has the policy recruit everybody past the oldest age met in training. By default
             it is the recorder's, or else False.
+        env: Where to score the model, if not in its training env. A `SubprocVecEnv` with wrappers
+            of your own needs one that is wrapped alike in this process.
 
     Attributes:
         history: Pairs of (env steps, `Score`).
@@ -33,21 +36,30 @@ class ScoreCallback(BaseCallback):
     """
 
     def __init__(
-        self, every: int = 10_000, recorder: Any = None, verbose: int = 0, guard: bool | None = None
+        self,
+        every: int = 10_000,
+        recorder: Any = None,
+        verbose: int = 0,
+        guard: bool | None = None,
+        env: Any = None,
     ) -> None:
         super().__init__(verbose)
         self.every, self.recorder = whole_number("every", every, 1), recorder
         recorders = bool(getattr(recorder, "guard", guard))
         if guard is not None and guard != recorders:
             raise InputError(f"guard: the recorder has guard={recorders}, and both score alike")
-        self.guard = recorders
+        self.guard, self._env = recorders, env
         self.history: list[tuple[int, Score]] = []
         self.policy: Any = None
         self.score: Score | None = None
         self.oldest_age = 1
 
+    @property
+    def _scored_in(self) -> Any:
+        return self.training_env if self._env is None else self._env
+
     def _on_training_start(self) -> None:
-        self._kind = kind_in(self.training_env)
+        self._kind = kind_in(self._scored_in)
         self._due = self.model.num_timesteps + self.every
 
     def update_locals(self, locals_: dict[str, Any]) -> None:
@@ -68,7 +80,8 @@ class ScoreCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _score(self, final: bool) -> None:
-        kind, model, env, steps = self._kind, self.model, self.training_env, self.num_timesteps
+        kind, model, env, steps = self._kind, self.model, self._scored_in, self.num_timesteps
+        check_weights(model)
         oldest_age = self.oldest_age if kind.has_guard else None
         with unwatched():
             self.policy = raw = kind.policy_of(model, env)

@@ -24,35 +24,6 @@ from hdmap_gym.learners.sb3.rewards import AnchorValues
 from hdmap_gym.learners.settings import DQNSettings, Switch
 from hdmap_gym.learners.task import Task
 
-DEFAULTS: dict[str, Any] = {
-    "n_envs": 1000,
-    "age_bins": 32,
-    "age_visits": 200,
-    "activation": "LeakyReLU",
-    "dueling": True,
-    "tied_advantages": True,
-    "arrival_memory": 3,
-    "reward_unit": 30,
-    "gamma": 1.0,
-    "hidden_gamma": 0.98,
-    "soap": True,
-    "soap_momentum": 0.7,
-    "learning_rate": 7e-3,
-    "final_learning_rate": 0.0,
-    "max_grad_norm": math.inf,
-    "pooled_replay": True,
-    "batch_size": 2000,
-    "train_freq": 1,
-    "gradient_steps": 3,
-    "learning_starts": 5000,
-    "target_update_interval": 1000,
-    "exploration_fraction": 0.2,
-    "exploration_final_eps": 0.15,
-    "idle_exploration": 0.6,
-    "lateness": 0.3,
-    "policy_kwargs": {"net_arch": [32, 32]},
-}
-
 _LEAST_ROUNDS = 200  # of updates, which a small budget gets by taking fewer copies
 _TIED_SCALE, _TIED_SLOPE = 1 / 30, 4.0  # bring outputs of order 1 to the size of the rewards
 _GROWTH = 0.05  # new steps join the pool once they are this share of it

@@ -27,33 +27,6 @@ from hdmap_gym.learners.settings import Amount, PPOSettings, Switch
 from hdmap_gym.learners.task import Task
 from hdmap_gym.learners.waits import typical_wait
 
-DEFAULTS: dict[str, Any] = {
-    "n_envs": 500,
-    "age_bins": 48,
-    "age_visits": 200,
-    "activation": "LeakyReLU",
-    "arrival_memory": 3,
-    "reward_unit": 1,
-    "gamma": 0.999,
-    "hidden_gamma": 0.98,
-    "pooled_advantages": True,
-    "pooled_lambda": 0.99,
-    "tied_advantages": True,
-    "gae_lambda": 0.8,
-    "soap": True,
-    "learning_rate": 9e-3,
-    "final_learning_rate": 0.0,
-    "n_steps": 8,
-    "batch_size": 1000,
-    "n_epochs": 2,
-    "ent_coef": 0.1,
-    "final_ent_coef": 0.02,
-    "barrier": 0.05,
-    "patience": 0.12,
-    "rare_ages": 0.5,
-    "policy_kwargs": {"net_arch": [32, 32]},
-}
-
 ROLLOUT_ARRAYS = ("observations", "actions", "values", "log_probs", "advantages", "returns")
 _FAR_AGE = 4.0  # a pair's weight in a line halves at this many median distances from the median
 _FEW = 10.0  # added to counts, so that no lone step takes over a rollout

@@ -1,5 +1,6 @@
 """`make_vec_env`, `ScoreCallback` and SB3's algorithms, on each kind of problem."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -62,6 +63,14 @@ def test_cities_and_hidden_traffic_in_ones_own_loop(problem, arguments, against)
     assert callback.score.against == against and callback.score.gap > 0
     if problem is TINY:
         assert callback.score.exact and callback.policy == hg.Policy.from_agent(model, env)
+
+
+def test_the_callback_scores_in_the_env_that_it_is_given():
+    env = gym.make("HDMapRecruit-v0", problem="default")
+    callback = hg.sb3.ScoreCallback(env=env)
+    model = sb3.A2C("MlpPolicy", hg.sb3.make_vec_env("lh"), seed=0).learn(10, callback=callback)
+    assert callback.score.optimal_cost == hg.solve("default").average_cost
+    assert callback.policy == hg.Policy.from_agent(model, env)
 
 
 def test_the_vec_env_renders_text():

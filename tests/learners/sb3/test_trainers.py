@@ -98,7 +98,7 @@ def test_a_network_that_diverges_fails_its_run_and_is_not_saved(tmp_path, algo, 
 
 def test_a_run_whose_only_update_had_a_learning_rate_of_0_is_untrained():
     result = run_of("ppo", hg.scenario("lh"), 64, n_envs=8, n_steps=8, batch_size=64).result
-    assert result.status == "untrained" and "untrained" in result.unranked
+    assert result.status == "untrained" and "no update that changed" in result.unranked
 
 
 @pytest.mark.parametrize(
