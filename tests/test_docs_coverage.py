@@ -39,6 +39,7 @@ ROW_OF_FORMAT = {
     "MANIFEST": "`benchmark.json`",
     "DEFAULTS": "`defaults.json`",
     "SAMPLER": "`model.json`",
+    "NETWORK": "`model.pt`",
     "SITES": "a file of sites",
     "PLAN": "`plan.json`",
     "DATASET": "a dataset",

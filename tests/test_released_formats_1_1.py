@@ -38,6 +38,7 @@ FILES_OF = {
     "DEFAULTS_FORMAT": ["**/defaults.json"],
     "LOG_FORMAT": ["log.json"],
     "MANIFEST_FORMAT": ["**/benchmark.json"],
+    "NETWORK_FORMAT": ["shared-q/model.pt"],
     "PLAN_FORMAT": ["plans/*/plan.json"],
     "POLICY_FORMAT": ["policy.json", "*-policy.json"],
     "PROBLEM_FORMAT": ["problem.*", "problems/*"],
@@ -52,6 +53,8 @@ def stored(path):
     """A file's contents, read without the package."""
     if path.suffix == ".npz":
         return json.loads(str(np.load(path)["hdmap_gym"]))
+    if path.suffix == ".pt":
+        return pytest.importorskip("torch").load(path, weights_only=True)
     read = {".json": json.loads, ".toml": tomllib.loads, ".yaml": yaml.safe_load}[path.suffix]
     return read(path.read_text(encoding="utf-8"))
 
@@ -83,6 +86,7 @@ def assert_holds(today, then, left_out=("format_version",)):
     assert cut(json.loads(to_json(today)), then) == then
 
 
+@pytest.mark.train
 def test_every_version_of_every_format_has_a_fixture():
     package, formats = Path(hg.__file__).parent, {}
     for path in package.rglob("*.py"):
@@ -161,6 +165,8 @@ def test_runs(path):
     then = stored(path)
     if result.algo in ("diffq", "psrl"):  # it went without saying that they never reset
         then["episode_steps"] = -1
+    if then["algo"] in ("dqn", "ppo"):  # these runs pooled their steps
+        then["algo"] = f"pooled-{then['algo']}"
     assert_holds(result.to_dict(), then)
     assert (policy is not None) == path.with_name("policy.json").exists()
     if policy is not None and result.exact:

@@ -19,6 +19,14 @@ def test_the_saved_network_gives_the_policy_whose_gains_grow_past_the_ages_met(t
     assert (np.diff(policy.tables["priorities"][:, result.oldest_age :]) > 0).all()
 
 
+def test_a_stored_network_gives_its_stored_policy():
+    folder = Path(__file__).parents[1] / "fixtures/format-3/shared-q"
+    today = SiteNetwork.load(folder / "model.pt").policy().tables
+    then = hg.CityPolicy.load(folder / "policy.json").tables
+    assert today["priorities"] == pytest.approx(then["priorities"], abs=1e-5)
+    assert today["actions"].tolist() == then["actions"].tolist()
+
+
 def test_another_kind_of_file_is_refused():
     with pytest.raises(hg.InputError, match="is not a network that shared-q saved"):
         SiteNetwork.load(Path(__file__))
