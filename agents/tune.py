@@ -1,7 +1,7 @@
 """Choose DQN's or PPO's settings, on the random problems and cities of tuning_problems.py.
 
-    python agents/tune.py dqn --trials 12     # an Optuna search, which resumes
-    python agents/tune.py dqn --ablate        # the tuned preset without each of its parts
+    python agents/tune.py pooled-dqn --trials 12     # an Optuna search, which resumes
+    python agents/tune.py pooled-dqn --ablate        # the tuned preset without each of its parts
 
 The search begins at `STARTS`. Whatever it does not vary keeps its tuned value.
 """
@@ -23,14 +23,13 @@ from hdmap_gym.study.arms import plan_runs
 from hdmap_gym.study.run import execute
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
-    "dqn": {
+    "pooled-dqn": {
         "learning_rate": Real(0.003, 0.007, step=0.001),
         "soap_momentum": Real(0.1, 0.7, step=0.2),
-        "rare_ages": Real(0.0, 0.3, step=0.1),
         "lateness": Real(0.3, 0.9, step=0.3),
         "exploration_final_eps": Real(0.1, 0.25, step=0.05),
     },
-    "ppo": {
+    "pooled-ppo": {
         "learning_rate": Real(0.003, 0.009, step=0.002),
         "patience": Real(0.06, 0.18, step=0.06),
         "gae_lambda": Real(0.6, 0.9, step=0.1),
@@ -39,7 +38,7 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
         "rare_ages": Real(0.4, 0.8, step=0.1),
     },
 }
-STARTS = {"dqn": (0.004, 0.5, 0.2, 0.6, 0.2), "ppo": (0.007, 0.06, 0.8, 0.02, 0.15, 0.7)}
+STARTS = {"pooled-dqn": (0.004, 0.5, 0.6, 0.2), "pooled-ppo": (0.007, 0.06, 0.8, 0.02, 0.15, 0.7)}
 
 # Each part that tuned-v0 lacks: the value that turns it off, and the cases that it is there for.
 _SHARED = {
@@ -48,7 +47,7 @@ _SHARED = {
     "age_visits": (0, ["longer-wait", "four-types", "deadline", "traffic"]),
 }
 PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
-    "dqn": _SHARED
+    "pooled-dqn": _SHARED
     | {
         "soap": (False, ["longer-wait"]),
         "soap_momentum": (0.9, ["longer-wait"]),
@@ -56,7 +55,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
         "tied_advantages": (False, ["longer-wait"]),
         "lateness": (0, ["longer-wait"]),
     },
-    "ppo": _SHARED
+    "pooled-ppo": _SHARED
     | {
         "soap": (False, ["hidden"]),
         "pooled_advantages": (False, ["slow-switch"]),

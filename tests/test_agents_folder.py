@@ -58,11 +58,11 @@ def test_the_tuning_script(tmp_path, monkeypatch, capsys):
         assert all(one.low <= TUNED[algo].get(name, 0) <= one.high for name, one in space.items())
         assert TUNED[algo].keys() >= tune.PARTS[algo].keys()
     monkeypatch.setattr(tune, "CASES", {"deadline": tune.CASES["deadline"]})
-    monkeypatch.setitem(tune.PARTS, "ppo", {"barrier": (0, ["deadline"])})
+    monkeypatch.setitem(tune.PARTS, "pooled-ppo", {"barrier": (0, ["deadline"])})
     for flag in ("--trials=1", "--ablate"):
         monkeypatch.setattr(
-            sys, "argv", ["tune", "ppo", flag, "--steps=16000", f"--out={tmp_path}"]
+            sys, "argv", ["tune", "pooled-ppo", flag, "--steps=16000", f"--out={tmp_path}"]
         )
         tune.main()
     printed = capsys.readouterr().out
-    assert "best score" in printed and "| ppo | `barrier` | deadline |" in printed
+    assert "best score" in printed and "| pooled-ppo | `barrier` | deadline |" in printed
