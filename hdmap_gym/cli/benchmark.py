@@ -15,7 +15,7 @@ from hdmap_gym.cli.console import INTERRUPTED, note, print_json, progress_bar, s
 from hdmap_gym.cli.options import JsonOption, LossOption, option
 from hdmap_gym.cli.report import print_leagues
 from hdmap_gym.kinds.site.solvers.batch import usable_cores
-from hdmap_gym.study.config import StudyConfig
+from hdmap_gym.study.config import SUITES, StudyConfig
 from hdmap_gym.study.ranking import leagues_of
 from hdmap_gym.study.report.tables import league_fields
 from hdmap_gym.study.settings import parse_settings, parse_vary
@@ -33,7 +33,7 @@ def benchmark(
         option(
             "NAME",
             "A name from `hdmap-gym scenarios`, a problem's file, or a suite of problems: "
-            "standard-v0, standard-v1 or cities-v0. May be repeated.  [default: standard-v1]",
+            f"{', '.join(SUITES)}. May be repeated.  [default: standard-v1]",
         ),
     ] = None,
     seeds: Annotated[

@@ -55,7 +55,7 @@ def print_leagues(leagues: Sequence[League]) -> None:
     for league in leagues:
         say(tables.league_title(league))
         say()
-        print_table(*tables.ranking_table(league.ranking))
+        print_table(*tables.ranking_table(league.ranking, league.measure))
         if len(league.runs) > 1:
             say()
             print_table(*tables.gap_table(league))

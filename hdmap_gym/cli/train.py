@@ -18,13 +18,14 @@ from hdmap_gym.base.labels import percent
 from hdmap_gym.cli import learner_options as options
 from hdmap_gym.cli.console import INTERRUPTED, note, print_json, print_table, progress_bar, say
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
-from hdmap_gym.kinds import load
+from hdmap_gym.kinds import listings_of, load
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.agent_code import forget_code
 from hdmap_gym.study.algorithms import comparison_score, learner_for
 from hdmap_gym.study.arms import plan_runs
-from hdmap_gym.study.config import DEFAULT_ALGOS, DEFAULT_STEPS
+from hdmap_gym.study.config import DEFAULT_STEPS
 from hdmap_gym.study.report.panel_plots import save_run_plot
+from hdmap_gym.study.report.tables import figure_text
 from hdmap_gym.study.results import MAX_SEED, Run, RunResult, RunSpec
 from hdmap_gym.study.run import seed_globals
 from hdmap_gym.study.run_folder import BOARD, PLOT, execute_into, refuse_used_folder
@@ -36,7 +37,9 @@ def train(
     problem: Annotated[
         str, option("NAME", "A name from `hdmap-gym scenarios`, or a problem's or a city's file.")
     ] = "default",
-    steps: Annotated[int, option("N", "How many env steps each learner may take.")] = DEFAULT_STEPS,
+    steps: Annotated[
+        int, option("N", "How many env steps each learner may take, or a log's length.")
+    ] = DEFAULT_STEPS,
     seed: Annotated[int, option("N", "The same seed gives the same result.")] = 0,
     out: Annotated[
         Path | None,
@@ -78,7 +81,7 @@ def train(
         seed_globals(one.strip(), seed)
     with redirect_stdout(sys.stderr):
         specs = plan_runs(
-            algo or DEFAULT_ALGOS,
+            algo or listings_of(chosen)[0].algos,
             {name: chosen},
             [seed],
             steps,
@@ -158,9 +161,33 @@ def _new_folder(problem_name: str) -> Path:
 
 def print_runs(runs: dict[Path, Run]) -> None:
     first = next(iter(runs.values())).result
+    say(f"Problem {first.problem_name}, seed {first.seed}, {first.env.reward} reward")
+    (_print_gaps if first.kind.listing.measure.is_gap else _print_figures)(runs, first)
+    for folder, run in runs.items():
+        _print_details(folder, run.result)
+
+
+def _print_figures(runs: dict[Path, Run], first: RunResult) -> None:
+    """For a problem whose runs are ranked by something other than a policy's gap."""
+    measure = first.kind.listing.measure
+    for line in [*first.kind.about(), ""]:
+        say(line)
+    rows = [
+        [
+            result.label or result.algo,
+            percent(result.gap),
+            *(figure_text(figure, result.figures[name]) for name, figure in measure.beside),
+        ]
+        for result, _ in runs.values()
+    ]
+    print_table(["algorithm", measure.name, *(figure.label for _, figure in measure.beside)], rows)
+    say()
+    say(measure.about)
+
+
+def _print_gaps(runs: dict[Path, Run], first: RunResult) -> None:
     kind = first.kind
     best = kind.best()
-    say(f"Problem {first.problem_name}, seed {first.seed}, {first.env.reward} reward")
     say(f"The {best.against} is from {kind.reference().note}.")
     entries: list[tuple[str, Any, Any, int | None]] = [
         (result.label or result.algo, result, policy, result.guard_from)
@@ -204,8 +231,6 @@ def print_runs(runs: dict[Path, Run]) -> None:
         say("No policy need reach the bound, so the gap to the optimum may be smaller.")
     if for_scale:
         say(f"Shown for scale, and not trained: {', '.join(for_scale)}.")
-    for folder, run in runs.items():
-        _print_details(folder, run.result)
 
 
 def _has_error(score: Any) -> bool:
@@ -214,7 +239,9 @@ def _has_error(score: Any) -> bool:
 
 def _print_details(folder: Path, result: RunResult) -> None:
     say()
-    say(f"{result.label or result.algo}: {result.steps_taken:,} steps in {result.seconds:.1f} s")
+    measure = result.kind.listing.measure
+    steps = result.steps if "training" in measure.left_out else result.steps_taken
+    say(f"{result.label or result.algo}: {steps:,} {measure.budget} in {result.seconds:.1f} s")
     if result.unranked:
         say(f"  Unranked: it {result.unranked}.")
     if result.guard_from is not None:
@@ -227,6 +254,9 @@ def _print_details(folder: Path, result: RunResult) -> None:
     if result.sampled_gap is not None:
         sampled = f"{result.sampled_cost:.6g}, a gap of {percent(result.sampled_gap)}"
         say(f"  If it draws its actions at random as in training, it costs {sampled}.")
+    if result.curve and (last := result.curve[-1]).critic_error is not None:
+        bias = "" if last.critic_bias is None else f", with a bias of {last.critic_bias:+.3g}"
+        say(f"  Its action values are off by {last.critic_error:.3g} in units of reward{bias}.")
     say(f"  Plot: {folder / PLOT}")
     if (folder / BOARD).exists():
         say(f"  Logs: tensorboard --logdir {shlex.quote(str(folder / BOARD))}")

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, explain, require_extra
+from hdmap_gym.kinds.offline.estimators import METHODS
+from hdmap_gym.learners import offline
 from hdmap_gym.learners.counts import counting
 from hdmap_gym.learners.diffq import DiffQSettings, diffq
 from hdmap_gym.learners.presets import PRESETS, preset_for
@@ -18,7 +20,7 @@ from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import Task
 
 WITH_TORCH = ("dqn", "ppo", "pooled-dqn", "pooled-ppo", "shared-q")
-BUILT_IN = (*WITH_TORCH, "diffq", "psrl", "counting")
+BUILT_IN = (*WITH_TORCH, "diffq", "psrl", "counting", "cloning", "pessimistic", *METHODS)
 
 
 class Learner(NamedTuple):
@@ -46,6 +48,13 @@ def find_learner(algo: str, preset: str) -> Learner:
         return Learner(diffq, DiffQSettings().model_dump(), DiffQSettings)
     if algo in ("psrl", "counting"):
         return Learner(psrl if algo == "psrl" else counting, {}, Settings)
+    if algo == "cloning":
+        return Learner(offline.cloning, {}, Settings)
+    if algo == "pessimistic":
+        own_settings = offline.PessimisticSettings
+        return Learner(offline.pessimistic, own_settings().model_dump(), own_settings)
+    if algo in METHODS:
+        return Learner(partial(offline.estimating, algo), {}, Settings)
     if algo == "shared-q":
         from hdmap_gym.learners.shared_q import SharedQSettings, shared_q
 

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from hdmap_gym.kinds import kind_of
 from hdmap_gym.kinds.city.problem import actions_within_cap, flat_numbers
 from hdmap_gym.learners.tally import EPISODE, OLDEST_AGE, Tally
 from hdmap_gym.learners.tally import StepCounter as Counter
+from hdmap_gym.scoring.critic import Critic, critic_of
 from hdmap_gym.scoring.kind import EnvSettings
 
 CHECKPOINTS = 20  # points on the learning curves of our own learners
@@ -39,6 +41,7 @@ class Recorded(NamedTuple):
     agent: Any
     env: Any = None
     sampled: bool = False
+    critic: Critic | None = None
 
 
 class Board:
@@ -71,10 +74,11 @@ class Task:
 
     Attributes:
         seed: For the learner's own randomness. The envs are seeded already.
-        steps: The budget of env steps, over all the envs that the task makes.
+        steps: The budget of env steps, over all the envs that the task makes; or its log's length.
         offers: What a learner may count on. "ages": an observation begins with `sites` ages, and
             `info` has "age". "age-table": the best policy is a table by age and traffic state.
-            "sites": an action is a set of types at each of several sites.
+            "sites": an action is a set of types at each of several sites. "dataset": there is a
+            log in place of envs. "targets": it is their costs that are asked for.
         beta: The problem's weight on freshness; in a city, a tuple with each site's. It is None
             where the learner is not told.
         loss: Its loss, such as "square"; in a city, a tuple with each site's.
@@ -111,11 +115,12 @@ class Task:
         self.offers = facts.offers
         self.types, self.type_names = facts.types, facts.type_names
         self.states, self.state_names = facts.states, facts.state_names
-        self.observation, self.board = env.observation, board
+        self.observation, self.board = facts.observation or env.observation, board
         self.logs: dict[str, list[tuple[int, float]]] = {}
         self.unranked: str | None = None
         self.untrained = False
-        self._flat = env.action == "flat" and self._kind.offers_flat_actions()
+        flat = env.action == "flat" or "dataset" in self.offers
+        self._flat = flat and self._kind.offers_flat_actions()
         self._on_record, self._pid = on_record, os.getpid()
 
     @property
@@ -127,6 +132,18 @@ class Task:
     def oldest_age(self) -> int:
         """The oldest age that any env has reached so far."""
         return max(int(self._tally.greatest(OLDEST_AGE)), 1)
+
+    @cached_property
+    def dataset(self) -> Any:
+        """The `Dataset` of a problem that is a log, made from the seed; else None."""
+        with unwatched():
+            return self._kind.dataset(self.steps, self.seed, self._env)
+
+    @cached_property
+    def targets(self) -> list[Any] | None:
+        """The policies whose costs `record_costs` takes, if the problem has any."""
+        with unwatched():
+            return self._kind.targets()
 
     def make_env(self, *, max_episode_steps: int | None = None) -> gym.Env[Any, Any]:
         """A seeded env whose steps count. `max_episode_steps=-1` runs on without resets."""
@@ -172,15 +189,36 @@ class Task:
             f"with at most {self.cap} of them over 0"
         )
 
-    def record(self, agent: Any, env: Any = None, *, sampled: bool = False) -> None:
+    def record(
+        self,
+        agent: Any,
+        env: Any = None,
+        *,
+        sampled: bool = False,
+        q: Callable[[Any], Any] | None = None,
+        discount: float | None = None,
+    ) -> None:
         """Have the agent scored as it is now. It learns nothing from the score.
 
         `agent` and `env` are as in `Policy.from_agent`; a policy needs no env. What cannot be
         scored exactly is estimated. With `sampled`, an SB3 model's random policy is scored beside
-        its greedy one.
+        its greedy one. On a log, an agent with no env acts on the log's own observations.
+
+        `q` is a critic: from a batch of observations to each action's value, in the env's units of
+        reward. `discount` is the one that it learns under, or None for the average reward. Where
+        exact values are known, the run keeps its error.
         """
         self._check_process("record")
-        self._on_record(Recorded(agent, env, sampled))
+        if "targets" in self.offers:
+            raise NotApplicable("this problem asks for its targets' costs; call task.record_costs")
+        self._on_record(Recorded(agent, env, sampled, critic_of(q, discount)))
+
+    def record_costs(self, costs: ArrayLike) -> None:
+        """Hand in an estimate of each target's long-run cost per slot, or NaN for none."""
+        self._check_process("record_costs")
+        if "targets" not in self.offers:
+            raise NotApplicable("this problem has no targets; call task.record")
+        self._on_record(Recorded(costs))
 
     def log(self, name: str, value: float) -> None:
         """Add a point, at the steps taken so far, to a curve that the result keeps."""
@@ -222,6 +260,8 @@ class Task:
             )
 
     def _made(self, make: Callable[..., Any], episode: int | None, **more: Any) -> Any:
+        if "dataset" in self.offers:
+            raise NotApplicable("a log has no env to step; a learner gets task.dataset")
         arguments = self._kind.env_arguments(self._env) | more
         if episode is not None:
             arguments["max_episode_steps"] = episode

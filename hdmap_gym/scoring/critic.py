@@ -32,7 +32,15 @@ class Critic(NamedTuple):
     """`q` maps a batch of observations to each action's value, in the env's units of reward."""
 
     q: Callable[[Any], Any]
-    discount: float | None
+    discount: float  # 1 for none
+
+
+def critic_of(q: Any, discount: float | None) -> Critic | None:
+    if q is None and discount is None:
+        return None
+    if not callable(q):
+        raise InputError(f"q: must be a function of a batch of observations, not {brief(q)}")
+    return Critic(q, discount_of(discount))
 
 
 class CriticError(NamedTuple):
@@ -43,14 +51,12 @@ class CriticError(NamedTuple):
 
 
 def critic_error(kind: Kind[Any], critic: Critic, env: Any) -> CriticError:
-    discount = discount_of(critic.discount)
-    if not callable(critic.q):
-        raise InputError(f"q: must be a function of a batch of observations, not {brief(critic.q)}")
+    q, discount = critic
     if not kind.has_values():
         return CriticError()
     with unwatched(), random_states_kept(), warnings.catch_warnings(action="ignore"):
         view = View(env)
-        believed = _table(critic.q, view)
+        believed = _table(q, view)
     dynamics, greedy = view.dynamics, believed.argmax(axis=1)
     policy = kind.checked(kind.policy_from(greedy, dynamics))
     if kind.gap(policy, 0).value == math.inf:
@@ -94,7 +100,7 @@ def _table(q: Callable[[Any], Any], view: View) -> Floats:
                 f"q: for {len(rows)} observations it must give numbers of shape "
                 f"({len(rows)}, {space.n}), not {values.dtype} of shape {values.shape}"
             )
-        if np.isnan(values).any():
-            raise InputError("q: it gave NaN, as when training has diverged")
+        if not np.isfinite(values).all():
+            raise InputError("q: it gave NaN or an infinite value, as when training has diverged")
         parts.append(values.astype(float))
     return np.concatenate(parts)

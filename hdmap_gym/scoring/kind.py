@@ -92,6 +92,10 @@ class Measure(NamedTuple):
     left_out: frozenset[str] = frozenset()
     budget: str = "steps"
 
+    @property
+    def is_gap(self) -> bool:
+        return not self.about
+
 
 class Listing(NamedTuple):
     """A kind of problem, as `kinds.KINDS` lists it.
@@ -168,6 +172,7 @@ class Facts(NamedTuple):
     cap: int = 1
     type_names: tuple[str, ...] | None = None
     state_names: tuple[str, ...] | None = None
+    observation: str | None = None  # if the problem fixes it
 
 
 class SolveOptions(NamedTuple):

@@ -45,7 +45,8 @@ def learner_for(algo: str, preset: str | None, kind: Kind[Any], env: EnvSettings
 
 def _compare(name: str, kind: Kind[Any], settings: EnvSettings, task: Task) -> None:
     if name not in kind.comparisons:
-        raise NotApplicable(f"this problem's comparison policies are {', '.join(kind.comparisons)}")
+        offered = ", ".join(kind.comparisons) or "none"
+        raise NotApplicable(f"this problem's comparison policies are {offered}")
     with unwatched():
         env = kind.make_env(settings)
     task.record(kind.comparison(name), env)

@@ -12,7 +12,7 @@ from hdmap_gym.base.checks import Name, Value, Whole
 from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
-from hdmap_gym.kinds import KINDS, load, problem_names
+from hdmap_gym.kinds import KINDS, listings_of, load, problem_names
 from hdmap_gym.scoring.kind import EnvSettings, Suite
 from hdmap_gym.study.algorithms import is_algorithm
 from hdmap_gym.study.arms import (
@@ -55,7 +55,7 @@ SUITES = {
 } | {name: suite for listing in KINDS for name, suite in listing.suites.items()}
 
 STUDY_FORMAT = Format()
-DEFAULT_ALGOS, DEFAULT_STEPS = ("dqn", "ppo"), 500_000  # the steps are for runs outside a suite
+DEFAULT_STEPS = 500_000  # for runs outside a suite
 _DEFAULT_SEEDS = 10
 
 
@@ -122,6 +122,7 @@ class StudyConfig(Value):
                 f"the study in this folder was made with other settings ({conflict}); choose "
                 "another folder, or pass --overwrite to discard its runs"
             )
+        _check_one_measure((stored.problems if stored else {}) | asked.problems)
         manifest, first = stored or asked, next(iter(asked.problems.values()))
         starts, notes = self._starts(stored, first)
         arms = plan_arms(starts, first, self.settings, self.vary)
@@ -139,7 +140,8 @@ class StudyConfig(Value):
         known = list(stored.arms.values()) if stored else []
         if known and not (self.algos or self.label or self.preset):
             return known, []
-        algos = self.algos or list(dict.fromkeys(arm.algo for arm in known)) or DEFAULT_ALGOS
+        usual = listings_of(posed.problem)[0].algos
+        algos = self.algos or list(dict.fromkeys(arm.algo for arm in known)) or usual
         presets = {arm.preset for arm in known if arm.preset}
         preset = self.preset or (presets.pop() if len(presets) == 1 else "tuned")
         starts, notes = [], []
@@ -202,6 +204,15 @@ class StudyConfig(Value):
                 raise InputError("loss: name the problems that it is for, with --problem")
             asked.problems = dict(stored.problems)
         return asked
+
+
+def _check_one_measure(problems: dict[str, Posed]) -> None:
+    examples = {listings_of(one.problem)[0].measure: name for name, one in problems.items()}
+    if len(examples) > 1:
+        first, second, *_ = examples.values()
+        raise InputError(
+            f"problems: {first} and {second} cannot be ranked together; give each its own folder"
+        )
 
 
 def _by_full_name(table: dict[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import platform
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
@@ -13,6 +13,7 @@ import hdmap_gym
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.learners.task import Board, Recorded, check_weights
+from hdmap_gym.scoring.critic import CriticError, critic_error
 from hdmap_gym.scoring.kind import Gap
 from hdmap_gym.scoring.score import Score
 from hdmap_gym.study.results import FINISHED, Point, Run, RunResult, RunSpec, Status
@@ -57,9 +58,12 @@ class LearningCurve:
     ) -> None:
         """Score a record. It replaces any that was made at the same number of steps."""
         began, kind, seed = time.perf_counter(), self._kind, self.spec.seed
-        agent, env, sampled = recorded
+        agent, env, sampled, critic = recorded
         check_weights(agent)
         with unwatched():
+            if env is None and "dataset" in kind.facts().offers:
+                env = self._bare_env
+                recorded = recorded._replace(env=env)
             last = _Checkpoint(recorded, oldest_age, kind.policy_of(agent, env))
             if last.policy is None:
                 kind.check_env(
@@ -73,14 +77,30 @@ class LearningCurve:
                 gap = kind.gap(self._guarded(last.policy, oldest_age), seed)
                 if sampled and gap.exact:
                     last.sampled = kind.policy_of(agent, env, deterministic=False)
+            errors = CriticError()
+            if critic:
+                errors = critic_error(kind, critic, self._bare_env if env is None else env)
         point = Point(
-            steps=steps, gap=gap.value, regret=regret, std_error=gap.std_error, exact=gap.exact
+            steps=steps,
+            gap=gap.value,
+            regret=regret,
+            std_error=gap.std_error,
+            exact=gap.exact,
+            critic_error=errors.error,
+            critic_bias=errors.bias,
         )
         self._last, self._spent = last, 0 < self.spec.steps <= steps
         self._curve = [earlier for earlier in self._curve if earlier.steps < steps] + [point]
         if self._board:
-            scalars = {f"{'exact' if gap.exact else 'estimated'}/gap": gap.value}
-            self._board.write(scalars | ({} if regret is None else {"exact/regret": regret}), steps)
+            scalars = {
+                f"{'exact' if gap.exact else 'estimated'}/{kind.listing.measure.name}": gap.value,
+                "exact/regret": regret,
+                "exact/critic_error": errors.error,
+                "exact/critic_bias": errors.bias,
+            }
+            self._board.write(
+                {name: one for name, one in scalars.items() if one is not None}, steps
+            )
         self._scoring += time.perf_counter() - began
 
     def result(self, status: Status, versions: dict[str, str], **fields: Any) -> Run:
@@ -106,6 +126,10 @@ class LearningCurve:
         )
         return Run(result, policy)
 
+    @cached_property
+    def _bare_env(self) -> Any:
+        return self._kind.make_env(self.spec.env)
+
     def _final(self, last: _Checkpoint, finished: bool) -> tuple[Any, dict[str, Any]]:
         """The last record's policy, if it has one, and the result's fields that score it."""
         kind, seed, policy = self._kind, self.spec.seed, None
@@ -125,12 +149,13 @@ class LearningCurve:
         for name, value in vars(score).items():
             if name in RunResult.model_fields:
                 fields[name] = None if isinstance(value, float) and math.isnan(value) else value
-        return policy, fields | {"details": kind.details(score)}
+        figures = {name: getattr(score, name) for name, _ in kind.listing.measure.beside}
+        return policy, fields | {"figures": figures, "details": kind.details(score)}
 
     def _refined(self, last: _Checkpoint) -> Score:
         """The full estimate, provided that the agent still is what was recorded."""
         assert last.estimate is not None
-        agent, env, _ = last.recorded
+        agent, env, *_ = last.recorded
         with suppress(Exception):  # its env may be closed, and the rough estimate still holds
             if self._kind.estimate(agent, env, self.spec.seed, False).gap == last.estimate.gap:
                 return self._kind.estimate(agent, env, self.spec.seed, True)

@@ -20,7 +20,7 @@ from scipy import stats
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.files import to_json
 from hdmap_gym.kinds import problem_names
-from hdmap_gym.scoring.kind import EnvSettings, Gap, Kind
+from hdmap_gym.scoring.kind import EnvSettings, Figure, Gap, Kind, Measure
 from hdmap_gym.study.loading import ArmName, arm_key, arm_names
 from hdmap_gym.study.results import Run, RunResult
 
@@ -28,6 +28,8 @@ MIN_SEEDS = 5  # with fewer, a bootstrap interval is far too narrow
 RESAMPLES = 2_000
 NEAR = 0.01  # the gap that `steps_to_near` waits for
 _BUDGET_SLACK = 1.05  # budgets this close are one, since loops stop at the end of a batch
+
+_Of = Callable[[RunResult], float]
 
 
 class Estimate(NamedTuple):
@@ -125,7 +127,7 @@ class Standing(NamedTuple):
     Attributes:
         rank: From 1; None if `reason` says why it has none.
         gap: The interquartile mean of the final gap; NaN if it has no run.
-        steps_to_near: The median steps from which a run stayed within 1%.
+        steps_to_near: The median steps from which a run stayed within 1%; None with no training.
         regret: The interquartile mean of cumulative regret; None if it was not counted.
         thresholds_found: The share of runs that act optimally at every age that matters; None if
             that cannot be told of some run.
@@ -136,6 +138,7 @@ class Standing(NamedTuple):
         std_error: The largest standard error of a run's estimated gap; None if one has none.
         against: "optimum", "bound", or "mixed" where the problems differ in that.
         self_reported: Whether a `Recorder` wrote any of the runs.
+        figures: The interquartile mean of each figure that the measure has beside the gap.
     """
 
     rank: int | None
@@ -146,7 +149,7 @@ class Standing(NamedTuple):
     worst_gap: float
     infinite: int
     failed: int
-    steps_to_near: float
+    steps_to_near: float | None
     regret: float | None
     thresholds_found: float | None
     steps_taken: int
@@ -158,21 +161,28 @@ class Standing(NamedTuple):
     std_error: float | None
     against: str
     self_reported: bool
+    figures: dict[str, float]
 
 
-def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | None) -> Standing:
+def standing_of(
+    algo: str, groups: Sequence[Sequence[RunResult]], reason: str | None, measure: Measure
+) -> Standing:
     """The arm's row, from its runs on each problem. `ranked` gives it its rank."""
     results = [result for group in groups for result in group]
     done = [result for result in results if result.finished]
 
-    def figures(figure: Callable[[RunResult], float], group: Sequence[RunResult]) -> list[float]:
-        return [figure(one) if one.finished else math.inf for one in group]
+    def figures(figure: _Of, group: Sequence[RunResult], worst: float = math.inf) -> list[float]:
+        return [figure(one) if one.finished else worst for one in group]
 
-    def middle(figure: Callable[[RunResult], float], interval: bool = False) -> Estimate:
+    def middle(figure: _Of, interval: bool = False, worst: float = math.inf) -> Estimate:
         if not results:
             return Estimate(math.nan, None, None)
-        return iqm_estimate([np.array(figures(figure, group)) for group in groups], interval)
+        return iqm_estimate([np.array(figures(figure, group, worst)) for group in groups], interval)
 
+    def beside(name: str, figure: Figure) -> float:
+        return middle(lambda one: one.figures.get(name, figure.worst), worst=figure.worst).value
+
+    near = float(np.median(figures(_steps_to_near, results) or [math.inf]))
     counted = done and all(result.regret is not None for result in done)
     guarded = any(result.guard_from is not None for result in done)
     found = [result.thresholds_found for result in done]
@@ -186,7 +196,7 @@ def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | 
         worst_gap=max((result.final_gap for result in results), default=math.nan),
         infinite=sum(result.gap == math.inf for result in done),
         failed=len(results) - len(done),
-        steps_to_near=float(np.median(figures(_steps_to_near, results) or [math.inf])),
+        steps_to_near=None if "training" in measure.left_out else near,
         regret=middle(lambda one: one.regret or 0.0).value if counted else None,
         thresholds_found=None if None in found or not results else found.count(True) / len(results),
         steps_taken=max((result.steps_taken for result in results), default=0),
@@ -198,6 +208,7 @@ def standing_of(algo: str, groups: Sequence[Sequence[RunResult]], reason: str | 
         std_error=largest_error(Gap(one.final_gap, one.std_error, one.exact) for one in done),
         against=against.pop() if len(against) == 1 else "mixed",
         self_reported=any(result.self_reported for result in results),
+        figures={name: beside(name, figure) for name, figure in measure.beside},
     )
 
 
@@ -229,7 +240,7 @@ def _steps_to_near(result: RunResult) -> float:
 
 @dataclass
 class League:
-    """Runs under one env setting, budget and guard, as `runs[problem][arm]`, in order of seed.
+    """Runs under one measure, env setting, budget and guard, as `runs[problem][arm]`, by seed.
 
     Attributes:
         guard: Whether the guard applies, on those problems that have one.
@@ -242,6 +253,7 @@ class League:
     env: EnvSettings
     steps: int
     guard: bool
+    measure: Measure
     kinds: dict[str, Kind[Any]] = field(default_factory=dict)
     envs: dict[str, EnvSettings] = field(default_factory=dict)
     arms: dict[str, ArmName] = field(default_factory=dict)
@@ -264,6 +276,8 @@ class League:
     @cached_property
     def episodes(self) -> dict[int, list[str]]:
         """The arms that took steps, by the length of their episodes; -1 is no resets."""
+        if "training" in self.measure.left_out:
+            return {}
         arms = defaultdict(set)
         for by_arm in self.runs.values():
             for arm, runs in by_arm.items():
@@ -299,7 +313,7 @@ class League:
             elif len(ran) < len(problems):
                 reason = reason or f"ran {len(ran)} of {len(problems)} problems"
             if ran or refused:
-                rows.append(standing_of(algo, groups, reason))
+                rows.append(standing_of(algo, groups, reason, self.measure))
         return ranked(rows)
 
 
@@ -325,7 +339,7 @@ def leagues_of(runs: Sequence[Run]) -> list[League]:
         fitting = [group for group in groups if _fits(group[0], result, steps)]
         if not fitting:
             env = result.env.model_copy(update={"action": None})
-            groups.append((League(env, steps, result.guard), []))
+            groups.append((League(env, steps, result.guard, result.kind.listing.measure), []))
         league, members = min(
             fitting or groups[-1:], key=lambda group: group[0].guard != result.guard
         )
@@ -345,7 +359,8 @@ def _fits(league: League, result: RunResult, steps: int) -> bool:
     kind, env = result.kind, result.env
     alike = {"action": None, "observation": league.env.observation}
     return (
-        max(steps, league.steps) <= min(steps, league.steps) * _BUDGET_SLACK
+        kind.listing.measure == league.measure
+        and max(steps, league.steps) <= min(steps, league.steps) * _BUDGET_SLACK
         and (league.guard == result.guard or not kind.has_guard)
         and env.model_copy(update=alike) == league.env
         and (env.observation == league.env.observation or len(kind.listing.observations) == 1)

@@ -1,7 +1,7 @@
 """`Recorder`: a run's folder from a training loop that lives elsewhere."""
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
@@ -14,6 +14,7 @@ from hdmap_gym.base.files import PathLike, to_json
 from hdmap_gym.envs.watching import unwatched
 from hdmap_gym.kinds import load
 from hdmap_gym.learners.task import Recorded
+from hdmap_gym.scoring.critic import critic_of
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.learning_curve import LearningCurve
 from hdmap_gym.study.results import POLICY, RECORDER, RESULT, RunResult, RunSpec, Status, cause_of
@@ -92,12 +93,15 @@ class Recorder:
         *,
         regret: float | None = None,
         env: Any = None,
+        q: Callable[[Any], Any] | None = None,
+        discount: float | None = None,
     ) -> float:
         """Score the policy after that many env steps, and return its gap.
 
         `oldest_age` is the oldest `info["age"]` met so far, which the guard needs. `regret` is the
         sum so far of `RecordRegret`'s. With the `env` that it acts in, `policy` may be any agent,
-        as in `Task.record`. That env must have the run's problem, observation and reward.
+        as in `Task.record`. That env must have the run's problem, observation and reward. `q`
+        and `discount` are as there too. On a log with targets, `policy` is their estimated costs.
         """
         if self._closed:
             raise InputError("record: the recorder is closed")
@@ -105,12 +109,16 @@ class Recorder:
         steps = whole_number("steps", steps, last.steps if last else 0)
         if oldest_age is not None:
             oldest_age = whole_number("oldest_age", oldest_age)
-        if env is None and not hasattr(policy, "to_dict"):
+        if env is None and not (
+            hasattr(policy, "to_dict") or "dataset" in spec.kind.facts().offers
+        ):
             raise InputError(f"policy: must be a Policy, or come with env=, not {brief(policy)}")
         if env is not None:
             with unwatched():
                 spec.kind.check_env(env, spec.env)
-        self._curve.add(steps, Recorded(policy, env), oldest_age, regret)
+        self._curve.add(
+            steps, Recorded(policy, env, critic=critic_of(q, discount)), oldest_age, regret
+        )
         return self._write("interrupted").curve[-1].gap
 
     def __enter__(self) -> Self:

@@ -107,13 +107,18 @@ class RunSpec(Value):
 
 
 class Point(Value):
-    """One point of a learning curve. Regret is cumulative, and None where it was not counted."""
+    """One point of a learning curve. Regret is cumulative, and None where it was not counted.
+
+    The critic's figures are those of `scoring/critic.py`, if the learner gave one.
+    """
 
     steps: Annotated[int, Field(ge=0)]
     gap: _Gap
     regret: _Amount | None = None
     std_error: _Amount | None = None  # an estimate may have none
     exact: bool = True
+    critic_error: _Amount | None = None
+    critic_bias: float | None = None
 
 
 class RunResult(RunSpec):
@@ -127,6 +132,7 @@ class RunResult(RunSpec):
         unranked: Why it has earned no rank, if so, as the end of a sentence that begins "it".
         episode_steps: The length of its episodes, or -1, where the learner did not keep to `env`'s.
         logs: The curves of `Task.log`, as pairs of (env steps, value). NaN is stored as None.
+        figures: What stands beside `gap` in this kind of problem's rankings.
         details: What the kind of problem keeps for its pictures.
         versions: Of Python and the libraries; also of a user's agent, as a digest of its code.
         reads: The digest of each local file that it read, or None if they were not watched.
@@ -166,6 +172,7 @@ class RunResult(RunSpec):
     unranked: str | None = None
     episode_steps: int | None = None
     logs: dict[str, tuple[tuple[int, float | None], ...]] = Field(default_factory=dict)
+    figures: dict[str, float] = Field(default_factory=dict)
     details: dict[str, Any] = Field(default_factory=dict)
     reads: dict[str, str | None] | None = None
 

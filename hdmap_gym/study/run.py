@@ -135,6 +135,8 @@ def unranked_because(spec: RunSpec, tally: Tally, agent: Any) -> str | None:
     `agent` is the last one that was recorded.
     """
     steps, resets = tally.steps, tally.total(RESETS)
+    if "dataset" in spec.kind.facts().offers:
+        return f"took {steps:,} env steps, where it may only read its log" if steps else None
     if strange := tally.total(STRANGE_STEPS):
         return (
             f"took {strange:,.0f} steps in envs of its own with another problem or other settings; "

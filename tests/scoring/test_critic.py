@@ -1,6 +1,7 @@
 """A critic's error and bias, for critics whose faults are known."""
 
 import math
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,11 +10,12 @@ from pytest import approx
 
 import hdmap_gym as hg
 from hdmap_gym.kinds import kind_in
-from hdmap_gym.scoring.critic import Critic, critic_error
+from hdmap_gym.scoring.critic import critic_error, critic_of
+from hdmap_gym.study.results import RunResult
 
 
 def errors(q, discount, env):
-    return critic_error(kind_in(env), Critic(q, discount), env)
+    return critic_error(kind_in(env), critic_of(q, discount), env)
 
 
 def exact(problem, discount):
@@ -85,3 +87,15 @@ def test_a_bad_critic_gets_one_line():
     }.items():
         with pytest.raises(hg.InputError, match=message):
             errors(*critic, ENVS["lh"]())
+
+
+def test_a_run_keeps_the_error_and_its_report_draws_it(cli):
+    q, policy = exact("lh", 0.9), hg.solve("lh", discount=0.9).policy
+    with hg.Recorder("run", algo="mine", problem="lh", seed=0) as run:
+        run.record(10, policy, q=lambda seen: np.zeros((len(seen), 4)), discount=0.9)
+        run.record(20, policy, q=lambda seen: q(seen) - 2, discount=0.9)
+        run.record(30, policy)
+    found = [(point.critic_error, point.critic_bias) for point in RunResult.load("run").curve]
+    assert found == [(math.inf, math.inf), approx((2, -2)), (None, None)]
+    cli("report", "run")
+    assert len(list(Path("run/report/figures").glob("*critic-*.pdf"))) == 2

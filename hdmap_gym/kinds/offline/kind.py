@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.labels import percent
+from hdmap_gym.base.labels import percent, policy_lines
 from hdmap_gym.envs.common import Played, dynamics_of
 from hdmap_gym.kinds import kind_of
 from hdmap_gym.kinds.offline import JUDGING, LEARNING
 from hdmap_gym.kinds.offline.collect import collect, logger_of, policy_of_rule
 from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv
 from hdmap_gym.kinds.offline.problem import Log, LogWithTargets
-from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference
+from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference, Values
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel, Scatter
 from hdmap_gym.scoring.score import Best, Score, relative_gap
 
@@ -41,13 +41,17 @@ class _LogKind(Kind[Log]):
 
     def facts(self) -> Facts:
         facts = self.logged.facts()
-        return facts._replace(offers=facts.offers | self.offers)
+        return facts._replace(
+            offers=facts.offers | self.offers, observation=self.problem.observation
+        )
 
     def dataset(self, steps: int, seed: int, settings: EnvSettings) -> Dataset:
         asked = settings.model_dump(include={"reward", "max_age"})
         return collect(self.problem, None, steps, seed, **asked).without_problem()
 
     def check_learnable(self, settings: EnvSettings) -> None:
+        if settings.max_episode_steps not in (EnvSettings().max_episode_steps, -1):
+            raise InputError("max_episode_steps: a benchmark's log is one long run, with no resets")
         self.logged.check_learnable(self._own(settings))
         logger_of(self.problem)
 
@@ -58,6 +62,9 @@ class _LogKind(Kind[Log]):
     def offers_flat_actions(self) -> bool:
         return self.logged.offers_flat_actions()
 
+    def check_env(self, env: Any, settings: EnvSettings | None = None) -> None:
+        self.logged.check_env(env, settings)
+
     def advantage(self, played: Played) -> Any:
         return self.logged.advantage(played)
 
@@ -66,10 +73,12 @@ class _LogKind(Kind[Log]):
 
     def about(self) -> list[str]:
         log = self.problem
-        logger = f"the rule {list(log.logger)}" if isinstance(log.logger, tuple) else log.logger
+        logger, names = log.logger, self.logged.facts().type_names
+        if isinstance(logger, tuple):
+            logger = policy_lines(list(logger), names, False, None)[0] if names else str(logger)
         hidden = ", with the traffic left out" * log.hidden
-        randomly = f" with {log.epsilon:.3g} of its actions at random" * (log.epsilon > 0)
-        return [f"The log is of {log.logged_name}{hidden}. Its logger is {logger}{randomly}."]
+        randomly = f", with {100 * log.epsilon:g}% of its actions at random" * (log.epsilon > 0)
+        return [f'The log is of {log.logged_name}{hidden}. Its logger is "{logger}"{randomly}.']
 
     def _own(self, settings: EnvSettings) -> EnvSettings:
         own = {"observation": self.problem.observation, "action": "flat", "max_episode_steps": -1}
@@ -98,7 +107,10 @@ class LearningKind(_LogKind):
         return self.logged.policy_type
 
     def solution(self) -> Any:
-        raise InputError(f"problem: it is a log of {self.problem.logged_name}; solve that instead")
+        return self.logged.solution()
+
+    def solution_lines(self, solution: Any, slot_seconds: float | None) -> list[str]:
+        return self.logged.solution_lines(solution, slot_seconds)
 
     def checked(self, policy: Any) -> Any:
         """Only the logger itself may see traffic that the log hides."""
@@ -116,11 +128,20 @@ class LearningKind(_LogKind):
     def gap(self, policy: Any, seed: int) -> Gap:
         return self.logged.gap(policy, seed)
 
-    def check_env(self, env: Any, settings: EnvSettings | None = None) -> None:
-        self.logged.check_env(env, settings)
-
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         return self.logged.estimate(agent, env, seed, final)
+
+    def has_values(self) -> bool:
+        return self.logged.has_values()
+
+    def values(self, policy: Any, discount: float) -> Values:
+        return self.logged.values(policy, discount)
+
+    def time_shares(self, policy: Any, ages: int) -> Floats:
+        return self.logged.time_shares(policy, ages)
+
+    def ages_met(self, policy: Any, max_age: int) -> int:
+        return self.logged.ages_met(policy, max_age)
 
     def details(self, score: Score) -> dict[str, Any]:
         return self.logged.details(score)
@@ -225,6 +246,11 @@ class JudgingKind(_LogKind):
 
     def load_policy(self, path: Path) -> None:
         return None
+
+    def score_lines(
+        self, score: Score, slot_seconds: float | None, overdue_after: int | None
+    ) -> list[str]:
+        return [f"error          {percent(score.gap)}", "", self.listing.measure.about]
 
     def about(self) -> list[str]:
         costs = self._costs

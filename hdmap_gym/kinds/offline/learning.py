@@ -8,8 +8,8 @@
 
 So it leaves the logger only on good evidence, and never for an action that was not logged there.
 
-In a state that the log never shows, both act at random, which at least never lets the map go stale
-for good.
+In a state that the log never shows, both recruit somebody at random, so that the map is never left
+to age for good.
 """
 
 from collections.abc import Callable
@@ -56,6 +56,7 @@ def _agent(data: Dataset, steps: Steps, counts: Counts, actions: Ints) -> Agent:
     def agent(observation: Any) -> Floats:
         ages, traffic = env.decoded(np.asarray(observation)[None])
         action = chosen.get((traffic.item(), *ages[0].tolist()))
-        return np.full(count, 1 / count) if action is None else (np.arange(count) == action) * 1.0
+        allowed = np.arange(count) > 0 if action is None else np.arange(count) == action
+        return np.asarray(allowed / allowed.sum())
 
     return agent

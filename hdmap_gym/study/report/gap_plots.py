@@ -1,7 +1,8 @@
 """Plots of gaps, on an axis that runs from exactly 0 to infinity.
 
-First come the curves over the env steps of training: the gap, the regret, and whatever an agent
-logs. Then come the final gaps side by side: on each problem, and against each varied setting.
+First come the curves over the env steps of training: the gap, the regret, a critic's error, and
+whatever an agent logs. Then come the final gaps side by side: on each problem, and against each
+varied setting.
 """
 
 import math
@@ -24,8 +25,9 @@ from hdmap_gym.base.figures import (
     wrapped,
 )
 from hdmap_gym.base.labels import percent
+from hdmap_gym.scoring.kind import Kind
 from hdmap_gym.study.ranking import League, Standing, curve_band
-from hdmap_gym.study.report.scale import MEASURED_FROM, Yardstick, best_comparison
+from hdmap_gym.study.report.scale import MEASURED_FROM, Yardstick, against, best_comparison
 from hdmap_gym.study.results import Run, RunResult
 from hdmap_gym.study.settings import settings_key, settings_text
 
@@ -40,7 +42,9 @@ _COLUMNS = 3  # of panels
 class GapAxis:
     """Makes the y axis one of gaps in percent. Whatever is too large is drawn at its top."""
 
-    def __init__(self, axes: Axes, gaps: Iterable[float], against: str, exact: bool) -> None:
+    def __init__(
+        self, axes: Axes, gaps: Iterable[float], kinds: Sequence[Kind[Any]], exact: bool
+    ) -> None:
         self.axes = axes
         shown = 100 * np.array([0.0, *filter(math.isfinite, gaps)])
         self.top = 2.5 * float(np.clip(shown.max(), 1, 1e4))
@@ -51,7 +55,10 @@ class GapAxis:
         axes.set_yticks([*(-power for power in powers if -power >= least), 0, *powers])
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_locator(NullLocator())
-        axes.set_ylabel(f"{'' if exact else 'estimated '}gap to {MEASURED_FROM[against]} (%)")
+        bases = {against(kind) for kind in kinds}
+        base = bases.pop() if len(bases) == 1 else "mixed"
+        name = kinds[0].listing.measure.name + (f" to {MEASURED_FROM[base]}" if base else "")
+        axes.set_ylabel(f"{'' if exact else 'estimated '}{name} (%)")
 
     def heights(self, gaps: Any) -> Any:
         return np.minimum(100 * np.asarray(gaps, float), self.top)
@@ -103,7 +110,7 @@ def draw_gaps(
     axis = GapAxis(
         axes,
         np.concatenate([shown, *(curve.middle for curve in curves.values())]),
-        results[0].kind.best().against,
+        [results[0].kind],
         all(result.exact for result in results),
     )
     lines = {}
@@ -121,8 +128,13 @@ def draw_gaps(
     _finish(figure, axes, lines)
 
 
-def regrets(result: RunResult) -> Points:
-    return [(point.steps, point.regret) for point in result.curve if point.regret is not None]
+def on_curve(field: str) -> Callable[[RunResult], Points]:
+    """One field of the learning curve's points, where they have it."""
+    return lambda result: [
+        (point.steps, value)
+        for point in result.curve
+        if (value := getattr(point, field)) is not None
+    ]
 
 
 def logged(name: str) -> Callable[[RunResult], Points]:
@@ -155,6 +167,20 @@ def draw_series(
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set_ylabel(short(y_label, 40))
     _finish(figure, axes, lines)
+
+
+def draw_critics(figure: Any, runs: RunsByAlgo, algos: Sequence[str], field: str) -> None:
+    """An error or a bias falls by orders of magnitude, and a bias may have either sign."""
+    label = field.replace("critic_", "the critic's ") + ", in units of reward"
+    draw_series(figure, runs, algos, on_curve(field), label)
+    axes = figure.axes[0]
+    heights = np.concatenate([line.get_ydata() for line in axes.lines] or [[]])
+    sizes = abs(heights[np.isfinite(heights) & (heights != 0)])
+    least = max(sizes.min(), 1e-3 * sizes.max()) if sizes.size else 1.0
+    axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=0.5)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.axhline(0, color="#222222", linewidth=0.6)
+    axes.autoscale(axis="y")
 
 
 def arm_label(algo: str, runs: Sequence[Run]) -> str:
@@ -277,7 +303,7 @@ def _numbers_first(value: Any) -> tuple[bool, float, str]:
 
 def _remarks(league: League, problem: str) -> str:
     """How a problem is scored, to go under its name: the y axis's label is for all problems."""
-    bound = league.kinds[problem].best().against == "bound"
+    bound = against(league.kinds[problem]) == "bound"
     estimated = not all(row.exact for row in league.by_problem[problem])
     return "\n(to a bound)" * bound + "\n(estimated)" * estimated
 
@@ -287,10 +313,9 @@ def _axis(
 ) -> GapAxis:
     groups = [group for name in problems for group in league.runs[name].values()]
     results = [run.result for group in groups for run in group]
-    against = {league.kinds[name].best().against for name in problems}
     return GapAxis(
         axes,
         [*more, *(result.final_gap for result in results)],
-        against.pop() if len(against) == 1 else "mixed",
+        [league.kinds[name] for name in problems],
         exact=len(problems) > 1 or all(result.exact for result in results),
     )

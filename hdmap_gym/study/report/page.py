@@ -28,6 +28,10 @@ PAGE = "index.html"
 _MOST_LOGS = 12  # curves of `Task.log` for one problem
 _SPREAD = f"A bar is a 95% interval. With under {MIN_SEEDS} seeds, each seed is a ring instead."
 _BAND = f"the interquartile mean over seeds, with a 95% band from {MIN_SEEDS} seeds on"
+_CRITICS = {
+    "critic_error": "How far each critic is from the exact values of its own greedy policy",
+    "critic_bias": "How far it overestimates the value of its greedy action",
+}
 
 
 def write_report(
@@ -48,6 +52,7 @@ def write_report(
         sections=sections,
         warnings=warnings,
         files=list(files),
+        measures=list(dict.fromkeys(league.measure for league in leagues)),
         min_seeds=MIN_SEEDS,
         resamples=RESAMPLES,
     )
@@ -83,22 +88,24 @@ class _Section:
         league = self.league
         overview = _Drawing(
             "overview",
-            f"The final gap on each problem. {_SPREAD}",
+            f"The final {league.measure.name} on each problem. {_SPREAD}",
             partial(gap_plots.draw_overview, league=league),
         )
         varied = [
             _Drawing(
                 f"varied-{slug(setting)}",
-                f"The final gap against {setting}, for the ranked arms. {_SPREAD}",
+                f"The final {league.measure.name} against {setting}, for the ranked arms. "
+                + _SPREAD,
                 partial(gap_plots.draw_varied, league=league, setting=setting),
             )
             for setting in gap_plots.varied_settings(league)
         ]
         height = gap_plots.varied_height(league)
         return {
+            "measure": league.measure.name,
             "title": tables.league_title(league),
             "how_scored": tables.how_scored(league),
-            "ranking": self._table("ranking", tables.ranking_table(league.ranking)),
+            "ranking": self._table("ranking", tables.ranking_table(league.ranking, league.measure)),
             "gaps": self._table("gaps", tables.gap_table(league)),
             "beats": self._table("beats", tables.beats_table(league)),
             "cautions": tables.cautions(league),
@@ -119,11 +126,11 @@ class _Section:
         height = max(3.1, 1.0 + 0.55 * len(by_algo))
         return {
             "name": name,
-            "against": best.against,
-            "cost": f"{best.cost:.6g}",
+            "about": kind.about(),
             "policy": [] if best.policy is None else kind.in_words(best.policy),
             "ranking": self._table(
-                f"problem-{slug(name)}", tables.ranking_table(self.league.by_problem[name])
+                f"problem-{slug(name)}",
+                tables.ranking_table(self.league.by_problem[name], self.league.measure),
             ),
             "comparison": tables.yardstick_table(yardsticks, best.against),
             "figures": [self._figure(drawing, COLUMN_WIDTH, height) for drawing in drawings],
@@ -135,22 +142,35 @@ class _Section:
         by_algo = {shown[algo]: runs for algo, runs in self.league.runs[problem].items()}
         runs, algos = [run for group in by_algo.values() for run in group], list(shown.values())
         yardsticks = yardsticks_to_draw(kind, self.league.envs[problem], runs)
-        yield _Drawing(
-            "curves",
-            f"The gap as training goes: {_BAND}.",
-            partial(gap_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
-        )
+        if "training" not in self.league.measure.left_out:
+            yield _Drawing(
+                "curves",
+                f"The {self.league.measure.name} as training goes: {_BAND}.",
+                partial(gap_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
+            )
         for panel in kind.panels(
             {algo: [run.learned for run in by_algo[algo]] for algo in by_algo}
         ):
             yield _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
         series = partial(gap_plots.draw_series, runs=by_algo, algos=algos)
-        if any(gap_plots.regrets(run.result) for run in runs):
+        if any(gap_plots.on_curve("regret")(run.result) for run in runs):
             yield _Drawing(
                 "regret",
                 f"The regret so far: {_BAND}. It levels off once a learner stops making mistakes.",
-                partial(series, points_of=gap_plots.regrets, y_label="regret", logarithmic=True),
+                partial(
+                    series,
+                    points_of=gap_plots.on_curve("regret"),
+                    y_label="regret",
+                    logarithmic=True,
+                ),
             )
+        for field, caption in _CRITICS.items():
+            if any(gap_plots.on_curve(field)(run.result) for run in runs):
+                yield _Drawing(
+                    field.replace("_", "-"),
+                    f"{caption}: {_BAND}. It is left blank where it is infinite.",
+                    partial(gap_plots.draw_critics, runs=by_algo, algos=algos, field=field),
+                )
         for log in logs:
             yield _Drawing(
                 f"log-{slug(log)}",

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hdmap_gym.base.figures import (
+    MARKERS,
     PAGE_WIDTH,
     action_legend,
     legend_below,
@@ -25,13 +26,14 @@ from hdmap_gym.base.figures import (
 )
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.labels import action_colour
-from hdmap_gym.scoring.panels import Bars, HeatMaps, Lines, Panel, Strips
+from hdmap_gym.scoring.panels import Bars, HeatMaps, Lines, Panel, Scatter, Strips
 from hdmap_gym.study.report.gap_plots import draw_gaps
 from hdmap_gym.study.report.scale import yardsticks_to_draw
 from hdmap_gym.study.results import Run
 
 _MOST_ACTIONS = 16
 _MOST_TICKS = 12
+_ROOM = 1.6  # times the points' own range, that a scatter plot shows
 _GUARDED: Any = {"facecolor": "none", "edgecolor": "#222222", "hatch": "////", "linewidth": 0}
 
 
@@ -119,6 +121,21 @@ def _heat_maps(panel: HeatMaps, figure: Any, algos: Sequence[str]) -> None:
     )
 
 
+@draw_panel.register
+def _scatter(panel: Scatter, figure: Any, algos: Sequence[str]) -> None:
+    axes = figure.subplots()
+    across = np.concatenate([points[:, 0] for points in panel.series.values()])
+    low, high, marks = across.min() / _ROOM, across.max() * _ROOM, []
+    for label, points in panel.series.items():
+        marker = MARKERS[algos.index(label) % len(MARKERS)]
+        style = {"color": _colour(label, algos), "mfc": "none", "ms": 3.5, "mew": 0.6}
+        marks += axes.plot(*points.clip(low, high).T, marker, clip_on=False, **style)
+    axes.axline((low, low), (high, high), color="#888888", linewidth=0.7)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, ylim=(low, high))
+    axes.set_xlim(across.min() / 1.05, across.max() * 1.05)
+    legend_below(figure, marks, list(panel.series))
+
+
 def _colour(label: str, algos: Sequence[str]) -> str:
     return str(series_style(algos.index(label))["color"]) if label in algos else "#999999"
 
@@ -134,10 +151,13 @@ def save_run_plot(run: Run, path: PathLike) -> None:
     result = run.result
     name = result.label or result.algo
     panels = result.kind.panels({name: [run.learned]})[:1]
+    trained = "training" not in result.kind.listing.measure.left_out or not panels
     with new_figure(PAGE_WIDTH, 3.2) as figure:
-        left, *right = figure.subfigures(1, 1 + len(panels), squeeze=False)[0]
-        draw_gaps(left, {name: [run]}, [name], yardsticks_to_draw(result.kind, result.env, [run]))
-        for panel, part in zip(panels, right, strict=True):
+        parts = list(figure.subfigures(1, trained + len(panels), squeeze=False)[0])
+        if trained:
+            yardsticks = yardsticks_to_draw(result.kind, result.env, [run])
+            draw_gaps(parts.pop(0), {name: [run]}, [name], yardsticks)
+        for panel, part in zip(panels, parts, strict=True):
             draw_panel(panel, part, [name])
         figure.suptitle(f"{short(name)} on {short(result.problem_name)}, seed {result.seed}")
         save_figure(figure, path, overwrite=True)

@@ -18,6 +18,11 @@ MEASURED_FROM = {
 }
 
 
+def against(kind: Kind[Any]) -> str | None:
+    """A key of `MEASURED_FROM`, or None where runs are ranked by something other than a gap."""
+    return kind.best().against if kind.listing.measure.is_gap else None
+
+
 class Yardstick(NamedTuple):
     name: str
     gap: Gap

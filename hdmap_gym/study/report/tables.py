@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from hdmap_gym.base.labels import percent
 from hdmap_gym.base.pages import Table
-from hdmap_gym.scoring.kind import Gap
+from hdmap_gym.scoring.kind import Figure, Gap, Measure
 from hdmap_gym.study.ranking import MIN_SEEDS, Estimate, League, Standing
 from hdmap_gym.study.report.scale import (
     EACH_PROBLEMS_BEST,
     MEASURED_FROM,
     Yardstick,
+    against,
     best_comparison,
     best_overall,
 )
@@ -25,11 +27,18 @@ _MORE_RUN_FIELDS = (
     *("exact", "std_error", "against", "lower_bound", "guarded", "rescued"),
     *("episode_length", "self_reported", "unranked"),
 )
+_COLUMNS_OF = {  # what a measure may leave out
+    "training": ("steps to 1%", "regret"),
+    "regret": ("regret",),
+    "thresholds": ("thresholds found",),
+}
 
 
 def league_title(league: League) -> str:
     env, lengths = league.env, league.episodes
-    parts = [f"{league.steps:,} steps", f"{env.reward} reward", f'observation "{env.observation}"']
+    parts = [f"{league.steps:,} {league.measure.budget}", f"{env.reward} reward"]
+    if not all(kind.facts().observation for kind in league.kinds.values()):
+        parts.append(f'observation "{env.observation}"')
     if any(kind.has_guard for kind in league.kinds.values()):
         parts[-1] += f" up to {env.max_age:,}"
         parts += ["with the guard"] if league.guard else []
@@ -44,7 +53,7 @@ def how_scored(league: League) -> list[str]:
     """What the gaps are, the best comparison policy's for scale, and what names leave out."""
     ways = {_scoring(row) for row in league.ranking if row.runs}
     plain = ways == {"exact, to the optimum"}
-    lines = ["Every gap is exact, and to the optimum."] if plain else []
+    lines = [league.measure.about or "Every gap is exact, and to the optimum."] if plain else []
     if any(row.against != "optimum" for row in league.ranking):
         lines.append(
             "No policy need reach a lower bound, so the gap to the optimum may be smaller."
@@ -58,19 +67,20 @@ def how_scored(league: League) -> list[str]:
     return lines + [f"{family} has {changes}." for family, changes in sorted(changed)]
 
 
-def ranking_table(standings: Sequence[Standing]) -> Table:
+def ranking_table(standings: Sequence[Standing], measure: Measure) -> Table:
     """Rows with no rank come last, with the reason. A column that says nothing is left out."""
     columns: dict[str, Callable[[Standing], Any]] = {
-        "gap (IQM)": lambda row: percent(row.gap.value),
+        f"{measure.name} (IQM)": lambda row: percent(row.gap.value),
         "95% interval": lambda row: _interval_text(row.gap),
     }
     if any(not row.exact or row.against != "optimum" for row in standings):
-        columns["the gap is"] = _scoring
+        columns[f"the {measure.name} is"] = _scoring
     if any(row.unguarded_gap is not None for row in standings):
         columns["unguarded"] = lambda row: percent(row.unguarded_gap)
         columns["rescued"] = lambda row: row.rescued
+    columns["worst"] = lambda row: percent(row.worst_gap)
+    columns |= {figure.label: partial(_beside, name, figure) for name, figure in measure.beside}
     columns |= {
-        "worst": lambda row: percent(row.worst_gap),
         "runs": lambda row: row.runs,
         "infinite": lambda row: row.infinite,
         "failed": lambda row: row.failed,
@@ -80,6 +90,8 @@ def ranking_table(standings: Sequence[Standing]) -> Table:
             "n/a" if row.thresholds_found is None else f"{row.thresholds_found:.0%}"
         ),
     }
+    for part in measure.left_out:
+        columns = {name: cell for name, cell in columns.items() if name not in _COLUMNS_OF[part]}
     rows = [
         [
             row.rank or "none",
@@ -89,6 +101,14 @@ def ranking_table(standings: Sequence[Standing]) -> Table:
         for row in standings
     ]
     return _with_notes(Table(["rank", "algorithm", *columns], rows), standings)
+
+
+def figure_text(figure: Figure, value: float) -> str:
+    return format(value, figure.spec) if figure.spec else percent(value)
+
+
+def _beside(name: str, figure: Figure, row: Standing) -> str:
+    return figure_text(figure, row.figures[name])
 
 
 def gap_table(league: League) -> Table:
@@ -102,11 +122,13 @@ def gap_table(league: League) -> Table:
 
     rows = [[row.algo, *(cell(row.algo, name) for name in league.runs)] for row in league.ranking]
     best = [best_comparison(league.kinds[name], league.envs[name]) for name in league.runs]
-    rows.append(["best comparison policy", *(_gap_text(one.gap) if one else "" for one in best)])
-    rows.append(["which is", *(one.name if one else "" for one in best)])
+    if any(best):
+        rows.append(
+            ["best comparison policy", *(_gap_text(one.gap) if one else "" for one in best)]
+        )
+        rows.append(["which is", *(one.name if one else "" for one in best)])
     header = [
-        name + " (to a bound)" * (league.kinds[name].best().against == "bound")
-        for name in league.runs
+        name + " (to a bound)" * (against(league.kinds[name]) == "bound") for name in league.runs
     ]
     return _with_notes(Table(["algorithm", *header], rows), league.ranking)
 
@@ -181,8 +203,8 @@ def _error_text(std_error: float | None) -> str:
     return f" (± {percent(std_error)})" if std_error is not None and std_error < math.inf else ""
 
 
-def _count(value: float, infinite: str) -> str:
-    return infinite if math.isinf(value) else f"{value:,.0f}"
+def _count(value: float | None, infinite: str) -> str:
+    return infinite if value is None or math.isinf(value) else f"{value:,.0f}"
 
 
 def _interval_text(estimate: Estimate) -> str:
@@ -206,6 +228,7 @@ def league_fields(league: League) -> dict[str, Any]:
         "steps": league.steps,
         "env": league.env.to_dict(),
         "guard": league.guard,
+        "measure": league.measure.name,
         "ranking": [_standing_fields(row) for row in league.ranking],
         "problems": {
             name: list(map(_standing_fields, rows)) for name, rows in league.by_problem.items()
@@ -218,8 +241,8 @@ def summary_records(leagues: Sequence[League]) -> list[dict[str, Any]]:
     """One record for each algorithm and problem; the problem is empty for all of them together."""
     return [
         {"steps": league.steps, **league.envs.get(name, league.env).to_dict(), "problem": name}
-        | _standing_fields(row)
-        | {"guard": league.guard}
+        | {key: value for key, value in _standing_fields(row).items() if key != "figures"}
+        | {"guard": league.guard, "measure": league.measure.name, **row.figures}
         for league in leagues
         for name, rows in [("", league.ranking), *league.by_problem.items()]
         for row in rows
@@ -232,6 +255,7 @@ def run_records(leagues: Sequence[League]) -> list[dict[str, Any]]:
         | {field: getattr(run.result, field) for field in _RUN_FIELDS}
         | run.result.env.to_dict()
         | {field: getattr(run.result, field) for field in _MORE_RUN_FIELDS}
+        | {"measure": league.measure.name, **run.result.figures}
         for league in leagues
         for name, by_algo in league.runs.items()
         for algo, runs in by_algo.items()

@@ -119,7 +119,7 @@ def learned(learn, data, *more):
 def test_the_clone_is_the_logger_without_its_noise():
     policy = learned(cloned, hg.collect("lh", "myopic", 20_000, epsilon=0.2))
     assert np.array_equal(policy.most_likely().table(9), hg.baseline("myopic", "lh").table(9))
-    assert policy.table(50)[-1] == approx([0.25] * 4)
+    assert policy.table(50)[-1] == approx([0, 1 / 3, 1 / 3, 1 / 3])
 
 
 def test_the_pessimistic_table_beats_its_logger_and_needs_evidence_to_leave_it():

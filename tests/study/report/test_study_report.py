@@ -12,6 +12,7 @@ from hdmap_gym.base.errors import InputWarning
 from hdmap_gym.base.figures import new_figure, numbered_if_long, png_and_pdf, wrapped
 from hdmap_gym.base.labels import percent
 from hdmap_gym.cli.train import print_runs
+from hdmap_gym.scoring.kind import Measure
 from hdmap_gym.study.ranking import leagues_of
 from hdmap_gym.study.report.gap_plots import (
     draw_gaps,
@@ -19,7 +20,7 @@ from hdmap_gym.study.report.gap_plots import (
     draw_series,
     draw_varied,
     logged,
-    regrets,
+    on_curve,
     varied_settings,
 )
 from hdmap_gym.study.report.panel_plots import draw_panel
@@ -63,7 +64,7 @@ def test_an_unranked_arm_stands_apart_with_its_reason_in_every_table(cli):
 
 def test_the_guards_help_is_shown(tmp_path):
     run = recorded(tmp_path, "idle", [0], oldest_age=4)
-    header, (row,) = ranking_table(leagues_of([run])[0].ranking)
+    header, (row,) = ranking_table(leagues_of([run])[0].ranking, Measure())
     cells = dict(zip(header, row, strict=True))
     assert (cells["unguarded"], cells["rescued"], cells["infinite"]) == ("inf", 1, 0)
     with new_figure(4, 3) as figure:
@@ -77,14 +78,17 @@ def test_an_estimate_is_never_called_exact(tmp_path):
     assert "Every gap is exact, and to the optimum." in how_scored(exact)
     league = leagues_of([recorded(tmp_path, "lstm", WAITS, exact=False, std_error=0.002)])[0]
     assert "exact" not in " ".join(how_scored(league))
-    assert "estimated (± 0.200%), to the optimum" in ranking_table(league.ranking).rows[0]
+    assert (
+        "estimated (± 0.200%), to the optimum"
+        in ranking_table(league.ranking, league.measure).rows[0]
+    )
 
 
 @pytest.mark.parametrize(("gap", "error"), [(inf, None), (inf, inf), (0.5, None)])
 def test_an_estimate_without_a_standard_error_shows_none(tmp_path, capsys, gap, error):
     run = recorded(tmp_path, "lstm", WAITS, gap=gap, exact=False, std_error=error)
     (league,) = leagues_of([run])
-    assert "estimated, to the optimum" in ranking_table(league.ranking).rows[0]
+    assert "estimated, to the optimum" in ranking_table(league.ranking, league.measure).rows[0]
     assert gap_table(league).rows[0][1] == f"{percent(gap)} (estimated)"
     print_runs({tmp_path: run})
     assert f" {percent(gap)} (estimated)" in capsys.readouterr().out
@@ -127,7 +131,7 @@ def test_a_legend_names_a_policy_once_and_few_seeds_are_points(tmp_path):
 
 @pytest.mark.parametrize(
     ("points_of", "expected"),
-    [(regrets, [[100, 5.5], [200, 7.5]]), (logged("error"), [[50, 1.5], [150, -1]])],
+    [(on_curve("regret"), [[100, 5.5], [200, 7.5]]), (logged("error"), [[50, 1.5], [150, -1]])],
 )
 def test_curves_of_regret_and_of_what_an_agent_logs(tmp_path, points_of, expected):
     logs = [[(50, 1), (100, None), (150, -4)], [(50, 2)]]
