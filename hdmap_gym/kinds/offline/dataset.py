@@ -191,6 +191,7 @@ class Dataset:
         for name, value in _checked(self).items():
             object.__setattr__(self, name, value)
         _check_ages_follow(self)
+        _check_traffic(self)
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -282,6 +283,7 @@ def _checked(data: Dataset) -> dict[str, Any]:
     steps, space = len(rewards), env.observation_space
     env.check_size(steps)
     _check_each("rewards", rewards, np.isfinite, "a finite number")
+    _check_each("rewards", rewards, lambda part: part <= 0, "0 or less, since it is minus a cost")
 
     def by_step(name: str) -> NDArray[Any]:
         values = _numbers(name, getattr(data, name))
@@ -319,6 +321,15 @@ def _check_ages_follow(data: Dataset) -> None:
             f"observations: in step {jumps.argmax() // data.env.sites:,} an age neither grows by 1 "
             "nor returns to 1; the steps must be in order"
         )
+
+
+def _check_traffic(data: Dataset) -> None:
+    def shows_one(part: NDArray[Any]) -> Any:
+        return part[:, data.env.sites :] @ np.ones(data.env.flags, part.dtype) == 1
+
+    if data.env.states > 1 and not data.env.is_discrete:
+        for name in ("observations", "final_observations"):
+            _check_each(name, getattr(data, name), shows_one, "in exactly one traffic state")
 
 
 def _numbers(name: str, given: Any) -> NDArray[Any]:

@@ -52,6 +52,8 @@ def opened(path: PathLike) -> Iterator[Fields]:
             with zipfile.ZipFile(file) as archive:
                 if sum(part.file_size for part in archive.infolist()) > _MOST_BYTES:
                     raise InputError("it is larger than any log may be")
+                if damaged := archive.testzip():  # NumPy may stop reading before the checksum
+                    raise InputError(f"it is damaged, in {brief(damaged)}")
             stored = np.lib.npyio.NpzFile(file, allow_pickle=False)
             if missing := [name for name in (_ABOUT, *_ARRAYS) if name not in stored]:
                 raise InputError(f"it has no {missing[0]!r}, so `Dataset.save` did not write it")

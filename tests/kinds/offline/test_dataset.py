@@ -71,6 +71,7 @@ def test_bad_arrays_get_one_line():
         "probabilities[29]: must be above 0": {"probabilities": [1] * 29 + [0]},
         "probabilities[0]: must be above 0": {"probabilities": [np.nan] * 30},
         "rewards[0]: must be a finite number": {"rewards": [np.inf] * 30},
+        "rewards[0]: must be 0 or less, since it is minus a cost": {"rewards": [1] * 30},
         "rewards: must be an array of numbers": {"rewards": ["a"] * 30},
         "rewards: must be one for each step": {"rewards": []},
         "observations[0]: must be whole": {"observations": data.observations - 1},
@@ -80,6 +81,8 @@ def test_bad_arrays_get_one_line():
     }.items():
         assert message in refusal(lambda changes=changes: replace(data, **changes))
     assert hg.Dataset([[1], [2], [1]], [0, 3], [-0.1, -9], env="lh").probabilities is None
+    stateless = [[1, 1, 0, 0], [2, 0, 0, 0]], [0], [-1]
+    assert "exactly one traffic state" in refusal(lambda: hg.Dataset(*stateless, env="rush-hour"))
 
 
 def test_a_bad_file_gets_one_line_and_runs_nothing(tmp_path):
@@ -94,7 +97,9 @@ def test_a_bad_file_gets_one_line_and_runs_nothing(tmp_path):
     def about(old, new):
         return {"hdmap_gym": str(arrays["hdmap_gym"]).replace(old, new)}
 
-    for content in (b"", whole[:-40], whole[:90] + bytes(20) + whole[110:], pickle.dumps(Runs())):
+    zeroed = whole[:90] + bytes(20) + whole[110:]
+    misnamed = b"probabiXities".join(whole.rsplit(b"probabilities", 1))  # not a log without them
+    for content in (b"", whole[:-40], zeroed, misnamed, pickle.dumps(Runs())):
         path.write_bytes(content)
         assert refusal(lambda: hg.Dataset.load(path)).startswith(f"{path}: it is damaged")
     for message, changes in {
