@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.checks import Probability, Value, name_in, whole_number
+from hdmap_gym.base.checks import Probability, Value, name_in, one_of, whole_number
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.jit import compiled
-from hdmap_gym.kinds import as_policy, kind_of, load
+from hdmap_gym.kinds import as_policy, comparisons_of, kind_of, load
 from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv
 from hdmap_gym.kinds.offline.problem import Log, Rule
 from hdmap_gym.kinds.site.dynamics import SiteDynamics, passing
@@ -95,8 +95,9 @@ def collect(
 
 def logger_of(log: Log) -> Any:
     """The log's policy, without its random actions."""
-    if isinstance(log.logger, str):
-        return as_policy(log.logger, log.logged)
+    if isinstance(log.logger, str):  # never a file, which could change under a stored run
+        name = one_of("logger", log.logger, ["optimal", *comparisons_of(log.logged)])
+        return as_policy(name, log.logged)
     return policy_of_rule(log.logger, log.logged)
 
 

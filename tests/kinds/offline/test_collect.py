@@ -116,6 +116,7 @@ def test_the_named_logs_never_change():
         ("did you mean 'max_age'", ("lh", "optimal"), {"maxage": 2}),
         ("policy: is missing", ("lh",), {}),
         ("has its own policy", ("offline-wide", "myopic"), {}),
+        ("logger: unknown value", ({"logged": "lh", "logger": "policy.json"},), {}),
         ("too many joint actions", ("city", "myopic"), {}),
         ("must be a policy", ("lh", lambda seen: 0), {}),
     ],
