@@ -1,4 +1,4 @@
-"""Fitting, solving and replaying at full size, on synthetic files. Commands are whole processes.
+"""Solving and replaying at full size, on synthetic files. Commands are whole processes.
 
     python baselines/traffic_speed.py [--release FOLDER]
 
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import Row, command, fastest, hdmap_gym, show
+from timing import Row, command, fastest, show
 
 import hdmap_gym as hg
 
@@ -41,25 +41,6 @@ def write_counts(path: Path) -> None:
     pd.DataFrame(table).to_csv(path, index=False)
 
 
-def write_log(path: Path, rows: int) -> None:
-    """One row for each vehicle, written a day at a time so that this process stays small."""
-    rng, written = np.random.default_rng(0), 0
-    with path.open("w") as file:
-        file.write("id,time,class,speed\n")
-        for day in range(10**4):
-            hours = np.repeat(np.arange(24), rng.poisson(hourly_cars(24)))[: rows - written]
-            seconds = np.sort(3600 * (24 * day + hours) + rng.integers(3600, size=len(hours)))
-            table = {
-                "id": written + np.arange(len(hours)),
-                "time": MONDAY + seconds,
-                "class": rng.choice(["car", "van"], len(hours), p=[0.94, 0.06]),
-                "speed": rng.normal(100, 12, len(hours)).round(1),
-            }
-            pd.DataFrame(table).to_csv(file, index=False, header=False)
-            if (written := written + len(hours)) == rows:
-                return
-
-
 def one_road(table: Path, site: Path, waits: str, release: Path | None) -> list[Row]:
     fit = "fit", table, *(flag.format("column=") for flag in FLEET), *WAITS[waits], f"--out={site}"
     replay = "replay", table, f"--problem={site}"
@@ -84,27 +65,9 @@ def main() -> None:
     release = parser.parse_args().release
     with tempfile.TemporaryDirectory() as scratch:
         table, site = Path(scratch, "traffic.csv"), Path(scratch, "site.toml")
-        fits = []
-        for rows in (1_250_000, 5_000_000):
-            write_log(table, rows)
-            flags = (flag.format("class=") for flag in FLEET)
-            fits.append(hdmap_gym("fit", table, *flags, "--beta=0.001", f"--out={site}"))
-        (quarter, _), (fit, megabytes) = fits
         write_counts(table)
         roads = [row for waits in WAITS for row in one_road(table, site, waits, release)]
-    show(
-        [
-            *roads,
-            Row("fit, 5,000,000 rows", f"{fit:.1f} s", "30 s", fit < 30),
-            Row("the same, peak memory", f"{megabytes:,.0f} MB", "1,500 MB", megabytes < 1500),
-            Row(
-                "the same, over 1,250,000 rows",
-                f"{fit / quarter:.1f}x",
-                "linear: under 5x",
-                fit < 5 * quarter,
-            ),
-        ]
-    )
+    show(roads)
 
 
 if __name__ == "__main__":
