@@ -37,6 +37,13 @@ def chances(table):
 
 
 PROFILE = 48 + 24.0 * np.arange(24)  # vehicles in each hour of `ramp`
+_HOURS = np.arange(24)
+RUSH = (  # vehicles in each hour of a day with two peaks
+    15
+    + 300 * np.exp(-(((_HOURS - 13) / 6) ** 2))
+    + 350 * np.exp(-(((_HOURS - 8) / 1.5) ** 2))
+    + 350 * np.exp(-(((_HOURS - 17) / 2) ** 2))
+)
 
 
 def ramp(start="2025-05-12", days=7, minutes=60, zone=None):
@@ -44,6 +51,19 @@ def ramp(start="2025-05-12", days=7, minutes=60, zone=None):
     times = pd.date_range(start, periods=days * 1440 // minutes, freq=f"{minutes}min", tz=zone)
     cars = (PROFILE[times.hour] * minutes // 60).astype(int)
     return pd.DataFrame({"time": times.tz_localize(None), "cars": cars})
+
+
+def road(days=14, minutes=60, scale=1):
+    """Counts with chance in them, from a Monday."""
+    times = pd.date_range("2025-06-02", periods=days * 1440 // minutes, freq=f"{minutes}min")
+    cars = np.random.default_rng(0).poisson(scale * RUSH[times.hour] * minutes / 60)
+    return pd.DataFrame({"time": times, "cars": cars})
+
+
+def hourly_means(table):
+    """What `hourly` should find in those rows of `road`."""
+    rows_an_hour = pd.Timedelta("1h") / table.time.diff().min()
+    return table.groupby(table.time.dt.hour).cars.mean().to_numpy() * rows_an_hour
 
 
 def hourly(traffic):

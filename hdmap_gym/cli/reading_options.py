@@ -27,10 +27,7 @@ _FLAGS = {
     "interval": ("LENGTH", "How long each row counted, such as 15min, or varies."),
     "per": ("PERIOD", "hour or day for rates, row for plain counts, or running-total."),
     "zeros": ("WHAT", "keep takes all zeros as traffic, and drop leaves out all unlikely ones."),
-    "faults": (
-        "WHAT",
-        "keep takes all numbers as traffic, and drop leaves out lone wild ones too.",
-    ),
+    "faults": ("WHAT", "keep takes all numbers as traffic; drop leaves out lone wild ones too."),
     "stamp": ("WHICH", "Whether a row's time is its interval's start or end."),
     "decimal": ("MARK", "The table's decimal mark: . or ,"),
     "missing": ("TEXT", "What the file writes for a missing count, such as -1. May be repeated."),

@@ -15,6 +15,7 @@ from hdmap_gym.kinds.clock.hours import hours_text
 from hdmap_gym.planner.counts.columns import flag_text, per_text
 from hdmap_gym.planner.counts.observed import OUTAGE_VEHICLES, ObservedTraffic
 from hdmap_gym.planner.counts.rows import Rows
+from hdmap_gym.planner.tables.cells import combined
 from hdmap_gym.planner.tables.zones import WallClock
 
 MOST_AN_HOUR = 60_000  # vehicles; about twice what the widest roads can carry
@@ -76,6 +77,14 @@ def refuse_thin_series(rows: Rows, name: str, wall: Ints, lengths: Ints, totals:
             f"--type {name}: the rows are {duration_text(lengths[0])} apart, but from "
             f"{rows.when(first)} its counts are {duration_text(second - first)} apart; {fix}"
         )
+
+
+def totals_of_days(rows: Rows, series: Ints) -> Mask:
+    """The rows that equal the sum of the rest of their day, if most days have one."""
+    days, counts = combined(series, rows.wall // DAY), np.nansum(rows.numbers, axis=1)
+    busy = (np.bincount(days, counts > 0) > 6)[days] & (counts >= 100)
+    totals = busy & (2 * counts == np.bincount(days, counts)[days])
+    return np.asarray(totals & (2 * totals.sum() > days.max() + 1))
 
 
 def sums_among(table: Floats, coded: Sequence[bool] = ()) -> dict[int, set[int]]:

@@ -13,7 +13,7 @@ from hdmap_gym.base.units import DAY, HOUR, duration_text
 from hdmap_gym.planner.counts.options import ReadingOptions, TypeSource
 from hdmap_gym.planner.counts.row_times import has_times_of_day
 from hdmap_gym.planner.counts.wide import IntervalColumns, interval_columns
-from hdmap_gym.planner.tables.cells import fold, header_words
+from hdmap_gym.planner.tables.cells import fold, header_words, quoted
 from hdmap_gym.planner.tables.table import Table
 from hdmap_gym.planner.tables.times import are_dates, weekday_named
 
@@ -34,11 +34,7 @@ _RATE = {
     for seconds, names in _PERIODS.items()
 }
 _WORDS = (  # the period, whether the word settles it, and the word
-    (
-        HOUR,
-        True,
-        r"(v|p|pc|veh|flow )ph(pl)?|hourly (flow )?rate|d[ée]bit horaire|kfzh",
-    ),
+    (HOUR, True, r"(v|p|pc|veh|flow )ph(pl)?|hourly (flow )?rate|d[ée]bit horaire|kfzh"),
     (DAY, True, r"vpd|daily (flow )?rate"),
     (
         DAY,
@@ -210,7 +206,7 @@ def _matching(table: Table, pattern: str, flag: str, options: ReadingOptions) ->
     if len(found) == 1:
         return found[0]
     if found:
-        patterns = " or ".join(f'"{_pattern(table, family, found)}"' for family in found[:6])
+        patterns = " or ".join(quoted(_pattern(table, family, found)) for family in found[:6])
         raise InputError(f"{flag}: several sets of columns stand for intervals; choose {patterns}")
     _refuse_sum_of_days([table.header[at] for at in among], flag)
     numbered = [table.header[at] for at in among if re.search(r"\d", table.header[at])]

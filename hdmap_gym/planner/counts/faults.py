@@ -77,13 +77,16 @@ def sound_part(rows: Rows, series: Series) -> Series:
         series = _differences(series)
     elif counter and rows.options.per != "row" and _is_running_total(series):
         raise InputError(
-            f"{series.name} rises for hours on end and hardly ever falls; say --per running-total "
+            f"{series.name} keeps rising, and falls only to start again; say --per running-total "
             "if it is a counter's total so far, or --per row if not"
         )
     if counter and rows.checked:
         series = _leave_out(rows, series, _wild(rows, series), "that is no traffic", "--faults")
     if rows.options.zeros == "drop" or (counter and rows.checked and not rows.options.zeros):
-        series = _leave_out(rows, series, _dead(rows, series), "the counter was dead", "--zeros")
+        dead = _dead(rows, series)
+        if dead.any():  # it may have made another spell look like one that comes back each week
+            dead[~dead] = _dead(rows, series.without(dead))
+        series = _leave_out(rows, series, dead, "the counter was dead", "--zeros")
     return series
 
 
@@ -134,30 +137,38 @@ def codes_among(numbers: Floats, series: Series | None = None) -> list[float]:
         rivals = uses[near].max(initial=1)
         repeats = uses[at] > (rivals + 4 * np.sqrt(rivals - 1) if known[at] else 3 * rivals + 1)
         if repeats and series:
-            repeats = series.strays(place == at, series.usual(place))
+            # Among days that differ from each other, five that are equal are enough.
+            differ = (uses == 1).sum() >= np.clip(len(values) - 1, 4, 10)
+            odd_days = series.length[0] >= DAY and uses[at] >= 5 and differ
+            repeats = odd_days or series.strays(place == at, series.usual(place))
         if known[at]:
             apart = value > 1.5 * highest + 5 * np.sqrt(highest) and (highest > 0 or value >= 9999)
             apart = apart and (value >= 999 or uses[at] > 1)
         else:
-            apart = at >= 3 and value >= max(999, 20 * values[at - 1])
+            below = values[at - 1] if at else 0  # made-up traffic may have just two or three levels
+            apart = below > 0 and value >= max(999, below * (20 if at >= 3 else 500))
         if repeats or apart:
             found.append(value)
     return found
 
 
 def _is_running_total(series: Series) -> bool:
-    """Whether the numbers only rise, for most of a day or more at a stretch."""
+    """Whether the numbers only rise, within each hour or for most of a day or more."""
+    steps, minutes = np.diff(series.numbers), series.wall[1:] % HOUR
+    falls, rises = minutes[steps < 0], minutes[steps > 0]
+    if len(falls) >= 20 and not np.ptp(falls) and (rises != falls[0]).sum() > 0.4 * len(steps):
+        return True
     counted = series.without(series.numbers == 0)
     numbers, wall, rising = counted.numbers, counted.wall, 0
     edges = [0, *(np.flatnonzero(np.diff(numbers) < 0) + 1).tolist(), len(numbers)]
     for part in (slice(*edge) for edge in pairwise(edges) if edge[1] - edge[0] > 10):
-        span, rises = int(np.ptp(wall[part])), np.count_nonzero(np.diff(numbers[part]))
-        if span >= 10 * HOUR and rises >= (10 if span > DAY else 5):
+        span, changes = int(np.ptp(wall[part])), np.count_nonzero(np.diff(numbers[part]))
+        if span >= 10 * HOUR and changes >= (10 if span > DAY else 5):
             # Made-up traffic may rise evenly through a day. A day's real counts are never even.
-            hours = np.interp(
-                wall[part][0] + np.arange(0, min(span, DAY), HOUR), wall[part], numbers[part]
+            hours = wall[part][0] + np.arange(0, min(span, DAY), HOUR)
+            low, high = np.quantile(
+                np.diff(np.interp(hours, wall[part], numbers[part])), [0.1, 0.9]
             )
-            low, high = np.quantile(np.diff(hours), [0.1, 0.9])
             rising += len(wall[part]) * bool(span > DAY or high - low >= max(1, high / 4))
     return rising > 0.6 * len(numbers)
 
@@ -166,7 +177,7 @@ def _differences(series: Series) -> Series:
     """Each row's own count, from a running total that may start again."""
     steps = np.diff(series.numbers, prepend=np.inf)
     own = np.where(np.diff(series.wall, prepend=0) > series.length, np.nan, steps)
-    afresh = series.numbers <= np.nan_to_num(own).max(initial=0)
+    afresh = series.numbers <= 1.5 * np.nan_to_num(own).max(initial=0)
     counts = np.where(steps < 0, np.where(afresh, series.numbers, np.nan), own)
     return series._replace(numbers=counts).without(np.isnan(counts))
 
@@ -191,31 +202,57 @@ def _wild(rows: Rows, series: Series) -> Mask:
     return wild
 
 
+def _per_spell(spells: Ints, values: Floats | Mask) -> Floats:
+    """For each row, the sum over its spell."""
+    return np.asarray(np.bincount(spells, values)[spells], float)
+
+
+def _trickles(series: Series) -> Mask:
+    """Two days or more of next to nothing, as a failing counter may write in place of zeros."""
+    low = series.numbers <= 0.02 * np.quantile(series.numbers, 0.9)
+    spells = series._replace(numbers=low.astype(float)).spells()
+    long = low & (_per_spell(spells, series.length) >= 2 * DAY)
+    return np.asarray(long & (_per_spell(spells, series.numbers > 0) > 0))
+
+
 def _dead(rows: Rows, series: Series) -> Mask:
     """Zeros where many vehicles were due. Those that come back each week are a closed road."""
+    if not len(series.rows):
+        return np.zeros(0, bool)
+    trickles = _trickles(series)
+    series = series._replace(numbers=series.numbers * ~trickles)
     if not (zeros := series.numbers == 0).any():
         return np.asarray(zeros)
     spells, told = series.spells(), rows.options.zeros == "drop"
     due = np.nan_to_num(series.usual(spells, ("hour",) if told else ("hour", "weekhour")))
-    dead: Mask = zeros & (np.bincount(spells, due)[spells] >= OUTAGE_VEHICLES)
+    dead: Mask = zeros & (_per_spell(spells, due) >= OUTAGE_VEHICLES)
     if told:  # and so are the hours of the day that are always 0
         hours = state_of(series.wall, "hour")
         enough = np.bincount(hours) * series.vehicles.mean() >= OUTAGE_VEHICLES
         return np.asarray(dead | (enough & (np.bincount(hours, ~zeros) == 0))[hours])
+
+    # Where the same hours are empty as often as not, the exception may be the traffic in them.
+    seconds = _per_spell(spells, series.length)
+    lulls = series._replace(numbers=(dead & (seconds < 3 * DAY)) / series.scale)
+    empty = np.nan_to_num(lulls.usual(spells))
+    recurring = _per_spell(spells, due * empty) > 0.45 * _per_spell(spells, due)
+    dead &= ~recurring | (seconds >= DAY)
     # A short spell must also break into traffic. A few may be closures, and hardly change the flow.
-    sizes, short = np.bincount(spells), (np.bincount(spells, series.length) < DAY / 2)[spells]
+    sizes, short = np.bincount(spells), seconds < DAY / 2
     around = _beside(np.bincount(spells, series.vehicles) / sizes) * sizes
     dead &= ~short | (around[spells] >= 2 * OUTAGE_VEHICLES)
     few = due[dead & short].sum() < 0.01 * series.vehicles.sum()
     if few or series.length[dead & short].sum() < _SHORTEST_SPELL:
         dead &= ~short
-    # From Friday afternoon to Monday morning, with no other weekend to compare.
-    weekend = ((state_of(series.wall, "weekhour") - 112) % 168 < 64)[dead].all()
-    unmatched = np.isnan(series.usual(spells, ("weekhour",))) & dead
-    if weekend and series.length[unmatched].sum() >= DAY:
+
+    weekday = (state_of(series.wall, "weekhour") - 112) % 168 >= 64  # Monday 08:00 to Friday 16:00
+    weekend = dead & (seconds >= DAY) & (_per_spell(spells, weekday) == 0)
+    unmatched = np.isnan(series.usual(spells, ("weekhour",)))
+    if (doubtful := (dead & trickles) | (weekend & (recurring | unmatched))).any():
+        spell = series.wall[spells == spells[doubtful.argmax()]]
         raise InputError(
-            f"{series.name} is 0 from {rows.when(series.wall[dead][0])}, at the only weekend that "
-            "was counted; say --zeros keep if nothing passes then, or --zeros drop if the counter "
-            "was off"
+            f"{series.name} has next to nothing from {rows.when(spell[0])} to "
+            f"{rows.when(spell[-1])}; say --zeros keep if the road was as quiet as that, or "
+            "--zeros drop if the counter was at fault"
         )
     return dead

@@ -7,7 +7,12 @@ import numpy as np
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.units import DAY, HOUR, duration_text
-from hdmap_gym.planner.counts.checks import longer_rows, refuse_overlap, refuse_thin_series
+from hdmap_gym.planner.counts.checks import (
+    longer_rows,
+    refuse_overlap,
+    refuse_thin_series,
+    totals_of_days,
+)
 from hdmap_gym.planner.counts.columns import CountColumns, Unit, flag_text, per_text, unit_in
 from hdmap_gym.planner.counts.faults import Series, sound_part
 from hdmap_gym.planner.counts.observed import ObservedTraffic, cut_at_hours
@@ -23,12 +28,14 @@ from hdmap_gym.planner.tables.zones import (
     wall_text,
 )
 
+_VARIES = "if each row counts until the next, say --interval varies"
 _SOUNDS_LIKE_A_RATE = re.compile(r"\b(rate|intensi\w+|d[ée]bit|\w*stärke|imh|q)\b")
 
 
 def counted_traffic(rows: Rows, columns: CountColumns, ends: bool) -> ObservedTraffic:
     """`ends` says that the rows' times seem to end their intervals."""
     are_rates = isinstance(rows.options.per, float) or (not rows.options.per and any(columns.units))
+    rows.drop(totals_of_days(rows, series_codes(rows, rows.keys)), "the totals of their days")
     lead = _set_intervals(rows, columns.intervals, ends, are_rates)
     _add_omitted_zeros(rows)
     clock = _set_real_times(rows, lead)
@@ -107,11 +114,14 @@ def _spacing(rows: Rows, moments: Ints) -> int:
     lengths, uses = np.unique(gaps, return_counts=True)
     # The gaps that missing rows leave are whole numbers of intervals.
     for usual in lengths[(uses >= 3) | (uses == uses.max(initial=0))][:1].tolist():
-        regular = 2 * uses.max() >= len(gaps) or (300 <= usual < DAY and not (gaps % usual).any())
-        if regular and usual <= DAY:
+        whole = gaps % usual == 0
+        regular = 2 * uses.max() >= len(gaps) or (300 <= usual < DAY and whole.all())
+        if regular and usual <= DAY and (usual <= HOUR or whole.mean() > 0.8):
             return int(usual)
+    if len(gaps) and rows.options.interval == "varies":
+        return int(lengths[0])
     fault = "the rows are not evenly spaced" if len(gaps) else "all rows have one time"
-    fixes = ["give the length of a count with --interval"]
+    fixes = [_VARIES] * bool(len(gaps)) + ["give the length of a count with --interval"]
     if not (moments % DAY).any() and rows.options.per is None:
         fixes.insert(0, "if each row is a whole day's count say --per day")
     elif len(gaps) and not rows.options.count_column:
@@ -122,10 +132,16 @@ def _spacing(rows: Rows, moments: Ints) -> int:
 def _lengths(rows: Rows, moments: Ints, usual: int, counts: Floats, are_rates: bool) -> Ints:
     """How long the rows at those moments count. Longer ones get a question, unless rates."""
     longer, gaps = longer_rows(moments, usual, counts), np.diff(moments, append=moments[-1] + DAY)
+    uneven = HOUR < usual < DAY or (gaps == usual).mean() < 0.5  # as are peak bands, or months
+    if rows.options.interval == "varies" and uneven and not longer.any():
+        # The last row is as long as the one at its time on the day before, or ends its own day.
+        behind = (moments[:-1] - moments[-1]) % DAY
+        gaps[-1] = gaps[:-1][behind == 0][-1] if 0 in behind else behind[0]
+        return gaps
     if longer.any() and not (are_rates or rows.options.interval):
         at, edges = longer.argmax(), np.flatnonzero(np.diff(longer[:-1]))
         inside, outside = counts[edges + ~longer[edges]].sum(), counts[edges + longer[edges]].sum()
-        fixes = ["if each row counts until the next, say --interval varies"]
+        fixes = [_VARIES]
         if inside <= outside * np.sqrt(gaps[at] / usual):
             fixes.append(f"if all counted for as long, --interval {flag_text(usual)}")
         if rows.dated:
@@ -240,14 +256,13 @@ def _period(rows: Rows, unit: Unit | None, title: str, numbers: Floats) -> float
         return period
     titled = (one for one in map(unit_in, rows.table.titles) if one and one.firm)
     doubt = unit or next((one for one in titled if one.seconds <= HOUR), None)
-    values, many = (
-        np.unique(numbers[numbers > 0]),
-        HOUR / max(length, np.diff(np.unique(rows.real)).min(initial=HOUR)),
-    )
+    many = HOUR / max(length, np.diff(np.unique(rows.real)).min(initial=HOUR))  # rows an hour
     if not doubt and many >= 2:
+        values = np.unique(numbers[numbers > 0])
+        multiples = values[values % many == 0].astype(np.int64)
+        nearly_all = len(multiples) >= max(20, 0.9 * len(values))  # but for codes, say
         # Made-up halves of an hour are often even, but then they have other factors too.
-        multiples = len(values) >= 20 and not (values % many).any()
-        if multiples and (many > 2 or np.gcd.reduce(values.astype(np.int64)) == 2):
+        if nearly_all and (many > 2 or np.gcd.reduce(multiples) == 2):
             doubt = Unit(HOUR, False, f"{title}, in multiples of {many:g},")
         elif _SOUNDS_LIKE_A_RATE.search(header_words(title)):
             doubt = Unit(HOUR, False, title)

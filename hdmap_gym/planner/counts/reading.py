@@ -27,12 +27,7 @@ from hdmap_gym.planner.counts.rows import Rows
 from hdmap_gym.planner.counts.series import find_keys, refuse_mixed, series_codes
 from hdmap_gym.planner.counts.steady import steady_rates
 from hdmap_gym.planner.counts.vehicle_log import logged_traffic
-from hdmap_gym.planner.tables.cells import (
-    combined,
-    encoded,
-    fold,
-    is_total,
-)
+from hdmap_gym.planner.tables.cells import combined, encoded, fold, is_total
 from hdmap_gym.planner.tables.table import Table, encoding_notes, open_table
 from hdmap_gym.planner.tables.zones import UNCHANGING
 

@@ -204,9 +204,16 @@ def _parts(names: dict[int, str], cells: dict[int, list[str]]) -> TimeColumns:
         for at in (at for at in cells if at not in parts.values() and part not in parts):
             few = part == "weekday" and len(set(cells[at])) <= 2  # a direction may be "Do" or "So"
             pattern = ".*(da[yg]|week|wo|dow|jour|d[ií]a|tag).*" if few else _PART.format(header)
-            if re.fullmatch(pattern, names[at]) and mostly(suits, cells[at]):
+            suited = re.fullmatch(pattern, names[at]) and mostly(suits, cells[at])
+            if suited and not (part == "weekday" and _stand_in_for_weekdays(cells[at])):
                 parts[part] = at
     return parts
+
+
+def _stand_in_for_weekdays(cells: list[str]) -> bool:
+    """Whether a label such as "Mon-Fri" stands for weekdays that have no rows of their own."""
+    days = {weekday_named(cell) for cell in cells if not is_total(cell)}
+    return None in days and len(days) <= 5
 
 
 def _day_parts(parts: TimeColumns) -> TimeColumns:

@@ -13,7 +13,7 @@ from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.units import DAY
 from hdmap_gym.planner.counts.options import ReadingOptions
-from hdmap_gym.planner.tables.cells import Column, fold, joined, listed
+from hdmap_gym.planner.tables.cells import Column, fold, joined, listed, quoted
 from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers
 from hdmap_gym.planner.tables.table import OVERLONG, Table
 from hdmap_gym.planner.tables.zones import wall_text
@@ -179,7 +179,7 @@ class Rows:
         place = int(np.isinf(counts).argmax())
         at, reason = columns[place], wrong[place]
         if "--decimal" not in reason:
-            reason += f'; if it marks a count that is missing, pass --missing="{cells[at][:40]}"'
+            reason += f"; if it marks a missing count, pass --missing={quoted(cells[at][:40])}"
         return f"row {number}, column {self.header[at]!r}: {reason}"
 
 

@@ -19,7 +19,7 @@ from hdmap_gym.planner.counts.checks import sums_among
 from hdmap_gym.planner.counts.columns import COUNT, CountColumns
 from hdmap_gym.planner.counts.options import TypeSource
 from hdmap_gym.planner.counts.rows import Rows, matching
-from hdmap_gym.planner.tables.cells import Column, are_first, combined, fold, listed, mostly
+from hdmap_gym.planner.tables.cells import Column, are_first, combined, fold, listed, mostly, quoted
 from hdmap_gym.planner.tables.times import month_named, weekday_named
 
 _SITE = re.compile(
@@ -38,6 +38,11 @@ _PERIOD = re.compile(  # rows of different periods are never to be added up
     rf"{_YEAR.pattern}|(?!.*\bp(er|ro) )(\w+ )?(month|monat|mois|mes|week|season|quarter|date|datum"
     r"|day|weekday|dow|wochentag|day ?type( id)?|hour|time)( of (the )?\w+)?"
 )
+_KIND_OF_DAY = re.compile(
+    r"(\w+ )?(week ?(day|end)|work(ing)? ?day|holiday|werk[td]ag|wochenende|feiertag|laborable"
+    r"|ouvr[éa])\w*( (average|mean))?"
+)
+_MEASURE = re.compile(r"speed|occup|geschw|vitesse|velocidad|\b(min|max|median)")
 _ROLES = (_SITE, _DIRECTION, _CLASS, _LANE, _PERIOD)
 _WHOLE = re.compile(
     r"(grand )?total[et]?s?( (volume|traffic|count|flow))?|totaal|sum|summe|gesamt|querschnitt"
@@ -174,9 +179,8 @@ def _telling_apart(rows: Rows, key: Ints, free: list[int]) -> list[int]:
         if clashes(chosen) > 0.02 * len(key) and clashes([*chosen, at]) < clashes(chosen):
             chosen.append(at)
     for at in chosen[::-1]:
-        if clashes(rest := [one for one in chosen if one != at]) <= clashes(chosen) + 0.02 * len(
-            key
-        ):
+        rest = [one for one in chosen if one != at]
+        if clashes(rest) <= clashes(chosen) + 0.02 * len(key):
             chosen = rest
     # Without the rest of the key, a column's advice would still leave the rows mixed.
     return chosen if clashes([]) >= len(key) / 8 and clashes(chosen) <= clashes([]) / 10 else []
@@ -200,7 +204,15 @@ def _may_be_labels(rows: Rows, at: int, alike: int) -> bool:
 def _are_periods(rows: Rows, at: int) -> bool:
     words = list(map(fold, rows.table.column(at).values[:40]))
     named = all(weekday_named(one) is not None or month_named(one) for one in words)
-    return bool(_PERIOD.fullmatch(fold(rows.header[at])) or (named and len(words) > 3))
+    headed = bool(_PERIOD.fullmatch(fold(rows.header[at])))
+    return headed or (named and len(words) > 3) or _are_kinds_of_day(words)
+
+
+def _are_kinds_of_day(labels: list[str]) -> bool:
+    """Whether some label stands for several days of the week, as "Weekend" and "Mo-Fr" do."""
+    ends = (re.split(r" ?(?:[-/+]|\bto\b) ?", label) for label in labels)
+    ranges = any(len(days) > 1 and None not in map(weekday_named, days) for days in ends)
+    return ranges or any(_KIND_OF_DAY.fullmatch(fold(label)) for label in labels)
 
 
 def _advice(rows: Rows, mixed: list[int]) -> str:
@@ -209,21 +221,23 @@ def _advice(rows: Rows, mixed: list[int]) -> str:
     picks, remedies = [], defaultdict(list)
     for at in mixed:
         title, name, values = rows.header[at], fold(rows.header[at]), rows.table.column(at).values
-        picks += [f'--where "{title}={max(values[:2], key=bool)}"'] * (name not in chosen)
-        add, average = f'--sum-over "{title}"', f'--mean-over "{title}"'
+        column, first = quoted(title), quoted(f"{title}={max(values[:2], key=bool)}")
+        picks += [f"--where {first}"] * (name not in chosen)
+        add, average = f"--sum-over {column}", f"--mean-over {column}"
         if _are_periods(rows, at):
             # Years differ, and kinds of day are not equally many.
-            if len(values) > 3 and not (_YEAR.fullmatch(name) or "type" in name or rows.dated):
+            unequal = _YEAR.fullmatch(name) or "type" in name or _are_kinds_of_day(values)
+            if len(values) > 3 and not (unequal or rows.dated):
                 remedies["average them with"].append(average)
         elif _SITE.fullmatch(name) and not re.search("detector|sensor", name):
-            remedies["fit each site with"].append(f'--each "{title}"')
+            remedies["fit each site with"].append(f"--each {column}")
         elif any(role.fullmatch(name) for role in _ROLES[1:]) or _holds_directions(title, values):
             remedies["add up the parts with"].append(add)
         elif len(values) > 12 and len(rows.wall) and not (rows.wall % DAY).any():
-            remedies["if they are times of day, say"].append(f'--time-column "{title}"')
+            remedies["if they are times of day, say"].append(f"--time-column {column}")
         elif len(values) in (5, 7, 12) and not rows.dated:
             remedies["if they are days or months, say"].append(f"{average} (for lanes, {add})")
-        elif not re.search(r"speed|occup|geschw|vitesse|velocidad", fold(" ".join(values))):
+        elif not _MEASURE.search(fold(" ".join(values))):
             remedies["if they are parts of one road's traffic, add them with"].append(add)
     pick = f"pick one with {' '.join(picks)}" if picks else "choose just one"
     rest = " and ".join(f"{words} {' '.join(flags)}" for words, flags in remedies.items())

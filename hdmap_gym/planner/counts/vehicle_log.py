@@ -14,7 +14,7 @@ from hdmap_gym.planner.counts.observed import (
     state_of,
 )
 from hdmap_gym.planner.counts.rows import REPEATS, Rows
-from hdmap_gym.planner.tables.cells import combined, encoded, fold, listed
+from hdmap_gym.planner.tables.cells import combined, encoded, fold, listed, quoted
 from hdmap_gym.planner.tables.zones import UNCHANGING, WallClock, real_times
 
 _NEIGHBOURS = 20  # ticks of the clock within which look-alike rows show how often chance makes them
@@ -51,11 +51,10 @@ def _refuse_counts(rows: Rows) -> None:
     """Refuse counts by interval and class, since as a log each row would be one vehicle."""
     for at in rows.others():
         title = rows.header[at]
-        if (COUNT.fullmatch(fold(title)) or unit_in(title)) and rows.table.column(at).values != [
-            "1"
-        ]:
+        headed = COUNT.fullmatch(fold(title)) or unit_in(title)
+        if headed and rows.table.column(at).values != ["1"]:
             raise InputError(
-                f'the rows seem to be counts, not single vehicles; pass --count-column "{title}"'
+                f"the rows seem to be counts, not vehicles; pass --count-column {quoted(title)}"
             )
 
 

@@ -48,6 +48,11 @@ def listed(values: Sequence[str], most: int = 14) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def quoted(text: str) -> str:
+    """A file's text as an argument to paste, in which a shell expands nothing."""
+    return '"' + re.sub(r'["$`\\]', r"\\\g<0>", text) + '"'
+
+
 def encoded(cells: Cells) -> tuple[NDArray[np.int32], Cells]:
     """A code for each cell, and the distinct cells that the codes stand for."""
     coded = cells.dictionary_encode()

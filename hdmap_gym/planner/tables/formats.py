@@ -71,9 +71,10 @@ def _check_width(columns: int) -> None:
 
 def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
     """The text in UTF-8 with plain newlines, and the encoding that it had."""
-    used = encoding or detect_encoding(data)
+    used = encoding or ("ascii" if data.isascii() else detect_encoding(data))
     try:
-        data = data.decode(used).lstrip("\ufeff").encode()
+        if encoding or used != "ascii":  # which is UTF-8 already, and slow to copy if large
+            data = data.decode(used).lstrip("\ufeff").encode()
     except LookupError:
         raise InputError(f"--encoding: {used!r} is no name such as cp932 or utf-16-le") from None
     except UnicodeError:
@@ -90,13 +91,13 @@ def _delimited(data: bytes) -> Grid:
     from clevercsv import Detector
 
     head = data[:_HEAD].decode(errors="ignore")
-    dialect = Detector().detect(head, delimiters=list(",;\t|"))
+    dialect = Detector().detect(head[: _HEAD // 2], delimiters=list(",;\t|"))
     separator = (dialect and dialect.delimiter) or ","
     widths = Counter(len(row) for row in _split(head, separator, strict=False) if row)
     _check_width(width := max(widths, key=lambda one: one * widths[one], default=1))
 
     # Arrow takes rows of one width. It hands over the others, such as titles, to be put back.
-    names, others = list(map(str, range(width))), {}
+    names, others, has_quotes = list(map(str, range(width))), {}, b'"' in data
 
     def set_aside(row: Any) -> str:
         others[row.number - 1] = row.text
@@ -108,16 +109,16 @@ def _delimited(data: bytes) -> Grid:
             pyarrow.csv.ReadOptions(use_threads=False, block_size=_LONGEST_ROW, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
-                newlines_in_values=True,
+                newlines_in_values=has_quotes,
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT)),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
         )
     except pa.ArrowInvalid:
         raise InputError("a row is over 16 MB long, or a quote is not closed") from None
     height = len(table) + len(others)
-    if b'"' in data and height < data.count(b"\n") + (not data.endswith(b"\n")):
+    if has_quotes and height < data.count(b"\n") + (not data.endswith(b"\n")):
         deque(_split(data.decode(), separator), 0)  # an open quote must not swallow rows unseen
     if not others:
         return Grid(table.columns, separator=separator)
@@ -220,7 +221,8 @@ def _workbook(path: Path, sheet: str | None) -> dict[str, Grid]:
         if not isinstance(error, damage) and type(error).__name__ != "PanicException":
             raise
         raise InputError(
-            f"the file is damaged, or is not a workbook ({explain(error)[:100]})"
+            "the file is damaged, is not a workbook, or has a sheet of over 100 million cells "
+            f"({explain(error)[:100]})"
         ) from None
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -99,10 +98,11 @@ class Table:
         """The rows that equal an earlier one in all cells and in `key`, which counts from 0."""
         rows = np.arange(len(self))
         for at in reversed(range(len(self.header))):
-            shared = np.bincount(key)[key] > 1  # the others need not be compared any further
+            shared = (np.bincount(key) > 1)[key]  # the others need not be compared any further
             if not len(rows := rows[shared]):
                 return np.zeros(len(self), bool)
-            key = combined(key[shared], encoded(self.take(rows).cells(at))[0])
+            codes, distinct = encoded(self.take(rows).cells(at))
+            key = combined(key[shared] * len(distinct) + codes)
         later = np.zeros(len(self), bool)
         later[np.delete(rows, np.unique(key, return_index=True)[1])] = True
         return later
@@ -157,16 +157,16 @@ def encoding_notes(table: Table, given: str | None) -> list[str]:
     return []
 
 
-def _tidied(chunks: Any) -> Cells:
-    cells = chunks.combine_chunks()
+def _tidied(cells: Cells) -> Cells:
     if any(pc.any(pc.starts_with(cells, mark)).as_py() for mark in ("'", '="', ' "')):
         cells = pc.replace_substring_regex(cells, _MARKED, r"\1\2")
     return pc.utf8_trim(cells, _BLANKS)
 
 
 def _table(grid: Grid) -> Table | None:
-    for at, cells in enumerate(grid.columns):
-        grid.columns[at] = _tidied(cells)
+    for at in range(len(grid.columns)):  # in place, so that each step frees the memory of the last
+        grid.columns[at] = grid.columns[at].combine_chunks()
+        grid.columns[at] = _tidied(grid.columns[at])
     head = list(zip(*(cells[:_HEAD].to_pylist() for cells in grid.columns), strict=True))
     if not head or (top := 0 if grid.named else _header_row(head)) is None:
         return None

@@ -7,6 +7,7 @@ distinct date is then read as days since 1970, and each time of day as seconds f
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hdmap_gym.base.arrays import Floats, Mask
+from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.units import DAY, HOUR
-from hdmap_gym.planner.tables.cells import Cells, Column, encoded, fold, joined
+from hdmap_gym.planner.tables.cells import TEXT, Cells, Column, encoded, fold, joined
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 INTERVALS_A_DAY = (24, 48, 72, 96, 144, 240, 288, 1440)  # where they are numbered from 0 or 1
@@ -51,6 +52,7 @@ _SERIALS = {  # stamps that are numbers: seconds in their unit, their number for
     r"1[0-8]\d{11}(\.0)?": (0.001, 0, "Z"),
     r"[2-6]\d{4}([.,]\d+)?": (DAY, 25_569, ""),  # a spreadsheet's
 }
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?")
 _BARE = re.compile(r"[0-9]{1,6}([.,][0-9]+)?")
 _CLOCK = (
     r"(\d\d?)(?:(?:\s?[:.h]\s?|(?<=\d\d))(\d\d)?(?:[:.](\d\d))?)?\s*(?:([ap])\.?\s?m\.?|uhr|h)?"
@@ -76,6 +78,10 @@ def split_stamps(cells: Cells) -> tuple[Column, Column]:
     for pattern, serial in _SERIALS.items():
         if numbers and all(re.fullmatch(pattern, text) for text in numbers):
             return _split_serials(cells, pattern, *serial)
+    if numbers and all(map(_ISO.fullmatch, numbers)):
+        with suppress(pa.ArrowInvalid):  # Arrow is quicker, but takes all cells or none
+            moments = np.asarray(cells.cast(pa.timestamp("us")))
+            return _split_seconds(moments.view(np.int64) // 1_000_000)
     # Either side of the first colon has few distinct texts, however many rows there are.
     sides = pc.split_pattern(cells, ":", max_splits=1)
     (codes, distinct), starts = encoded(sides.values), np.asarray(sides.offsets)
@@ -117,12 +123,16 @@ def _split_serials(
 ) -> tuple[Column, Column]:
     valid = pc.match_substring_regex(cells, f"^{pattern}$")
     numbers = pc.if_else(valid, pc.replace_substring(cells, ",", "."), "nan").cast(pa.float64())
-    days, seconds = np.divmod(((np.asarray(numbers) - origin) * unit + 0.02 * (unit > 1)) // 1, DAY)
-    columns = []
-    for part, form in ((days * DAY, "%Y-%m-%d"), (seconds, f"%H:%M:%S{zone}")):
+    return _split_seconds(((np.asarray(numbers) - origin) * unit + 0.02 * (unit > 1)) // 1, zone)
+
+
+def _split_seconds(moments: Floats | Ints, zone: str = "") -> tuple[Column, Column]:
+    """From seconds since 1970, or NaN."""
+    seconds, columns = moments % DAY, []
+    for part, cut, end in ((moments - seconds, slice(10), ""), (seconds, slice(11, None), zone)):
         codes, distinct = pd.factorize(part, use_na_sentinel=False)
-        texts = pd.to_datetime(pd.Series(distinct), unit="s").dt.strftime(form).fillna("")
-        columns.append(Column.of(codes, texts.tolist()))
+        stamps = np.datetime_as_string(distinct.astype("datetime64[s]")).tolist()
+        columns.append(Column(codes, ["" if one == "NaT" else one[cut] + end for one in stamps]))
     return columns[0], columns[1]
 
 
@@ -233,8 +243,14 @@ class TimesOfDay(NamedTuple):
 
 def read_times_of_day(texts: Sequence[str]) -> TimesOfDay:
     """Read each text. Whether a bare number is an hour, say, is told from all of them."""
-    seconds, others, offsets, lengths = np.array(list(map(_spelled_time, texts))).reshape(-1, 4).T
-    bare = np.array([_BARE.fullmatch(text) is not None for text in texts], bool)
+    # A log has up to 86,400 times, nearly always like 08:15:30, which are read all at once.
+    plain = pc.strptime(pa.array(texts, TEXT), "%H:%M:%S", "s", error_is_null=True)
+    seconds = np.asarray(plain.cast(pa.int64()), float) % DAY
+    rest = np.flatnonzero(np.isnan(seconds)).tolist()
+    read, bare = np.outer(seconds, [1, 1, np.nan, np.nan]), np.zeros(len(texts), bool)
+    read[rest] = np.reshape([_spelled_time(texts[at]) for at in rest], (-1, 4))
+    bare[rest] = [_BARE.fullmatch(texts[at]) is not None for at in rest]
+    seconds, others, offsets, lengths = read.T
     if bare.any():
         numbers = np.array(
             [float(texts[at].replace(",", ".")) for at in np.flatnonzero(bare).tolist()]
