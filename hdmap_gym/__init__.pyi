@@ -47,8 +47,10 @@ from .learners.task import NotApplicable as NotApplicable
 from .learners.task import Task as Task
 from .planner.age_target import CheapestRule as CheapestRule
 from .planner.age_target import cheapest_rule as cheapest_rule
+from .planner.network.check import Check as Check
 from .planner.network.plan import Plan as Plan
 from .planner.network.planner import plan as plan
+from .planner.network.refit import Refit as Refit
 from .planner.sweeps import Sweep as Sweep
 from .planner.sweeps import planning_loss as planning_loss
 from .planner.sweeps import sweep as sweep

@@ -21,12 +21,15 @@ PLUMBING |= {"RecordRegret.passes_through", "Policy.chances_in", "CityPolicy.cha
 PLUMBING |= {
     f"{owner}.{name}" for owner in ("Problem", "ClockProblem") for name in ("course", "remarks")
 }
+PLUMBING |= {f"Plan.{name}" for name in ("rules", "site_terms", "long_run", "outcome")}
+PLUMBING |= {"Check.rules", "Check.simulated"}
 INHERITS = {"CityScore": "Score", "ClockProblem": "Problem", "ClockSolution": "Solution"}
 
 PAGE_OF_COMMAND = {
     **{"scenarios": "problems", "solve": "solvers", "evaluate": "scoring", "train": "training"},
     **{"benchmark": "benchmarks", "report": "benchmarks", "fit": "traffic", "replay": "traffic"},
     **{"plan": "planning", "sweep": "what-ifs", "reproduce": "paper"},
+    **{"check": "checking", "refit": "checking"},
 }
 # What the first cell of each one's row says.
 ROW_OF_FORMAT = {
@@ -56,6 +59,8 @@ ROW_OF_LIMIT = {
     "MAX_FLAT_ACTIONS": "Flat actions",
     "MAX_JOINT_STATES": "Joint states",
     "MAX_PLAN_SITES": "sites in a plan",
+    "MAX_LEDGER_ROWS": "rows in a ledger",
+    "MAX_MONTHS": "simulated months",
     "MAX_DATASET_STEPS": "steps in a dataset",
     "MAX_DATASET_CELLS": "entries in its observations",
     "MAX_FILE_BYTES": "a problem's file",

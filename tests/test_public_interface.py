@@ -14,6 +14,7 @@ RELEASES = sorted((Path(__file__).parent / "fixtures").glob("*/interface.json"))
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Each has its upgrade step in the changelog.
 MEANT = {
+    "hdmap_gym.plan": {"loss has another default"},
     "hdmap_gym.Recorder": {"guard has another default"},
     "hdmap_gym.to_arrays": {"max_age has another default"},
 }

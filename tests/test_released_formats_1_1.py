@@ -141,12 +141,19 @@ def test_plans_and_their_exports(path, tmp_path):
     plan.save(tmp_path / "again.json")
     assert_holds(stored(tmp_path / "again.json"), stored(path / "plan.json"))
     geojson = json.loads((path / "sites.geojson").read_text(encoding="utf-8"))
-    assert_holds(json.loads(exports.sites_geojson(plan)), geojson)
+    written = json.loads("".join(exports.sites_geojson(plan)))["features"]
+    for today, then in zip(written, geojson["features"], strict=True):
+        assert today["geometry"] == then["geometry"]
+        for key, cell in then["properties"].items():
+            if isinstance(cell, str) and not isinstance(today["properties"][key], str):
+                cell = float(cell) if cell else None  # a column of numbers was written as text
+            assert today["properties"][key] == approx(cell)
     for name, export in (("sites.csv", exports.sites_csv), ("dispatch.csv", exports.dispatch_csv)):
         today, then = (
-            pd.read_csv(one, dtype=str) for one in (io.StringIO(export(plan)), path / name)
+            pd.read_csv(one, dtype={"site": str})
+            for one in (io.StringIO("".join(export(plan))), path / name)
         )
-        pd.testing.assert_frame_equal(today[then.columns], then)
+        pd.testing.assert_frame_equal(today[then.columns], then, check_dtype=False, rtol=1e-12)
 
 
 def test_a_stored_plan_can_be_made_again_and_gets_its_page(cli):

@@ -16,12 +16,10 @@ from hdmap_gym.base.units import HOUR, duration_text, parse_duration
 from hdmap_gym.cli.console import print_json, print_table, progress_bar, say
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
 from hdmap_gym.cli.reading_options import in_force, say_understood, with_reading_flags
-from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping
+from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping, mean_by
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec, checked_loss
 from hdmap_gym.planner.counts.options import (
     ReadingOptions,
-    TypeSpec,
-    parse_type,
 )
 from hdmap_gym.planner.counts.reading import TrafficFile, list_columns, read_traffic
 from hdmap_gym.planner.fit import (
@@ -31,7 +29,7 @@ from hdmap_gym.planner.fit import (
     Flags,
     fit_problem,
     load_profile,
-    mean_by,
+    read_types,
     save_fit,
     state_rates,
 )
@@ -58,7 +56,8 @@ def fit(
             "One for each vehicle type. column= names its counts (* if each interval of the day "
             "has a column), or class= its value in a column of classes; join several with +. "
             "share= is the part of those vehicles that can be recruited, quality= the chance "
-            "that one's data is good enough, and cost= what it is paid.",
+            "that one's data is good enough, and cost= what it is paid. With --each, these "
+            "three may name a column.",
             "--type",
         ),
     ] = None,
@@ -128,6 +127,11 @@ def fit(
             notes.append("A file of sites has no beta, so --beta is not used: a plan has a budget.")
         _fit_each(file, each, reading, settings, notes, out, overwrite, as_json)
         return
+    for vehicle, figure, column in settings.by_site:
+        raise InputError(
+            f"--type {settings.types[vehicle].name}: {figure}: must be a number, not "
+            f"{brief(column)}; only with --each can it name a column"
+        )
     assert beta is not None
     try:
         chosen = checked_loss(loss or SQUARE, settings.slot)
@@ -148,10 +152,8 @@ def _settings(
     profile: str | None,
     notes: list[str],
 ) -> FitSettings:
-    specs = tuple(parse_type(text, TypeSpec) for text in types)
+    specs, by_site, currency = read_types(types)
     names = [spec.name for spec in specs]
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"--type: duplicate name {brief(name)}")
     grouping = None if by is None else cast(Grouping, one_of("--by", by, GROUPINGS))
     if profile is not None and unobserved:
         raise InputError("--profile: gives the traffic of all hours, so leave out --unobserved")
@@ -161,6 +163,8 @@ def _settings(
         grouping,
         one_of("--unobserved", unobserved, UNOBSERVED) if unobserved else None,
         None if profile is None else load_profile(profile, names, notes),
+        by_site,
+        currency,
     )
 
 
@@ -264,7 +268,7 @@ def _fit_each(
         file = TrafficFile(table, settings.types, reading, each)
         sites = len(file.names_given)
         with progress_bar("fitting sites", after=_PATIENCE) as show:
-            fitted = fit_network(file, settings, lambda done: show(done, sites))
+            fitted = fit_network(file, settings, path.name, lambda done: show(done, sites))
     fitted.understood["notes"] += [*notes, *filter(None, [fitted.network.coordinates_note()])]
     if out:
         save_network(out, fitted.network, fitted.not_fitted, overwrite=True)

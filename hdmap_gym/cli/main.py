@@ -20,7 +20,7 @@ from hdmap_gym.cli.console import INTERRUPTED, USER_MISTAKE, note
 # Each is a function of that name, in a module of that name.
 COMMANDS = (
     *("scenarios", "solve", "evaluate", "train", "benchmark", "report"),
-    *("fit", "replay", "plan", "sweep", "reproduce"),
+    *("fit", "replay", "plan", "check", "refit", "sweep", "reproduce"),
 )
 
 

@@ -1,6 +1,7 @@
 """`hdmap-gym plan`."""
 
 import errno
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import typer
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import refuse_to_replace
+from hdmap_gym.base.units import age_in_slots
 from hdmap_gym.cli.console import every, note, print_json, print_table, say
 from hdmap_gym.cli.options import (
     DecimalOption,
@@ -22,17 +24,21 @@ from hdmap_gym.cli.options import (
     SlotOption,
     option,
 )
+from hdmap_gym.planner.network.check import Month
+from hdmap_gym.planner.network.months import Forecast
 from hdmap_gym.planner.network.network_file import load_network
 from hdmap_gym.planner.network.outlook import Outlook, outlook
 from hdmap_gym.planner.network.plan import Plan, holds_plan
 from hdmap_gym.planner.network.planner import adjusted, plan_on_terms
 from hdmap_gym.planner.network.site_table import TableFlags
-from hdmap_gym.planner.network.terms import Terms, read_extra, read_terms
+from hdmap_gym.planner.network.terms import read_extra, read_terms
 from hdmap_gym.planner.page import tables, words
 from hdmap_gym.planner.page.page import FILES, write_plan
 
 _MOST_LISTED = 20
 _SECONDS_BETWEEN_NOTES, _LEAST_WORK = 4, 500  # policies; with fewer, the time went on compiling
+
+PlanArgument = Annotated[Path, typer.Argument(help="A plan.json, or the folder that holds it.")]
 
 
 def plan(
@@ -41,11 +47,19 @@ def plan(
     ],
     budget: Annotated[str | None, option("MONEY", "The most to spend, as in 50000/month.")] = None,
     promise: Annotated[
+        list[str] | None,
+        option(
+            "[COLUMN=CLASS:]AGE:SHARE",
+            "1d:2% promises that no site's map is older than a day for more than 2% of the time. "
+            "Repeat it for classes with their own, as in road_type=Major:6h:5%.",
+        ),
+    ] = None,
+    confidence: Annotated[
         str | None,
         option(
-            "AGE:SHARE",
-            "A promise for every site. 1d:2% means that its map is older than a day for at most "
-            "2% of the time.",
+            "SHARE",
+            "Keep the budget, and each site's promise, in this share of the months, such as 95%.  "
+            "[default: only in the long run]",
         ),
     ] = None,
     loss: LossOption = None,
@@ -63,6 +77,14 @@ def plan(
     extra: Annotated[
         str | None,
         option("MONEY", "Say what this much more would buy, as 500/month or 10%.  [default: 20%]"),
+    ] = None,
+    against: Annotated[
+        str | None,
+        option(
+            "AGE",
+            "Compare with a rule of thumb: pay everybody from this age, at every site.  "
+            "[default: the age that costs what the plan does]",
+        ),
     ] = None,
     overdue_after: Annotated[
         str | None,
@@ -110,13 +132,14 @@ def plan(
     for column in columns:
         network.column(column, "--group-by")
     more = None if extra is None else read_extra(extra, network.slot_seconds)
-    if stored and {budget, promise, loss, overdue_after, weight, slot, by} == {None}:
+    age = None if against is None else age_in_slots("--against", against, network.slot_seconds)
+    asked = budget, promise or None, loss, overdue_after, confidence
+    if stored and all(one is None for one in (*asked, weight, slot, by)):
         found = stored
     else:
-        before = stored.terms if stored else Terms()
-        terms = read_terms(budget, promise, loss, overdue_after, network.slot_seconds, before)
+        terms = read_terms(network, *asked, stored.terms if stored else None)
         found = plan_on_terms(network, terms, progress)
-    seen = outlook(found, more, curve=bool(out), progress=progress)
+    seen = outlook(found, more, age, in_full=bool(out), progress=progress)
     files = []
     if out:
         files = write_plan(found, seen, out, columns, overwrite, progress)
@@ -128,6 +151,29 @@ def plan(
         print_json(found.summary() | _beside(found, seen, columns) | {"files": files})
     else:
         _say_plan(found, seen, columns, files)
+
+
+def check_outputs(
+    outputs: dict[str, Path | None], inputs: list[Path | None], overwrite: bool
+) -> None:
+    """Refuse to write over an input, over another output, or over any file unasked."""
+    taken = [path.resolve() for path in inputs if path]
+    for flag, path in outputs.items():
+        if path and path.resolve() in taken:
+            raise InputError(
+                f"{flag}: would replace {path}, which this command needs; choose another"
+            )
+        taken += [path.resolve()] if path else []
+    refuse_to_replace(filter(None, outputs.values()), overwrite)
+
+
+def say_listing(listing: tables.Listing, elsewhere: str) -> None:
+    """A table, if it has any rows, and then an empty line."""
+    if listing.rows:
+        print_table(listing.header, listing.rows)
+        if listing.left_out:
+            say(f"and {listing.left_out:,} more; see {elsewhere}")
+        say()
 
 
 def _check_folder(out: Path, sites: Path, overwrite: bool) -> None:
@@ -155,8 +201,16 @@ def _progress_notes() -> Callable[[str, int], None]:
 
 
 def _beside(found: Plan, seen: Outlook, columns: list[str]) -> dict[str, Any]:
+    thumb, month = seen.thumb, seen.month
     return {
         "sites_over_promise": seen.this.breaking,
+        "against": thumb
+        and thumb._asdict() | {"rule": thumb.rule._asdict(), "plan": thumb.plan._asdict()},
+        "month": month and _month(month, found)._asdict(),
+        "doubts": [
+            one._asdict() | {"halved": one.halved._asdict(), "doubled": one.doubled._asdict()}
+            for one in seen.doubts
+        ],
         "extra": seen.extra,
         "with_extra": seen.more._asdict(),
         "equal_shares": seen.equal_shares._asdict(),
@@ -167,18 +221,21 @@ def _beside(found: Plan, seen: Outlook, columns: list[str]) -> dict[str, Any]:
     }
 
 
+def _month(seen: Forecast, found: Plan) -> Month:
+    budget = (found.budget or 0) * found.network.slots_in_month()
+    over = math.nan if found.budget is None else seen.chance_over(budget)
+    missing = seen.missing if found.terms.has_promise else math.nan
+    return Month(seen.mean, seen.sd, seen.bill_at(0.95), over, missing, seen.months)
+
+
 def _say_plan(found: Plan, seen: Outlook, columns: list[str], files: list[Path]) -> None:
     for paragraph in (*words.answer(found, seen), words.guarantee(found)):
         say(paragraph)
     listings = [tables.by_type(found)]
     listings += [tables.by_group(found, column, found.by_group(column)) for column in columns]
-    for listing in (*listings, tables.impossible_sites(found, _MOST_LISTED)):
-        if listing.rows:
-            say()
-            print_table(listing.header, listing.rows)
-        if listing.left_out:
-            say(f"and {listing.left_out:,} more, which sites.csv and --json have")
     say()
+    for listing in (*listings, tables.impossible_sites(found, _MOST_LISTED)):
+        say_listing(listing, "sites.csv or --json")
     if files:
         say(f"Page: {files[0]}   Beside it: {', '.join(path.name for path in files[1:])}")
     else:

@@ -88,7 +88,7 @@ def cheapest_rule(problem: ProblemLike, mean_age: float | str) -> CheapestRule:
     guess = site.slopes[site.slopes > 0].min() / age**2
     multiplier = find_multipliers(goal, site.best, meets, misses, site.tolerance, guess)[0]
     found = search_between(goal, site, _ONE_SITE, meets, misses)
-    return site.result(site.finished(found, multiplier, goal.limit))
+    return site.result(site.finished(found, multiplier, float(goal.limit)))
 
 
 class _Site(ABC):

@@ -5,6 +5,8 @@ its own. A `profile`, which is the shape of a fitted counter, stands in for hour
 tell apart or did not count.
 """
 
+import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -15,8 +17,8 @@ from pydantic import Field
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import Number, Value, one_of
 from hdmap_gym.base.documents import write_document
-from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.units import DAY, HOUR, duration_text
+from hdmap_gym.base.errors import InputError, brief
+from hdmap_gym.base.units import DAY, HOUR, duration_text, number_or_percent, parse_money
 from hdmap_gym.kinds import load
 from hdmap_gym.kinds.clock.hours import (
     DAY_HOURS,
@@ -25,6 +27,7 @@ from hdmap_gym.kinds.clock.hours import (
     Grouping,
     grouping_of,
     hours_text,
+    mean_by,
     shapes_of,
     state_names,
 )
@@ -32,12 +35,20 @@ from hdmap_gym.kinds.clock.problem import ClockProblem, on_the_clock
 from hdmap_gym.kinds.site.loss import SQUARE, LossSpec
 from hdmap_gym.kinds.site.problem import FIT_KEY, PROBLEM_FORMAT, Problem
 from hdmap_gym.planner.counts.observed import ObservedTraffic
-from hdmap_gym.planner.counts.options import TypeSource, TypeSpec
+from hdmap_gym.planner.counts.options import TypeSource, TypeSpec, parse_type
 from hdmap_gym.planner.tables.cells import listed
 
 UNOBSERVED = ("skip", "zero", "mean")
 
 Flags = dict[str, str | tuple[str, ...]]  # the fields of `ReadingOptions`, as they were typed
+
+
+class SiteColumn(NamedTuple):
+    """The column that has the share, the quality or the cost of one type at each site."""
+
+    vehicle: int
+    figure: str
+    column: str
 
 
 class FitSettings(NamedTuple):
@@ -46,6 +57,8 @@ class FitSettings(NamedTuple):
     Attributes:
         by: None leaves it to the file: a policy goes by the hour, unless it has daily flows.
         profile: Shape (24 or 168, types), from `load_profile`.
+        by_site: The figures that come from columns. They are 1 in `types`.
+        currency: As it was typed with a cost.
     """
 
     types: tuple[TypeSpec, ...]
@@ -53,6 +66,8 @@ class FitSettings(NamedTuple):
     by: Grouping | None = None
     unobserved: str | None = None
     profile: Floats | None = None
+    by_site: tuple[SiteColumn, ...] = ()
+    currency: str | None = None
 
     def grouping(self, daily: bool) -> Grouping:
         """What the traffic states are, given whether the file has flows for whole days."""
@@ -87,6 +102,33 @@ class StateRates(NamedTuple):
     rates: Floats
     hourly: Floats
     notes: list[str]
+
+
+def read_types(
+    texts: Sequence[str],
+) -> tuple[tuple[TypeSpec, ...], tuple[SiteColumn, ...], str | None]:
+    """The `types`, `by_site` and `currency` of `FitSettings`, from each --type."""
+    specs: list[TypeSpec] = []
+    by_site, currencies = [], []
+
+    def number(found: re.Match[str]) -> str:
+        figure, value = found[1].lower(), found[2].strip()
+        try:
+            currencies.append(parse_money(figure, value).currency if figure == "cost" else None)
+            is_number = figure == "cost" or not math.isnan(number_or_percent(value))
+        except InputError:
+            is_number = False
+        if is_number or not value[:1].isalpha():
+            return found[0]
+        by_site.append(SiteColumn(len(specs), figure, value))
+        return f"{figure}=1"
+
+    for text in texts:
+        pair = r"(?i)(?<=[:,])\s*(share|quality|cost)\s*=(.*?)(?=,\s*\w+\s*=|$)"
+        specs.append(parse_type(re.sub(pair, number, text), TypeSpec))
+        if specs[-1].name in (spec.name for spec in specs[:-1]):
+            raise InputError(f"--type: duplicate name {brief(specs[-1].name)}")
+    return tuple(specs), tuple(by_site), next(filter(None, currencies), None)
 
 
 def arrival_chance(per_slot: Floats) -> Floats:
@@ -143,15 +185,6 @@ def state_rates(traffic: ObservedTraffic, settings: FitSettings) -> StateRates:
     if week is not None and settings.slot <= HOUR:
         hourly = np.nanmean(week.reshape(-1, DAY_HOURS, week.shape[1]), axis=1).repeat(DAY_HOURS, 0)
     return StateRates(by, state_names(by), overall, hourly, [])
-
-
-def mean_by(by: Grouping, hourly: Floats) -> Floats:
-    """Rates by state, from those by the hour of a day or of a week. Types are the last axis."""
-    states = STATE_COUNTS[by]
-    hourly = hourly[..., np.arange(max(states, hourly.shape[-2])) % hourly.shape[-2], :]
-    return np.asarray(
-        hourly.reshape(*hourly.shape[:-2], -1, states, hourly.shape[-1]).mean(axis=-3)
-    )
 
 
 def _week_of(traffic: ObservedTraffic) -> Floats | None:

@@ -36,11 +36,15 @@ class Goal(NamedTuple):
     Attributes:
         cost: Takes some sites' places in the search and their choices, and gives each one's cost.
         figure: The column of `Choices.figures` that is limited.
+        limit: One for all sites, or one for each.
     """
 
     cost: Callable[[Ints, Choices], Floats]
     figure: int
-    limit: float
+    limit: float | Floats
+
+    def limit_at(self, places: Ints) -> float | Floats:
+        return self.limit[places] if isinstance(self.limit, np.ndarray) else self.limit
 
 
 def least_loss_within(payment: float) -> Goal:
@@ -89,7 +93,7 @@ def find_multipliers(
         reached = trial.figures[:, goal.figure]
         with np.errstate(over="ignore", invalid="ignore"):
             gain = cost - goal.cost(places, trial) + tie * (figure - reached)
-        better, within = endless | (gain > 0), reached <= goal.limit
+        better, within = endless | (gain > 0), reached <= goal.limit_at(places)
         meets[places[better & within]] = trial[better & within]
         misses[places[better & ~within]] = trial[better & ~within]
         going = endless | stepping[places] | (gain > tolerance * cost)
@@ -109,7 +113,7 @@ def search_between(
         inside, outside = (end.figures[places, goal.figure] for end in (good, bad))
         cost = goal.cost(places, good[places])
         with np.errstate(invalid="ignore", divide="ignore"):
-            room = (goal.limit - inside) / (outside - inside)
+            room = (goal.limit_at(places) - inside) / (outside - inside)
             saving = room * (cost - goal.cost(places, bad[places]))
         apart = np.abs(good.firsts[places] - bad.firsts[places]).sum(axis=(1, 2), dtype=float) > 1
         going = apart & ~(saving < sites.tolerance * cost) & (high - low > 1e-13)[places]
@@ -121,7 +125,7 @@ def search_between(
         part = low[places] + move * (high - low)[places]
         firsts = _blend(meets.firsts[places], misses.firsts[places], part)
         trial = _measured(sites, rows[places], firsts, good[places], bad[places])
-        within = trial.figures[:, goal.figure] <= goal.limit
+        within = trial.figures[:, goal.figure] <= goal.limit_at(places)
         good[places[within]], low[places[within]] = trial[within], part[within]
         bad[places[~within]], high[places[~within]] = trial[~within], part[~within]
         cheaper = within & (

@@ -47,6 +47,15 @@ def hours_text(hours: Mask) -> str:
     return " and ".join(f"from {first:02}:00 to {end:02}:00" for first, end in spans) or "all day"
 
 
+def mean_by(by: Grouping, hourly: Floats) -> Floats:
+    """Rates by state, from those by the hour of a day or of a week. Types are the last axis."""
+    states = STATE_COUNTS[by]
+    hourly = hourly[..., np.arange(max(states, hourly.shape[-2])) % hourly.shape[-2], :]
+    return np.asarray(
+        hourly.reshape(*hourly.shape[:-2], -1, states, hourly.shape[-1]).mean(axis=-3)
+    )
+
+
 def shaped(arrivals: Floats, shapes: Floats) -> Floats:
     """Each hour's chances, from those by state and the hours' factors. Types are the last axis."""
     return np.minimum(

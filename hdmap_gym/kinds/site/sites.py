@@ -2,14 +2,16 @@
 
 A site minimises payment + worth * loss + urgency * the share of time overdue. Its policy is
 `firsts`: for each state and each vertex of that state's hull, the age from which that vertex or a
-later one is taken, or `NEVER`. `steady_sites` and `clock/` each answer for their traffic.
+later one is taken, or `NEVER`. `steady_sites` and `clock/` each answer for their traffic, and
+`MixedSites` for sites that differ in their loss or in when they are overdue.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -136,6 +138,23 @@ class Sites(ABC):
         """Policies with practically the same figures, which are as simple to state as can be."""
         return choices
 
+    def updates(self, row: int, firsts: Ints) -> Floats:
+        """How often each slot updates one site's map, as against the others, until slots repeat."""
+        return np.ones(1)
+
+    def following(self, actions: Masks) -> Self:
+        """The same sites, but only to measure rules whose steps take these actions."""
+        other = copy(self)
+        other.actions = actions
+        return other
+
+    def on_terms(self, loss: Loss, overdue_after: int) -> Self:
+        """The same sites, with another loss and another age."""
+        other = copy(self)
+        other.loss, other.overdue_after = loss, overdue_after
+        other.rough = None if self.rough is None else self.rough.on_terms(loss, overdue_after)
+        return other
+
     def everybody(self, rows: Ints) -> Choices:
         """The policy that recruits everybody at every age, and so keeps the map freshest."""
         return self.measure(rows, np.where(self.hulls[rows, ..., SLOPE] < np.inf, 1, NEVER))
@@ -147,6 +166,64 @@ class Sites(ABC):
     def in_chunks(self, count: int, work: Callable[[slice], object]) -> None:
         for done in in_threads(count, self._chunk, work):
             self.on_solved(done)
+
+
+class MixedSites(Sites):
+    """Site i has the loss and the age `terms[group[i]]`. Guesses go by the first group's."""
+
+    def __init__(self, sites: Sites, terms: Sequence[tuple[Loss, int]], group: Ints) -> None:
+        super().__init__(sites.fleets, *terms[0])
+        self.hulls, self.actions, self._group = sites.hulls, sites.actions, group
+        self.tolerance, self.sample_size = sites.tolerance, sites.sample_size
+        self.rough = None if sites.rough is None else MixedSites(sites.rough, terms, group)
+        self._parts = [sites.on_terms(*one) for one in terms]
+
+    def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
+        found = self.blank(len(rows))
+        for part, at in self._split(rows):
+            found[at] = part.best(rows[at], worth[at], urgency[at], near[at] if near else None)
+        return found
+
+    def measure(self, rows: Ints, firsts: Ints) -> Choices:
+        found = self.blank(len(rows))
+        for part, at in self._split(rows):
+            found[at] = part.measure(rows[at], firsts[at])
+        return found
+
+    def plainest(self, rows: Ints, choices: Choices) -> Choices:
+        found = self.blank(len(rows))
+        for part, at in self._split(rows):
+            found[at] = part.plainest(rows[at], choices[at])
+        return found
+
+    def floor(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices) -> Floats:
+        floors = np.empty(len(rows))
+        for part, at in self._split(rows):
+            floors[at] = part.floor(rows[at], worth[at], urgency[at], near[at])
+        return floors
+
+    def least_overdue(self, rows: Ints, arrivals: Floats) -> Floats:
+        shares = np.empty(len(rows))
+        for part, at in self._split(rows):
+            shares[at] = part.least_overdue(rows[at], arrivals[at])
+        return shares
+
+    def spending_by_type(self, rows: Ints, firsts: Ints) -> Floats:
+        return self._parts[0].spending_by_type(rows, firsts)
+
+    def updates(self, row: int, firsts: Ints) -> Floats:
+        return self._parts[0].updates(row, firsts)
+
+    def _split(self, rows: Ints) -> Iterator[tuple[Sites, Ints]]:
+        """Each group's sites, and the places of its rows."""
+        order = np.argsort(self._group[rows], kind="stable")
+        groups, starts = np.unique(self._group[rows[order]], return_index=True)
+        for group, places in zip(groups, np.split(order, starts)[1:], strict=True):
+            self._parts[group].on_solved, self._parts[group].tolerance = (
+                self.on_solved,
+                self.tolerance,
+            )
+            yield self._parts[group], places
 
 
 def weighted(weights: ArrayLike, losses: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Many sites with steady traffic: the renewal solver, in compiled loops over the sites."""
 
+from typing import Self
+
 import numpy as np
 
 from hdmap_gym.base.arrays import Floats, Ints
@@ -13,13 +15,14 @@ from hdmap_gym.kinds.site.sites import (
     PAYMENT,
     Choices,
     Fleets,
+    Masks,
     Sites,
     hulls_of,
     uncompiled,
 )
 from hdmap_gym.kinds.site.solvers.certificate import lower_bound, policy_means
-from hdmap_gym.kinds.site.solvers.hull import SLOPE, SUCCESS
-from hdmap_gym.kinds.site.solvers.moments import NEVER
+from hdmap_gym.kinds.site.solvers.hull import FAIL, MONEY, SLOPE, SUCCESS
+from hdmap_gym.kinds.site.solvers.moments import NEVER, loss_limit
 from hdmap_gym.kinds.site.solvers.renewal import FAR, Room, dinkelbach, room_for
 
 # What `_priced` needs: the plan's loss; the deadline as a loss; the plan's loss with its runs cut
@@ -71,6 +74,19 @@ class SteadySites(Sites):
         with np.errstate(divide="ignore"):
             logs = np.log1p(-arrivals[:, 0] * self.fleets.qualities[rows]).sum(axis=1)
         return np.asarray(np.exp(self.overdue_after * logs))
+
+    def following(self, actions: Masks) -> Self:
+        other, logs = super().following(actions), np.zeros(actions.shape)
+        other.hulls = np.zeros((*actions.shape, 5))
+        for bit, (arrivals, qualities, costs) in enumerate(
+            zip(*(one.T for one in self.fleets), strict=True)
+        ):
+            paid = (actions >> bit & 1) * arrivals.T[..., None]
+            other.hulls[..., MONEY] += paid * costs[:, None, None]
+            with np.errstate(divide="ignore"):
+                logs += np.log1p(-paid * qualities[:, None, None])
+        other.hulls[..., SUCCESS], other.hulls[..., FAIL] = -np.expm1(logs), np.exp(logs)
+        return other
 
     def _room(self) -> Room:
         return uncompiled(room_for)(self.hulls.shape[2])
@@ -168,6 +184,13 @@ def _measure(
     for place in range(len(rows)):
         hull, found = hulls[rows[place], : _size(hulls[rows[place]])], figures[place]
         policy, spent = firsts[place, : len(hull)], shares[place, : len(hull)]
+        last = 0  # the vertex at which a wait ends up
+        while last + 1 < len(hull) and policy[last + 1] < NEVER:
+            last += 1
+        if hull[last, SUCCESS] == 0:
+            found[LOSS], found[AGE], found[PAYMENT] = loss_limit(loss), np.inf, hull[last, MONEY]
+            found[OVERDUE] = spent[last] = 1.0
+            continue
         found[LOSS], found[AGE], found[PAYMENT] = policy_means(hull, loss, policy, spent)
         found[OVERDUE] = _share_over(hull, policy, spent, overdue_after)
 

@@ -9,12 +9,13 @@ import pandas as pd
 
 from hdmap_gym.base.arrays import Floats, Mask
 from hdmap_gym.base.errors import InputError, brief, explain
-from hdmap_gym.kinds.clock.hours import STATE_COUNTS, WEEK_HOURS, shapes_of, state_names
+from hdmap_gym.kinds.clock.hours import STATE_COUNTS, WEEK_HOURS, mean_by, shapes_of, state_names
 from hdmap_gym.planner.counts.reading import TrafficFile
 from hdmap_gym.planner.counts.steady import steady_rates
-from hdmap_gym.planner.fit import FitSettings, mean_by, state_rates
+from hdmap_gym.planner.fit import FitSettings, arrival_chance, state_rates
 from hdmap_gym.planner.network.network import NEVER_UPDATED, Network, check_size, never_updated
 from hdmap_gym.planner.tables.cells import Column, encoded, listed
+from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers
 from hdmap_gym.planner.tables.table import distinct_titles
 
 
@@ -35,9 +36,9 @@ class FittedNetwork(NamedTuple):
 
 
 def fit_network(
-    file: TrafficFile, settings: FitSettings, progress: Callable[[int], None] | None = None
+    file: TrafficFile, settings: FitSettings, source: str, progress: Callable[[int], None]
 ) -> FittedNetwork:
-    """Fit each site that can be. `progress` is told how many sites are done."""
+    """Fit each site that can be, in the file named `source`. `progress` is told how many are."""
     rows, by = file.rows, settings.grouping(file.daily)
     title = " + ".join(rows.header[at] for at in rows.named_by)
     rows.drop(file.rows.sites().map(lambda name: not name.strip()), f"without a value of {title}")
@@ -60,31 +61,64 @@ def fit_network(
         for name in set(filter(str.strip, file.names_given)).difference(sites.values):
             faults[name] = "none of its rows has a readable time in the period"
 
-    qualities = np.array([spec.quality for spec in settings.types])
-    names, arrivals = np.array(sites.values, object), settings.chances(np.nan_to_num(rates))
-    for name in names[never_updated(arrivals, qualities)]:
-        faults.setdefault(name, "no vehicle was counted" if qualities.all() else NEVER_UPDATED)
+    shares, qualities, costs = _figures(file, sites, settings, faults)
+    names = np.array(sites.values, object)
+    arrivals = arrival_chance(np.nan_to_num(rates) * settings.slot * shares[:, None])
+    for site in np.flatnonzero(never_updated(arrivals, qualities)).tolist():
+        useless = not (qualities[site] * shares[site]).all()
+        faults.setdefault(names[site], NEVER_UPDATED if useless else "no vehicle was counted")
     not_fitted = {name: faults[name] for name in file.names_given if name in faults}
     if not (good := np.array([name not in faults for name in sites.values])).any():
         reason = Counter(not_fitted.values()).most_common(1)[0][0]
         name = next(name for name in not_fitted if not_fitted[name] == reason)
         raise InputError(f"no site could be fitted; at {title} {brief(name)}, {reason}")
 
-    shape = int(good.sum()), len(settings.types)
+    by_hour = arrival_chance(hourly[good] * settings.slot * shares[good, None])
     network = Network(
         names=pd.Index(names[good], dtype=object, name=title),
         columns=_describing_columns(file, sites, good, understood["notes"]),
         types=tuple(rows.types),
         arrivals=arrivals[good],
-        qualities=np.broadcast_to(qualities, shape),
-        costs=np.broadcast_to([spec.cost for spec in settings.types], shape),
-        weights=np.ones(shape[0]),
+        qualities=qualities[good],
+        costs=costs[good],
+        weights=np.ones(good.sum()),
         slot_seconds=settings.slot,
         timezone=rows.options.timezone or None,
         states=None if by == "none" else tuple(state_names(by)),
-        shapes=shapes_of(settings.chances(hourly[good]), arrivals[good]),
+        shapes=shapes_of(by_hour, arrivals[good]),
+        shares=shares[good],
+        currency=settings.currency,
+        sources=(source,),
     )
     return FittedNetwork(network, rates[good].mean(axis=1), not_fitted, understood, site_notes)
+
+
+def _figures(
+    file: TrafficFile, sites: Column, settings: FitSettings, faults: dict[str, str]
+) -> list[Floats]:
+    """The shares, qualities and costs by site and type. A site that lacks one gains a fault."""
+    table, count = file.rows.table, len(sites.values)
+    figures = {
+        figure: np.tile([getattr(spec, figure) for spec in settings.types], (count, 1))
+        for figure in ("share", "quality", "cost")
+    }
+    for vehicle, figure, title in settings.by_site:
+        flag = f"--type {settings.types[vehicle].name}: {figure}"
+        column = table.column(table.find(title, flag))
+        mark = decimal_mark(column.values, (), table.grid.separator, counts=False)
+        numbers, unread = parse_numbers(column.values, file.rows.options.decimal or mark)
+        by_site = pd.Series(numbers[column.codes]).groupby(sites.codes)
+        low, high = by_site.min().to_numpy(), by_site.max().to_numpy()
+        most, span = (np.inf, "0 or more") if figure == "cost" else (1, "from 0 to 100%")
+        for row in np.flatnonzero(np.isin(column.codes, list(unread))):
+            faults.setdefault(sites.text(row), f"{flag}: {unread[column.codes[row]]}")
+        sound = (low == high) & (low >= 0) & (low <= most)
+        for site in np.flatnonzero(~sound):
+            fault = f"must be {span}, not {low[site]:g}" if low[site] == high[site] else "varies"
+            fault = "is empty" if np.isnan(low[site]) else fault
+            faults.setdefault(sites.values[site], f"{flag}: {title} {fault}")
+        figures[figure][:, vehicle] = np.where(sound, low, 1)
+    return list(figures.values())
 
 
 def _fit_one_by_one(
@@ -93,7 +127,7 @@ def _fit_one_by_one(
     rates: Floats,
     hourly: Floats,
     site_notes: dict[str, list[str]],
-    progress: Callable[[int], None] | None,
+    progress: Callable[[int], None],
 ) -> tuple[dict[str, str], dict[str, Any]]:
     """Fill in the rates and the notes. Return the sites' faults, and how the file was read."""
     sites = file.rows.sites()
@@ -114,8 +148,7 @@ def _fit_one_by_one(
             skipped.update(traffic.understood["rows_skipped"])
             for note in traffic.understood["notes"] + fitted.notes:
                 site_notes[note].append(name)
-        if progress:
-            progress(site + 1)
+        progress(site + 1)
 
     intervals = {one["interval_seconds"] for one in readings}
     understood = file.understood(file.rows, intervals.pop() if len(intervals) == 1 else None)

@@ -1,17 +1,21 @@
 """Many sites at once, as the arrays that a plan works on."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hdmap_gym.base.arrays import Floats, Mask
+from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.limits import MAX_PLAN_SITES
-from hdmap_gym.kinds.clock.hours import Grouping, grouping_of, shaped
+from hdmap_gym.base.units import MONTH
+from hdmap_gym.kinds.clock.hours import Grouping, grouping_of, mean_by, shaped, shapes_of
+from hdmap_gym.kinds.site.sites import log_of_missing
 from hdmap_gym.planner.network.coordinates import coordinates_in, unread_coordinates
+from hdmap_gym.planner.tables.cells import fold
 from hdmap_gym.planner.tables.table import find_column
 
 NEVER_UPDATED = "no type can ever update the map; one needs both arrival and quality above 0"
@@ -32,6 +36,9 @@ class Network:
         states: The hours of the day or of the week, or None if a policy is the same in all.
         shapes: Shape (sites, 24 or 168, types): each hour's arrival chance over its state's. None
             if a state's hours are all alike.
+        shares: Shape (sites, types): the part of the vehicles that was taken to be on offer. The
+            arrivals include it already. None, like `currency`, where it is not known.
+        sources: The names of the files that the sites came by, the first one first.
     """
 
     names: "pd.Index[Any]"
@@ -45,6 +52,9 @@ class Network:
     timezone: str | None = None
     states: tuple[str, ...] | None = None
     shapes: Floats | None = None
+    shares: Floats | None = None
+    currency: str | None = None
+    sources: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -63,6 +73,34 @@ class Network:
     def hourly_arrivals(self) -> Floats:
         """Shape (sites, hours, types), for the hours of a day or of a week, or else just one."""
         return self.arrivals if self.shapes is None else shaped(self.arrivals, self.shapes)
+
+    def slots_in_month(self, purpose: str = "a month") -> int:
+        if not self.slot_seconds:
+            raise InputError(
+                f"{purpose} needs a slot's length, which these sites do not state; plan them with "
+                "--slot (slot= in Python)"
+            )
+        return max(round(MONTH / self.slot_seconds), 1)
+
+    def take(self, rows: Ints | slice) -> "Network":
+        """Some of the sites."""
+        fields = ("names", "arrivals", "qualities", "costs", "weights", "shapes", "shares")
+        parts = {one: whole[rows] for one in fields if (whole := getattr(self, one)) is not None}
+        return replace(self, columns=self.columns.iloc[rows].reset_index(drop=True), **parts)
+
+    def with_hourly(self, arrivals: Floats) -> "Network":
+        """The same sites and states, with other `hourly_arrivals`."""
+        by_state = mean_by(self.by, arrivals)
+        return replace(self, arrivals=by_state, shapes=shapes_of(arrivals, by_state))
+
+    def scaled(self, share: ArrayLike, quality: ArrayLike = 1, cost: ArrayLike = 1) -> "Network":
+        """With those factors, by type or by site and type. A share's is on the rate of vehicles."""
+        qualities = np.minimum(self.qualities * np.asarray(quality), 1.0)
+        network = replace(self, qualities=qualities, costs=self.costs * np.asarray(cost))
+        factors, hourly = np.broadcast_to(share, self.costs.shape)[:, None], self.hourly_arrivals
+        if (factors == 1).all():
+            return network
+        return network.with_hourly(-np.expm1(factors * log_of_missing(hourly)))
 
     def column(self, name: str, flag: str) -> "pd.Series[Any]":
         """The column of that name, whatever its case and spacing. An error begins with `flag`."""
@@ -83,6 +121,19 @@ class Network:
             f"The coordinates of {len(unread):,} of the sites cannot be read as degrees, so they "
             f"have no place on a map; the first is {brief(self.names[unread[0]])}, with {example}."
         )
+
+
+def places_among(names: Iterable[Any], wanted: Iterable[Any]) -> Ints:
+    """Each wanted name's place, or -1. Case and padding zeros count only where they tell apart."""
+    known, asked = ([str(one) for one in pd.Index(some).tolist()] for some in (names, wanted))
+    exact = dict(zip(known, range(len(known)), strict=True))
+    places = np.array([exact.get(name, -1) for name in asked], np.int64)
+    if (lacking := np.flatnonzero(places < 0)).size:
+        folded: dict[str, int] = {}
+        for place, name in enumerate(map(fold, known)):
+            folded[name] = -1 if name in folded else place
+        places[lacking] = [folded.get(fold(asked[one]), -1) for one in lacking]
+    return places
 
 
 def check_size(sites: int) -> None:
@@ -123,6 +174,8 @@ def check_sites(network: Network, place: Callable[[int], str]) -> None:
         in_range(f"{name}_arrival", network.arrivals[:, :, index], 1)
         in_range(f"{name}_quality", network.qualities[:, index], 1)
         in_range(f"{name}_cost", network.costs[:, index], np.inf)
+        if network.shares is not None:
+            in_range(f"{name}_share", network.shares[:, index], np.inf)
         if network.shapes is not None:
             in_range(f"{name}_shape", network.shapes[:, :, index], np.inf)
     in_range("weight", network.weights, np.inf)

@@ -6,18 +6,20 @@ It is JSON with one list for each column, not one record for each site, so that 
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pydantic import Field
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import Name, Number, Value
 from hdmap_gym.base.documents import Fields, Format
 from hdmap_gym.base.errors import InputError, brief
-from hdmap_gym.base.files import PathLike, detect_encoding, write_file
+from hdmap_gym.base.files import PathLike, detect_encoding
 from hdmap_gym.base.limits import MAX_TYPES
 from hdmap_gym.base.units import HOUR
 from hdmap_gym.kinds.clock.hours import DAY_HOURS, STATE_COUNTS, WEEK_HOURS, Grouping, state_names
@@ -28,21 +30,23 @@ from hdmap_gym.planner.network.site_table import (
     network_of_frame,
     network_of_table,
 )
+from hdmap_gym.planner.network.writing import json_pieces, save_pieces
 from hdmap_gym.planner.tables.table import about
 
-SITES_FORMAT = Format(dict)  # version 2 added `shape`, and states for the hours of the week
+SITES_FORMAT = Format(dict)  # 2 added `shape`, the week's hours, `share`, `currency`, `sources`
 
 _NOT_SITES = "is neither a file of sites, as `fit --each` writes it, nor a table of sites"
 
 
 class _StoredType(Value):
-    """A quality or a cost is one number for all sites, or a list with one for each."""
+    """A share, a quality or a cost is one number for all sites, or a list with one for each."""
 
     name: Name
     quality: Any
     cost: Any
     arrival: Any
     shape: Any = None
+    share: Any = None
 
 
 class _StoredSites(Value):
@@ -56,6 +60,8 @@ class _StoredSites(Value):
     timezone: str | None = None
     by: Grouping
     named_by: str | None = None
+    currency: Name | None = None
+    sources: tuple[str, ...] = ()
     not_fitted: Any = None
     names: Any
     columns: Any = None
@@ -73,7 +79,11 @@ def load_network(
         return network_of_frame(sites)
     if not isinstance(sites, str | os.PathLike):
         raise InputError(f"sites: must be a file's path or a DataFrame, not {brief(sites)}")
-    path = Path(sites).expanduser()
+    network = _read(path := Path(sites).expanduser(), flags)
+    return replace(network, sources=(*network.sources, path.name))
+
+
+def _read(path: Path, flags: TableFlags) -> Network:
     if ending_of(path) not in (".json", ".toml", ".yaml", ".yml"):
         return network_of_table(path, flags)
     with about(path):
@@ -94,14 +104,14 @@ def save_network(
     overwrite: bool = False,
 ) -> None:
     fields = network_fields(network) | {"not_fitted": dict(not_fitted or {})}
-    write_file(path, _a_line_a_key(fields) + "\n", overwrite=overwrite)
+    save_pieces(path, json_pieces(fields), overwrite)
 
 
 def network_fields(network: Network) -> Fields:
-    """The network as strict JSON can hold it, with its format's version."""
+    """The network as `json_pieces` takes it, with its format's version."""
 
     def one_or_each(values: Floats) -> Any:
-        return float(values[0]) if (values == values[0]).all() else values.tolist()
+        return float(values[0]) if (values == values[0]).all() else values
 
     states = slice(None) if network.states else 0
     types = [
@@ -109,9 +119,10 @@ def network_fields(network: Network) -> Fields:
             "name": name,
             "quality": one_or_each(network.qualities[:, index]),
             "cost": one_or_each(network.costs[:, index]),
-            "arrival": network.arrivals[:, states, index].tolist(),
+            "arrival": network.arrivals[:, states, index],
         }
-        | ({} if network.shapes is None else {"shape": network.shapes[..., index].tolist()})
+        | ({} if network.shapes is None else {"shape": network.shapes[..., index]})
+        | ({} if network.shares is None else {"share": one_or_each(network.shares[:, index])})
         for index, name in enumerate(network.types)
     ]
     fields = {
@@ -120,6 +131,8 @@ def network_fields(network: Network) -> Fields:
         "timezone": network.timezone,
         "by": network.by,
         "named_by": None if network.names.name is None else str(network.names.name),
+        "currency": network.currency,
+        "sources": network.sources,
         "names": _plain(pd.Series(network.names)),
         "columns": {str(title): _plain(cells) for title, cells in network.columns.items()},
         "weight": one_or_each(network.weights),
@@ -177,6 +190,9 @@ def network_from(fields: Any) -> Network:
         timezone=stored.timezone,
         states=tuple(state_names(stored.by)) if states > 1 else None,
         shapes=by_type("shape", _hours_in(types[0].shape, states)) if shaped else None,
+        shares=by_type("share") if all(one.share is not None for one in types) else None,
+        currency=stored.currency,
+        sources=stored.sources,
     )
     check_sites(network, lambda site: f"entry {site + 1}")
     return network
@@ -203,23 +219,11 @@ def read_large_json(path: Path) -> Any:
         raise InputError(f"not valid JSON: {error}") from None
 
 
-def _plain(cells: "pd.Series[Any]") -> list[Any]:
-    """Finite numbers and truth values as they are, None for a gap, and all else as text."""
+def _plain(cells: "pd.Series[Any]") -> NDArray[Any]:
+    """Finite numbers and truth values as they are, a gap as NaN or None, and all else as text."""
     if cells.dtype.kind in "iub" and not cells.hasnans:
-        return cells.tolist()
+        return cells.to_numpy()
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(float, na_value=np.nan)
-        return list(np.where(np.isfinite(values), values.astype(object), np.array(None)))
-    gaps = cells.isna().tolist()
-    return [None if gap else str(cell) for cell, gap in zip(cells.tolist(), gaps, strict=True)]
-
-
-def _a_line_a_key(value: Any, indent: str = "") -> str:
-    """JSON in which each key starts a line, and a long list stays on that line."""
-    inner = indent + "  "
-    if isinstance(value, dict) and value:
-        lines = [f"{json.dumps(key)}: {_a_line_a_key(one, inner)}" for key, one in value.items()]
-        return f"{{\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[" + ", ".join(_a_line_a_key(one, indent) for one in value) + "]"
-    return json.dumps(value, allow_nan=False)
+        return np.where(np.isfinite(values), values, np.nan)
+    return np.where(cells.isna(), np.array(None), cells.astype(str).to_numpy(object))

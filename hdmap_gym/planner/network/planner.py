@@ -1,28 +1,24 @@
 """`plan`: a policy for each site of a network, under one budget, one promise, or both."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import one_of
 from hdmap_gym.base.errors import InputError
-from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.units import DAY, duration_text, parse_duration
-from hdmap_gym.kinds.clock.hours import GROUPINGS, Grouping, shapes_of, state_names
-from hdmap_gym.kinds.site.loss import SQUARE
+from hdmap_gym.kinds.clock.hours import GROUPINGS, state_names
 from hdmap_gym.kinds.site.sites import Choices, Sites, log_of_missing
 from hdmap_gym.kinds.site.solvers.moments import NEVER
-from hdmap_gym.planner.fit import mean_by
 from hdmap_gym.planner.network.allocation import (
     Progress,
     cheapest_compliant,
+    least_needed,
     loss_bound,
     open_market,
     plainest,
@@ -31,36 +27,39 @@ from hdmap_gym.planner.network.allocation import (
     too_small,
     within_budget,
 )
+from hdmap_gym.planner.network.confidence import Assurance
 from hdmap_gym.planner.network.network import Network
-from hdmap_gym.planner.network.network_file import load_network
-from hdmap_gym.planner.network.plan import FIGURES, Plan, holds_plan
+from hdmap_gym.planner.network.plan import FIGURES, LIMIT, Plan, SitesSource, network_of
 from hdmap_gym.planner.network.price import Market
-from hdmap_gym.planner.network.terms import Terms, read_terms, read_weights
+from hdmap_gym.planner.network.rules import Rules
+from hdmap_gym.planner.network.terms import SiteTerms, Terms, read_terms, read_weights, site_terms
 
 _MOST_DOUBLINGS = 60.0  # of the vehicles that take part
 
 
 def plan(
-    sites: PathLike | pd.DataFrame | Network,
+    sites: SitesSource,
     budget: float | str | None = None,
-    promise: tuple[int | str, float | str] | str | None = None,
-    loss: str | Sequence[float] = SQUARE,
+    promise: Sequence[Any] | str | None = None,
+    loss: str | Sequence[float] | None = None,
     *,
     weight: str | None = None,
     slot: float | str | None = None,
     overdue_after: int | str | None = None,
     progress: Progress | None = None,
     by: str | None = None,
+    confidence: float | str | None = None,
 ) -> Plan:
     """Find a policy for each site: first to keep the promise, then for the least weighted loss.
 
     Args:
-        sites: A file from `fit --each`, a plan.json, or a table of sites as a path or a DataFrame.
+        sites: A file from `fit --each`, a plan.json, a table of sites as a path or a DataFrame,
+            or what `Plan.refit` returns.
         budget: The most money a slot, or text such as "50000/month". Without one, the plan spends
             the least that keeps the promise.
         promise: An age in slots and the share of time for which each site's map may be older, or
-            text such as "1d:2%".
-        loss: As in `Problem`.
+            text such as "1d:2%". A list may have promises for classes, as "road_type=Major:6h:5%".
+        loss: As in `Problem`. By default it is each site's in a column `loss`, or else the square.
         weight: A column of numbers, or classes as in "road_type:Major=10,Minor=1". By default the
             column `weight`, or else 1.
         slot: A slot's length, in seconds or as text, for a table, which does not state it.
@@ -68,11 +67,11 @@ def plan(
         progress: Called with what is being done, and how many more sites it has solved.
         by: What a policy may depend on, if not what the sites were fitted for: "hour", "weekhour"
             or "none".
+        confidence: The share of months, such as 0.95 or "95%", in which the budget must hold, and
+            each site's promise.
     """
-    stored = isinstance(sites, str | os.PathLike) and holds_plan(sites)
-    network = Plan.load(sites).network if stored else load_network(sites)  # type: ignore[arg-type]
-    network = adjusted(network, weight, slot, by)
-    terms = read_terms(budget, promise, loss, overdue_after, network.slot_seconds)
+    network = adjusted(network_of(sites), weight, slot, by)
+    terms = read_terms(network, budget, promise, loss, overdue_after, confidence)
     return plan_on_terms(network, terms, progress)
 
 
@@ -95,36 +94,46 @@ def adjusted(
             raise InputError(
                 "by: these sites have the same traffic at all hours; fit with --profile"
             )
-        hourly = network.hourly_arrivals
-        arrivals = mean_by(cast(Grouping, by), hourly)
         states = None if by == "none" else tuple(state_names(by))
-        network = replace(
-            network, arrivals=arrivals, states=states, shapes=shapes_of(hourly, arrivals)
-        )
+        network = replace(network, states=states).with_hourly(network.hourly_arrivals)
     if weight is not None:
         network = replace(network, weights=read_weights(network, weight, decimal))
     return network
 
 
 def plan_on_terms(network: Network, terms: Terms, progress: Progress | None = None) -> Plan:
-    market, budget = open_market(network, terms), terms.budget
-    if budget is None:
-        report_as(market, "Keeping the promise", progress)
-        found = cheapest_compliant(market)
-        report_as(market, "Certifying the bound", progress)
-        bound, price = spending_bound(market, found), None
+    budget, by_site, assurance = terms.budget, site_terms(network, terms), None
+    market = open_market(network, by_site, budget is not None)
+    stage = "Keeping the promise" if budget is None else "Sharing out the budget"
+    if terms.confidence:
+        actions = market.sites.actions
+        rules = Rules(network, by_site, np.ones(actions.shape, np.int64), actions)
+        assurance = Assurance(rules, terms.confidence)
+        report_as(market, "Finding what holds in most months", progress)
+        market = assurance.limited(market)
+        report_as(market, stage, progress)
+        found, needed = assurance.allocate(market, budget)
     else:
-        report_as(market, "Sharing out the budget", progress)
-        found = within_budget(market, budget)
-        spending, loss = market.totals(found.choices)
-        if spending > budget:
-            raise too_small(market, budget, spending, network.slot_seconds)
-        if math.isinf(loss):
-            raise InputError("budget: is so small that the loss overflows; raise it")
-        report_as(market, "Certifying the bound", progress)
-        bound, price = loss_bound(market, budget, found.response), found.response.price
+        report_as(market, stage, progress)
+        found = cheapest_compliant(market) if budget is None else within_budget(market, budget)
+        needed = market.totals(found.choices)[0] if budget is None else least_needed(market, found)
+    spending, loss = market.totals(found.choices)
+    if budget is not None and needed > budget:
+        raise too_small(market, terms, needed, network.slot_seconds)
+    if budget is not None and math.isinf(loss):
+        raise InputError("budget: is so small that the loss overflows; raise it")
+
+    report_as(market, "Certifying the bound", progress)
+    # The limits that a confidence sets are only our way to keep it, so the bound must do without.
+    plain, response = replace(market, limits=by_site.shares), found.response
+    response = plain.at(response.price, response) if assurance else response
+    if budget is None:
+        bound, price = spending_bound(plain, response), None
+    else:
+        bound, price = loss_bound(plain, budget, response), response.price
     report_as(market, "Adding up", progress)
-    choices = plainest(market, found.choices, budget)
+    most = None if budget is None else spending if assurance else budget
+    choices = plainest(market, found.choices, most)
     by_type = market.sites.spending_by_type(market.rows, choices.firsts)
     return Plan(
         network=network,
@@ -134,7 +143,7 @@ def plan_on_terms(network: Network, terms: Terms, progress: Progress | None = No
         spending_by_type=dict(zip(network.types, by_type.tolist(), strict=True)),
         from_ages=_taken(choices.firsts),
         actions=market.sites.actions,
-        figures=_figures(market, network, terms, choices),
+        figures=_figures(market, network, by_site, choices, assurance),
     )
 
 
@@ -146,45 +155,42 @@ def _taken(firsts: Ints) -> Ints:
 
 
 def _figures(
-    market: Market, network: Network, terms: Terms, choices: Choices
+    market: Market,
+    network: Network,
+    terms: SiteTerms,
+    choices: Choices,
+    assurance: Assurance | None,
 ) -> dict[str, NDArray[Any]]:
     overdue, best, factor, more = (np.full(len(market), np.nan) for _ in range(4))
-    impossible = ~market.promised & bool(terms.promise)
-    if terms.overdue_after:
-        overdue, best = (
-            choices.overdue.copy(),
-            market.sites.least_overdue(market.rows, market.sites.fleets.arrivals),
-        )
-    if impossible.any():
-        factor[impossible], per_slot = shortfall(
-            market.sites, market.rows[impossible], market.share
-        )
-        more[impossible] = per_slot * DAY / (network.slot_seconds or np.nan)
+    sites, rows = market.sites, market.rows[market.impossible]
+    if terms.ages.any():
+        overdue = choices.overdue.copy()
+        best = sites.least_overdue(market.rows, sites.fleets.arrivals)
+    if rows.size:
+        rates, shares = -log_of_missing(sites.fleets.arrivals[rows]), terms.shares[rows]
+        factor[rows] = _factors(sites, rows, rates, shares)
+        if assurance:
+            ample = _factors(sites, rows, rates, shares * (1 - assurance.confidence))
+            factor[rows] = assurance.factors(rows, factor[rows], ample)
+        per_day = rates.sum(axis=2).mean(axis=1) * DAY / (network.slot_seconds or np.nan)
+        more[rows] = (factor[rows] - 1) * per_day
     means = (choices.payment.copy(), choices.age.copy(), choices.loss.copy())
-    return dict(zip(FIGURES, (*means, overdue, impossible, best, factor, more), strict=True))
+    figures = dict(
+        zip(FIGURES, (*means, overdue, market.impossible, best, factor, more), strict=True)
+    )
+    if assurance and terms.promised.any():
+        figures[LIMIT] = np.where(market.promised, market.limits, np.nan)
+    return figures
 
 
-class Shortfall(NamedTuple):
-    """What each site lacks that cannot keep the promise even if everybody is always paid.
+def _factors(sites: Sites, rows: Ints, rates: Floats, shares: Floats) -> Floats:
+    """How many times as many vehicles of every type would let each site be overdue so little.
 
-    Attributes:
-        factor: How many times as many vehicles of every type would have to take part. It is
-            infinite where even one of each in every slot would not do.
-        more_per_slot: How many more vehicles that is, in the mean slot.
+    It is infinite where even one of each in every slot would not do.
     """
-
-    factor: Floats
-    more_per_slot: Floats
-
-
-def shortfall(sites: Sites, rows: Ints, share: float) -> Shortfall:
-    """Vehicles come at random, so k times as many turn a chance p into 1 - (1 - p)^k."""
-    rates = -log_of_missing(sites.fleets.arrivals[rows])
     low, high = np.zeros(len(rows)), np.full(len(rows), _MOST_DOUBLINGS)
     for _ in range(30):
         middle = (low + high) / 2
-        arrivals = -np.expm1(-rates * 2 ** middle[:, None, None])
-        enough = sites.least_overdue(rows, arrivals) <= share
+        enough = sites.least_overdue(rows, -np.expm1(-rates * 2 ** middle[:, None, None])) <= shares
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    factor = np.where(high < _MOST_DOUBLINGS, 2**high, np.inf)
-    return Shortfall(factor, (factor - 1) * rates.sum(axis=2).mean(axis=1))
+    return np.where(high < _MOST_DOUBLINGS, 2**high, np.inf)

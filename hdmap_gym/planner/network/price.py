@@ -1,7 +1,8 @@
 """The price on money at which the sites together spend a budget, and what they choose at it.
 
 At a price p, a site minimises weight * loss + p * payment. In money, its loss is then worth
-weight / p. A promise adds one more multiplier for each site that would break it: its urgency.
+weight / p. A promise adds one more multiplier for each site that would break it: its urgency. A
+site that cannot keep the promise has no choice: it always pays everybody, whatever the price.
 
 For any p, the sum of those minima, less p * budget, is a lower bound on every plan. Spending falls
 as the price rises. `find_price` keeps a `rich` response that overspends and a `poor` one that does
@@ -49,16 +50,26 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Some `rows` of the sites. Those that are `promised` may be overdue for at most `share`."""
+    """Some `rows` of the sites. Each must keep within its limit, unless that is `impossible`."""
 
     sites: Sites
     rows: Ints
     weights: Floats
-    promised: Mask
-    share: float
+    limits: Floats
+    impossible: Mask
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def promised(self) -> Mask:
+        """The sites that a limit binds."""
+        return (self.limits < np.inf) & ~self.impossible
+
+    def without_promise(self) -> "Market":
+        return replace(
+            self, limits=np.full(len(self), np.inf), impossible=np.zeros(len(self), bool)
+        )
 
     def sample(self, size: int) -> tuple["Market", Ints]:
         """Some sites, spread evenly over the weights and the same every time; and their places."""
@@ -68,8 +79,8 @@ class Market:
         if self.weights.min() < self.weights.max():
             order = order[np.argsort(self.weights[order])]
         places = np.sort(order[(np.arange(size) * 2 + 1) * len(self) // (2 * size)])
-        parts = {name: getattr(self, name)[places] for name in ("rows", "weights", "promised")}
-        return replace(self, **parts), places
+        fields = ("rows", "weights", "limits", "impossible")
+        return replace(self, **{name: getattr(self, name)[places] for name in fields}), places
 
     def worth_at(self, price: float) -> Floats:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -94,21 +105,26 @@ class Market:
         """For each site, a lower bound on payment + worth * loss while the promise is kept."""
         worth, urgency = self.worth_at(response.price), response.urgency
         worth[worth == LEAST_WORTH] = 0.0
-        return self.sites.floor(self.rows, worth, urgency, response.choices) - urgency * self.share
+        floors = self.sites.floor(self.rows, worth, urgency, response.choices)
+        bound = response.choices.payment + weighted(worth, response.choices.loss)
+        return np.where(
+            self.impossible, bound * (1 - 1e-7), floors - weighted(urgency, self.limits)
+        )
 
     def _choose(self, places: Ints, worth: Floats, near: Choices | None) -> tuple[Choices, Floats]:
-        rows, urgency = self.rows[places], np.zeros(len(places))
-        worth = np.where(self.promised[places] & (worth == LEAST_WORTH), 0.0, worth)
-        choices = self.sites.best(rows, worth, urgency, near)
-        late = np.flatnonzero(self.promised[places] & (choices.overdue > self.share))
-        if late.size:
+        rows, urgency, limits = self.rows[places], np.zeros(len(places)), self.limits[places]
+        worth = np.where((limits < np.inf) & (worth == LEAST_WORTH), 0.0, worth)
+        choices, impossible = self.sites.best(rows, worth, urgency, near), self.impossible[places]
+        if impossible.any():
+            choices[impossible] = self.sites.everybody(rows[impossible])
+        if (late := np.flatnonzero((choices.overdue > limits) & ~impossible)).size:
             choices[late], urgency[late] = self._keep_promise(
-                self.sites, rows[late], worth[late], choices[late]
+                self.sites, rows[late], worth[late], limits[late], choices[late]
             )
         return choices, urgency
 
     def _keep_promise(
-        self, sites: Sites, rows: Ints, worth: Floats, misses: Choices
+        self, sites: Sites, rows: Ints, worth: Floats, limits: Floats, misses: Choices
     ) -> tuple[Choices, Floats]:
         """Where the best policies break the promise: the best that keep it, and the urgency."""
 
@@ -118,11 +134,11 @@ class Market:
         def respond(places: Ints, urgency: Floats, near: Choices) -> Choices:
             return sites.best(rows[places], worth[places], urgency, near)
 
-        goal, meets, near = Goal(cost, OVERDUE, self.share), sites.everybody(rows), None
+        goal, meets, near = Goal(cost, OVERDUE, limits), sites.everybody(rows), None
         if sites.rough:
             unbound = sites.rough.best(rows, worth, np.zeros(len(rows)), None)
-            near = self._keep_promise(sites.rough, rows, worth, unbound)[1]
-            near[unbound.overdue <= self.share] = 0.0
+            near = self._keep_promise(sites.rough, rows, worth, limits, unbound)[1]
+            near[unbound.overdue <= limits] = 0.0
         urgency = find_multipliers(goal, respond, meets, misses, sites.tolerance, near=near)
         return search_between(goal, sites, rows, meets, misses), urgency
 
@@ -181,7 +197,7 @@ def _first_guess(market: Market, budget: float, near: Response | None) -> tuple[
         return near.price * (near.spending / budget) ** (1 / elasticity), elasticity
     rough, _ = market.sample(sites.sample_size)
     if sites.rough is not None:
-        rough = replace(market, sites=sites.rough, promised=np.zeros(len(market), bool))
+        rough = replace(market, sites=sites.rough, limits=np.full(len(market), np.inf))
     if rough is not market:
         price = find_price(rough, budget * len(rough) / len(market)).best.price
     else:
@@ -263,7 +279,7 @@ class _Basket:
             gain = weighted(market.weights[places], before.loss - offers.loss)
             value = gain / np.maximum(extra, 0.0)
             wanted = gain > 1e-14 * weighted(market.weights[places], offers.loss)  # past rounding
-        wanted &= ~(market.promised[places] & (offers.overdue > market.share))
+        wanted &= (offers.overdue <= market.limits[places]) & ~market.impossible[places]
         order = np.flatnonzero(wanted & ((extra <= self.left) | (not skipping)))
         order = order[np.argsort(-value[order], kind="stable")]
         order = order[np.sort(np.unique(places[order], return_index=True)[1])]

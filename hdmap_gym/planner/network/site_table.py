@@ -15,11 +15,12 @@ from hdmap_gym.base.checks import Name, one_of
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.base.labels import policy_text
 from hdmap_gym.base.limits import MAX_TYPES
-from hdmap_gym.kinds.site.loss import LossSpec, checked_loss, loss_text, spelled_loss
+from hdmap_gym.kinds.site.loss import LossSpec, loss_text, spelled_loss
 from hdmap_gym.kinds.site.problem import SYMBOLS, Problem
 from hdmap_gym.kinds.site.scenarios import scenario
 from hdmap_gym.kinds.site.solvers.solution import Solution
 from hdmap_gym.planner.network.network import Network, check_sites, check_size
+from hdmap_gym.planner.network.terms import spells_a_loss
 from hdmap_gym.planner.tables.cells import fold
 from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers, series_numbers
 from hdmap_gym.planner.tables.table import OVERLONG, Table, distinct_titles, find_column, open_table
@@ -192,13 +193,8 @@ def _weight_column(header: Sequence[str]) -> list[int]:
 def _loss_column(table: Table) -> int | None:
     """The column headed `loss`, if some cell of it spells a loss. Otherwise it is only a label."""
     for index, title in enumerate(table.header):
-        for text in table.column(index).values if fold(title) == "loss" else ():
-            try:
-                if text[:1].isalpha() or text.startswith("["):
-                    checked_loss(text)
-                    return index
-            except InputError:
-                continue
+        if fold(title) == "loss" and spells_a_loss(table.column(index).values):
+            return index
     return None
 
 

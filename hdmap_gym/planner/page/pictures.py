@@ -1,7 +1,8 @@
-"""The page's two pictures.
+"""The page's three pictures.
 
-One is the curve of freshness against budget, with this plan and its rivals marked. The other has
-the sites as dots on a plain map; where they are too many, each dot stands for a small area.
+One is the curve of freshness against budget, with this plan and its rivals marked. One shows what
+half and twice each guess would do. The last has the sites as dots on a plain map; where they are
+too many, each dot stands for a small area.
 """
 
 import math
@@ -9,19 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.figures import log_axis, new_figure, png_and_pdf, short
-from hdmap_gym.planner.network.outlook import Outcome, Outlook
+from hdmap_gym.base.figures import log_axis, new_figure, png_and_pdf
+from hdmap_gym.planner.network.outlook import Outlook
 from hdmap_gym.planner.network.plan import Plan
-from hdmap_gym.planner.page.words import Units, mean_age_name, number, sites
+from hdmap_gym.planner.network.rules import Outcome
+from hdmap_gym.planner.page.tables import doubt_name
+from hdmap_gym.planner.page.words import Units, mean_age_name, number, site_names, sites
 
 _MARKS: dict[str, Any] = {
     "this plan": {"marker": "o", "color": "#BB5566", "markersize": 8},
     "with more money": {"marker": ">", "color": "#117733", "markersize": 6},
     "cheapest that keeps the promise": {"marker": "s", "color": "#997700", "markersize": 6},
     "equal shares": {"marker": "x", "color": "#000000", "markersize": 6},
+    "rule of thumb": {"marker": "+", "color": "#AA4499", "markersize": 8},
 }
 
 WIDTH, _MARGIN, _MOST_HEIGHT = 640, 14, 520
@@ -44,25 +48,65 @@ def curve_png(plan: Plan, seen: Outlook) -> bytes:
         line = [point(one) for one in seen.curve]
         axes.plot(*zip(*line, strict=True), ".-", color="#004488", label="best plan for the money")
         marked = (seen.this, seen.more if seen.extra else None, seen.cheapest, seen.equal_shares)
-        for (label, style), one in zip(_MARKS.items(), marked, strict=True):
+        thumb = seen.thumb.rule if seen.thumb else None
+        for (label, style), one in zip(_MARKS.items(), (*marked, thumb), strict=True):
             if one and point(one)[1] < math.inf:
                 axes.plot(*point(one), linestyle="", label=label, clip_on=False, **style)
-        axes.set_xlabel(f"spending a {units.period}")
+        axes.set_xlabel(_spending(units))
         axes.set_ylabel(f"{mean_age_name(plan)} ({units.age_unit})" if by_age else "loss")
         _scale(axes)
         figure.legend(loc="outside upper center", ncols=2)
         return png_and_pdf(figure)[0]
 
 
+def doubts_png(plan: Plan, seen: Outlook) -> bytes:
+    """For each guess, bars from the plan's bill and freshness to those at half and at twice it."""
+    units, rows = Units.of(plan), np.arange(len(seen.doubts))
+    panels = {_spending(units): ("spending", units.slots)}
+    if plan.terms.has_promise:
+        panels["sites over the promise in the long run"] = ("breaking", 1)
+    elif seen.this.mean_age < math.inf:
+        panels[f"{mean_age_name(plan)} ({units.age_unit})"] = ("mean_age", units.per_slot)
+    else:
+        panels["loss"] = ("loss", 1)
+    with new_figure(6.4, 1.0 + 0.3 * len(rows)) as figure:
+        pair = figure.subplots(1, 2, sharey=True)
+        for axes, (title, (field, unit)) in zip(pair, panels.items(), strict=True):
+            planned = getattr(seen.this, field) * unit
+            line = axes.axvline(planned, color="#000000", linewidth=0.8)
+            bars = []
+            for side, shift, colour in (("halved", -0.19, "#BB5566"), ("doubled", 0.19, "#004488")):
+                ends = np.array([getattr(getattr(one, side), field) for one in seen.doubts]) * unit
+                lengths = np.where(ends < np.inf, ends - planned, np.nan)
+                bars.append(axes.barh(rows + shift, lengths, 0.36, planned, color=colour))
+            axes.use_sticky_edges = False
+            axes.set_xlabel(title)
+            axes.set_xlim(left=0)
+            locator = MaxNLocator(4, integer=field == "breaking")
+            axes.xaxis.set(major_formatter=_plain, major_locator=locator)
+        pair[0].set_yticks(rows, map(doubt_name, seen.doubts))
+        pair[0].invert_yaxis()
+        labels = ["if it is half the guess", "if it is twice the guess", "as planned"]
+        figure.legend([*bars, line], labels, loc="outside upper center", ncols=3)
+        return png_and_pdf(figure)[0]
+
+
+def _plain(value: float, _: float) -> str:
+    return number(value)
+
+
+def _spending(units: Units) -> str:
+    return f"spending a {units.period}" + f" ({units.currency})" * bool(units.currency)
+
+
 def _scale(axes: Axes) -> None:
-    plain = FuncFormatter(lambda value, _: number(value))
     axes.set_xlim(left=0)
-    axes.xaxis.set(major_formatter=plain, major_locator=MaxNLocator(5))
+    axes.xaxis.set(major_formatter=_plain, major_locator=MaxNLocator(5))
     if 0 < 30 * axes.dataLim.y0 < axes.dataLim.y1:
         log_axis(axes, "y")
     else:
         axes.set_ylim(bottom=0)
-    axes.yaxis.set_major_formatter(plain)
+    axes.yaxis.set_major_formatter(_plain)
     axes.grid(color="#EEEEEE")
 
 
@@ -105,12 +149,9 @@ def site_map(plan: Plan) -> SiteMap | None:
         total = np.bincount(dot, np.where(updated, plan.figures["mean_age"][placed], 0))
         ages = np.nan_to_num(total / np.bincount(dot, updated), nan=np.inf)
     shades, legend = _shades(ages, units)
-    dots = []
+    dots, names = [], list(map(sites, counts.tolist())) if merged else site_names(plan, placed)
     for one in np.lexsort((ages, impossible > 0)):
-        name = (
-            sites(int(counts[one])) if merged else short(str(plan.network.names[placed[one]]), 60)
-        )
-        title = f"{name}: {units.age(ages[one])}, {units.money(spending[one])}"
+        title = f"{names[one]}: {units.age(ages[one])}, {units.money(spending[one])}"
         if impossible[one]:
             title += f"; {f'{impossible[one]:,.0f} ' * merged}cannot keep the promise"
         ringed = bool(2 * impossible[one] >= counts[one])

@@ -4,18 +4,25 @@ Money is by the month and ages are in hours, where a slot's length is known.
 """
 
 import math
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from hdmap_gym.base.figures import short
 from hdmap_gym.base.labels import percent
 from hdmap_gym.base.limits import MAX_AGE
-from hdmap_gym.base.units import HOUR, MONTH
+from hdmap_gym.base.units import DAY, HOUR, MONTH
 from hdmap_gym.kinds.clock.hours import DAY_HOURS
-from hdmap_gym.planner.network.outlook import Outcome, Outlook
+from hdmap_gym.kinds.site.loss import SQUARE, loss_text
+from hdmap_gym.planner.network.outlook import Outlook
 from hdmap_gym.planner.network.plan import Plan
+from hdmap_gym.planner.network.terms import with_currency
+from hdmap_gym.planner.tables.cells import header_words
 
 _WORTH_SAYING = 0.003  # a gap to the bound
+_ROAD_NAME = re.compile(r"((road|street|site|link|location) ?)?name|road|street")  # as a header
 
 
 class Units(NamedTuple):
@@ -25,19 +32,26 @@ class Units(NamedTuple):
     period: str
     per_slot: float
     age_unit: str
+    currency: str | None
 
     @classmethod
-    def of(cls, plan: Plan) -> "Units":
-        slot = plan.network.slot_seconds
-        return (
-            cls(MONTH / slot, "month", slot / HOUR, "hours") if slot else cls(1, "slot", 1, "slots")
-        )
+    def of(cls, plan: Plan, slot: float | None = None) -> "Units":
+        if slot := slot or plan.network.slot_seconds:
+            return cls(MONTH / slot, "month", slot / HOUR, "hours", plan.terms.currency)
+        return cls(1, "slot", 1, "slots", plan.terms.currency)
 
-    def money(self, per_slot: float, figures: int = 4) -> str:
-        amount = number(per_slot * self.slots, figures)
+    def cash(self, amount: float, figures: int = 0) -> str:
+        """Whole from 100 up and to the cent from 1; or else with at least so many figures."""
         if self.period == "slot":  # "1,125 a slot" could be little more than 1
-            amount = amount.replace(",", "")
-        return f"{amount} a {self.period}"
+            text = number(amount, figures or 4).replace(",", "")
+        elif figures or not 1 <= amount < 100:
+            text = number(amount, figures or 3 - (amount < 1))
+        else:
+            text = f"{amount:.2f}".removesuffix(".00")
+        return with_currency(text, self.currency)
+
+    def money(self, per_slot: float, figures: int = 0) -> str:
+        return f"{self.cash(per_slot * self.slots, figures)} a {self.period}"
 
     def age(self, slots: float) -> str:
         age, unit = slots * self.per_slot, self.age_unit
@@ -61,8 +75,26 @@ def share(value: float) -> str:
     return text[:-1].rstrip("0").rstrip(".") + "%" if "." in text else text
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def sites(count: int) -> str:
-    return f"{count:,} site{'s' * (count != 1)}"
+    return counted(count, "site")
+
+
+def site_names(plan: Plan, places: Iterable[int]) -> list[str]:
+    """Each of those sites' names, and after it its road's, if a column has that."""
+    network, places = plan.network, list(places)
+    names = [short(str(name), 60) for name in network.names[places]]
+    for title, cells in network.columns.items():
+        if title != network.names.name and _ROAD_NAME.fullmatch(header_words(str(title))):
+            roads = cells.iloc[places].astype(object).fillna("")
+            return [
+                f"{name} ({short(str(road), 40)})" if str(road) not in ("", name) else name
+                for name, road in zip(names, roads, strict=True)
+            ]
+    return names
 
 
 def mean_age_name(plan: Plan) -> str:
@@ -73,7 +105,7 @@ def mean_age_name(plan: Plan) -> str:
 def answer(plan: Plan, seen: Outlook) -> list[str]:
     """The paragraphs that sum up a plan. The first can stand alone, as the page's headline."""
     units = Units.of(plan)
-    parts = (_headline, _promise, _impossible, _neglected, _more, _equal_shares)
+    parts = (_headline, _promise, _impossible, _month, _neglected, _more, _thumb, _equal_shares)
     return list(filter(None, (part(plan, seen, units) for part in parts)))
 
 
@@ -89,6 +121,10 @@ def guarantee(plan: Plan) -> str:
     if bound > 0:
         gap = max(found / bound - 1, 1e-5)
         text += f", so this one is within {share(gap)} of the best"
+    if plan.terms.confidence:
+        text += (
+            ". That bound asks only for the long run, so the gap includes what the confidence costs"
+        )
     if plan.network.on_the_clock:
         weekly = plan.network.hourly_arrivals.shape[1] > DAY_HOURS
         text += (
@@ -100,11 +136,75 @@ def guarantee(plan: Plan) -> str:
     return text + "."
 
 
+def promises(plan: Plan) -> str:
+    """Such as "a map older than 24 hours for at most 2% of the time"."""
+    units, terms = Units.of(plan), plan.terms
+    named = [(*one[2:], f" where {one.column} is {one.value}") for one in terms.class_promises]
+    named += [(*terms.promise, " elsewhere" * bool(named))] if terms.promise else []
+    parts = [
+        f"older than {units.age(age)} for at most {share(most)} of the time{where}"
+        for age, most, where in named
+    ]
+    return "a map " + ", and ".join(parts)
+
+
+def how_often(plan: Plan) -> str:
+    """Over what time the promise is kept."""
+    confidence = plan.terms.confidence
+    return f"in at least {share(confidence)} of months" if confidence else "in the long run"
+
+
+def origin(plan: Plan) -> str:
+    """Which files the sites came from."""
+    *earlier, last = plan.network.sources or [""]
+    if not last:
+        return "The plan does not record which file its sites came from."
+    return f"The sites come from {last}" + f", made from {', '.join(earlier)}" * bool(earlier) + "."
+
+
+def loss_meaning(plan: Plan) -> str:
+    if plan.terms.loss_column:
+        return f"Here each site has its own, from the column “{plan.terms.loss_column}”."
+    if plan.terms.loss == SQUARE:
+        return "Here it is the square of the map's age, so that long waits count most."
+    return f"Here it is “{loss_text(plan.terms.loss)}”."
+
+
+def flags_of(plan: Plan) -> list[str]:
+    """The flags that ask for the plan's terms again."""
+    terms, units, slot = plan.terms, Units.of(plan), plan.network.slot_seconds or math.nan
+
+    def age(slots: int) -> str:
+        lengths = {"d": DAY, "h": HOUR, "min": 60}
+        whole = (
+            f"{slots * slot / one:.0f}{unit}"
+            for unit, one in lengths.items()
+            if slots * slot % one == 0
+        )
+        return next(whole, str(slots))
+
+    flags = []
+    if terms.budget is not None:
+        amount = with_currency(f"{terms.budget * units.slots:.10g}", terms.currency)
+        flags += ["--budget", f"{amount}/{units.period}"]
+    named = [(f"{one.column}={one.value}:", *one[2:]) for one in terms.class_promises]
+    for whom, slots, most in named + ([("", *terms.promise)] if terms.promise else []):
+        flags += ["--promise", f"{whom}{age(slots)}:{100 * most:.10g}%"]
+    if terms.confidence:
+        flags += ["--confidence", f"{100 * terms.confidence:.10g}%"]
+    if terms.loss != SQUARE:
+        flags += ["--loss", terms.loss if isinstance(terms.loss, str) else str(list(terms.loss))]
+    if terms.overdue_after and not terms.promise and age(terms.overdue_after) != "1d":
+        flags += ["--overdue-after", age(terms.overdue_after)]
+    return flags
+
+
 def _headline(plan: Plan, seen: Outlook, units: Units) -> str:
     spent = plan.spending * units.slots
-    figures, most = 4, math.inf if plan.budget is None else plan.budget * units.slots * (1 + 1e-12)
-    while figures < 15 and float(number(spent, figures).replace(",", "")) > most:
-        figures += 1  # rounding must not seem to pass the budget
+    figures, most = 0, math.inf if plan.budget is None else plan.budget * units.slots * (1 + 1e-12)
+    bare = units._replace(currency=None)
+    while figures < 15 and float(bare.cash(spent, figures).replace(",", "")) > most:
+        figures = max(figures + 1, 4)  # rounding must not seem to pass the budget
     text = f"This plan spends {units.money(plan.spending, figures)} on {sites(len(plan))}"
     weights, ages = plan.network.weights, plan.figures["mean_age"]
     if updated := ages[~plan.never_updated].size:
@@ -114,6 +214,8 @@ def _headline(plan: Plan, seen: Outlook, units: Units) -> str:
         text += f" ({units.age(seen.this.mean_age)} when sites count by their weight)"
     if plan.budget is not None and plan.spending < 0.995 * plan.budget:
         why = "it would buy nothing" if plan.price == 0 else "it is too little for any further step"
+        if plan.terms.confidence and plan.price:
+            why = "that is room for the dearer months"
         text += f". Of the budget, {units.money(plan.budget - plan.spending)} is left: {why}"
     return text + "."
 
@@ -121,13 +223,14 @@ def _headline(plan: Plan, seen: Outlook, units: Units) -> str:
 def _promise(plan: Plan, seen: Outlook, units: Units) -> str:
     if not plan.terms.overdue_after:
         return ""
-    older = f"older than {units.age(plan.terms.overdue_after)}"
-    if not plan.promise:
+    if not plan.terms.has_promise:
+        older = f"older than {units.age(plan.terms.overdue_after)}"
         return f"Over all sites, the map is {older} for {share(plan.overdue)} of the time."
-    kept = len(plan) - seen.this.breaking
-    where = "every site" if kept == len(plan) else f"{kept:,} of the {sites(len(plan))}"
-    text = f"The promise, a map {older} for at most {share(plan.promise.share)} of the time, is "
-    text += f"kept at {where}."
+    promised = int(plan.site_terms.promised.sum())
+    kept = promised - int(plan.figures["impossible"].sum())
+    where = "every site" if kept == len(plan) else f"{kept:,} of the {sites(promised)}"
+    where += " that it covers" * (promised < len(plan))
+    text = f"The promise, {promises(plan)}, is kept {how_often(plan)} at {where}."
     if seen.cheapest and plan.budget is not None:
         text += (
             f" The promise alone would cost {_about(seen)}{units.money(seen.cheapest.spending)}."
@@ -139,17 +242,52 @@ def _impossible(plan: Plan, _: Outlook, units: Units) -> str:
     factors = plan.figures["participation_factor"][plan.figures["impossible"]]
     if not factors.size:
         return ""
-    text = f"{sites(factors.size)} cannot keep it even if every vehicle is always paid. "
-    text += f"{'It gets' if factors.size == 1 else 'They get'} "
+    text = f"{sites(factors.size)} cannot keep it even if every vehicle is always paid. To come as "
+    text += f"near as can be, {'it does' if factors.size == 1 else 'they do'} just that, for "
     text += units.money(plan.impossible_spending)
-    if plan.budget is None:
-        rest = plan.spending - plan.impossible_spending
-        text += f", by always paying everybody; the other sites get {units.money(rest)}"
     if (enough := factors[factors < np.inf]).size:
         span = " to ".join(dict.fromkeys(number(one) for one in (enough.min(), enough.max())))
         text += f". To keep it there, {span} times as many vehicles would have to take part"
     if hopeless := factors.size - enough.size:
         text += f". At {sites(hopeless)}, no number of vehicles would do"
+    return text + "."
+
+
+def _month(plan: Plan, seen: Outlook, units: Units) -> str:
+    if not (month := seen.month):
+        return ""
+    chance = plan.terms.confidence or 0.95
+    text = f"By simulation, a month's bill stays within {units.cash(month.bill_at(chance))} in "
+    text += f"{share(chance)} of months"
+    if plan.budget is not None:
+        text += f", and passes the budget in {month.chance_over(plan.budget * units.slots):.0%}"
+    if plan.terms.has_promise:
+        missing, promised = number(month.missing, 2), sites(int(plan.site_terms.promised.sum()))
+        text += f". In an average month, the promise is missed at {missing} of the {promised}"
+    return text + "."
+
+
+def _thumb(plan: Plan, seen: Outlook, units: Units) -> str:
+    if not (thumb := seen.thumb):
+        return ""
+    rule, rival = thumb.rule, thumb.plan
+    text = (
+        f"A rule of thumb, to pay everybody at every site once the map is {units.age(thumb.age)} "
+    )
+    text += f"old, would cost {_about(seen)}{units.money(rule.spending)} for a "
+    text += f"{mean_age_name(plan)} of {units.age(rule.mean_age)}"
+    if plan.terms.has_promise:
+        text += f", and break the promise at {sites(rule.breaking)} in the long run"
+    text += ". For the same money, "
+    text += (
+        "this plan"
+        if rival is seen.this
+        else "a plan" + " with no promise" * (not thumb.keeps_promise)
+    )
+    text += f" has a loss that is {_compared(rival.loss, rule.loss)}"
+    if rival.mean_age < math.inf:
+        text += f", and a {mean_age_name(plan)} that is {_compared(rival.mean_age, rule.mean_age)}"
+        text += f" ({units.age(rival.mean_age)})"
     return text + "."
 
 
@@ -166,7 +304,8 @@ def _neglected(plan: Plan, _: Outlook, units: Units) -> str:
 
 
 def _more(plan: Plan, seen: Outlook, units: Units) -> str:
-    if not seen.extra:
+    # A stored plan may have had less than the promise now takes.
+    if not seen.extra or seen.more.spending > 1.01 * ((plan.budget or plan.spending) + seen.extra):
         return ""
     text = f"Another {units.money(seen.extra)} would"
     if not seen.more.loss < seen.this.loss * (1 - 1e-6):
@@ -188,20 +327,22 @@ def _equal_shares(plan: Plan, seen: Outlook, units: Units) -> str:
     if math.isinf(equal.loss):
         text += "which is too little for some, this plan keeps the loss finite"
     else:
-        text += f"this plan's loss is {_about(seen)}{_compared(this, equal)}"
+        text += f"this plan's loss is {_about(seen)}{_compared(this.loss, equal.loss)}"
     if equal.mean_age < math.inf:
         text += f". Equal shares give a {mean_age_name(plan)} of {units.age(equal.mean_age)}"
-        if plan.promise:
-            text += f", and break the promise at {_about(seen)}{sites(equal.breaking)}"
+        if plan.terms.has_promise:
+            text += (
+                f", and break the promise at {_about(seen)}{sites(equal.breaking)} in the long run"
+            )
     return text + "."
 
 
-def _compared(this: Outcome, other: Outcome) -> str:
-    if math.isclose(this.loss, other.loss, rel_tol=1e-5):
+def _compared(this: float, other: float) -> str:
+    if math.isclose(this, other, rel_tol=1e-5):
         return "the same"
-    if this.loss < other.loss:
-        return f"{share(1 - this.loss / other.loss)} lower"
-    return f"{share(this.loss / other.loss - 1)} higher" if other.loss else "higher"
+    if this < other:
+        return f"{share(1 - this / other)} lower"
+    return f"{share(this / other - 1)} higher" if other else "higher"
 
 
 def _about(seen: Outlook) -> str:

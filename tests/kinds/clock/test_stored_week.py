@@ -1,8 +1,10 @@
 """A week's traffic, as the first release that knew one stored it. The fixtures never change."""
 
+import io
 import json
 from pathlib import Path
 
+import pandas as pd
 from pytest import approx
 from trajectories import trajectory
 
@@ -22,7 +24,9 @@ def test_the_problem_the_sites_and_the_plan():
     )
     for network in (load_network(SAVED / "sites/week.json"), plan.network):
         assert network.hourly_arrivals[0] == approx(hourly)
-    assert dispatch_csv(plan) == (SAVED / "plans/week/dispatch.csv").read_text()
+    then = pd.read_csv(SAVED / "plans/week/dispatch.csv")
+    today = pd.read_csv(io.StringIO("".join(dispatch_csv(plan))))
+    pd.testing.assert_frame_equal(today[then.columns], then, check_dtype=False)
 
 
 def test_what_a_seed_gives():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import hdmap_gym as hg
+from hdmap_gym.base.files import to_json
 from hdmap_gym.planner.network.network_file import (
     load_network,
     network_fields,
@@ -97,7 +98,7 @@ def test_a_bad_row_is_named(tmp_path, column, value, complaint):
     ids=str,
 )
 def test_a_damaged_file_of_sites_is_refused(damage):
-    fields = json.loads(json.dumps(network_fields(load_network(SITES)), allow_nan=False))
+    fields = json.loads(to_json(network_fields(load_network(SITES))))
     assert len(network_from(fields)) == 3
     with pytest.raises(hg.InputError):
         network_from(fields | damage)

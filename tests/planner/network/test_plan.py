@@ -117,11 +117,11 @@ def test_a_sample_leads_to_the_same_plan(monkeypatch):
     rng = np.random.default_rng(0)
     sites = table(rng.uniform(0.001, 0.2, (1500, 2)), weight=rng.lognormal(0, 1, 1500))
     whole = hg.plan(sites, 5)
-    exact = outlook(whole, curve=False)
+    exact = outlook(whole, in_full=False)
     monkeypatch.setattr(SteadySites, "sample_size", 300)
     plan = hg.plan(sites, 5)
     assert plan.spending <= 5 and whole.lower_bound <= plan.loss <= plan.lower_bound * (1 + 1e-6)
-    estimate = outlook(plan, curve=False)
+    estimate = outlook(plan, in_full=False)
     assert (exact.sample_size, estimate.sample_size) == (None, 300)
     assert estimate.more.loss == approx(exact.more.loss, 0.1)
 

@@ -40,7 +40,7 @@ def test_simulating_the_dispatch_gives_the_stated_figures(cli, by_hour):
             **vars(network) | {"states": None, "arrivals": network.arrivals[:, 9:10]}
         )
     save_network("sites.json", network)
-    cli("plan", "sites.json", "--budget=0.3/slot", "--promise=12h:5%", "--out=plan")
+    cli("plan", "sites.json", "--budget=0.3/slot", "--promise=12h:30%", "--out=plan")
     dispatch, stated = pd.read_csv("plan/dispatch.csv"), pd.read_csv("plan/sites.csv")
     assert list(dispatch) == [
         "site",
@@ -49,7 +49,11 @@ def test_simulating_the_dispatch_gives_the_stated_figures(cli, by_hour):
         "from_age_minutes",
         "until_age_minutes",
         "price",
+        "max_paid_per_slot",
+        "slot_seconds",
+        "timezone",
     ]
+    assert set(map(tuple, dispatch.to_numpy()[:, -3:])) == {(1, 2400, "local")}
     assert dispatch.hour.notna().all() == by_hour and dispatch.until_age_minutes.notna().any()
     runs = simulate(dispatch, network, 18, slots=720, copies=300)
     for column, seen in zip(("mean_payment", "overdue"), runs, strict=True):

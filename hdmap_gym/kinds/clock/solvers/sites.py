@@ -88,10 +88,14 @@ class ClockSites(Sites):
         self.hulls, self.actions = hulls_of(by_state) if among is None else _among(by_state, among)
         self.rough = self._steady(_mean_day(fleets))
         work = len(self._hours) + 20 * len(self.timetable.lengths) + 1_000  # of one, in slots
-        trials = int(effort / len(self) / work)
+        self._effort = int(effort / len(self) / work)  # in trials for each site
+        self._is_few = self._effort >= 2 * _FEW_TRIALS
+
+    @property
+    def _trials(self) -> int:
         # A draft is poor for a rule of one state, or under a loss with a step in it.
-        poor = len(in_state) == 1 or len(loss.starts) > 1
-        self._trials, self._is_few = max(trials, _FEW_TRIALS * poor), trials >= 2 * _FEW_TRIALS
+        poor = len(self._in_state) == 1 or len(self.loss.starts) > 1
+        return max(self._effort, _FEW_TRIALS * poor)
 
     def best(self, rows: Ints, worth: Floats, urgency: Floats, near: Choices | None) -> Choices:
         found, scales = self.blank(len(rows)), self._scales(rows, worth, urgency)
@@ -175,6 +179,9 @@ class ClockSites(Sites):
             windows = turns * logs[period] + logs[rest : rest + period] - logs[:period]
             shares[place] = np.exp(windows).mean()
         return shares
+
+    def updates(self, row: int, firsts: Ints) -> Floats:
+        return self.run(row, firsts).updates
 
     def effects_of(self, row: int, actions: Sequence[int] | Masks) -> Floats:
         """Shape (hours, actions, 3): the money, success and fail of actions, or of each state's."""
