@@ -1,4 +1,4 @@
-"""The named logs. Each tests one thing, and the first three differ only in their logger."""
+"""The named logs. Each tests one thing, and the first two differ only in their logger."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,8 +30,8 @@ _RECIPES = {
     ),
     "impatient": _Recipe(
         "A logger that never waits long enough",
-        (2, 4, 8),
-        {"logged": "lh", "logger": "zero-wait", "epsilon": 0.4},
+        (15, 35, 60),
+        {"logged": "table1-1e-4", "logger": (*_NOBODY, (20, 3)), "epsilon": 0.05},
     ),
     "long-wait": _Recipe(
         "Waits of hundreds of slots, and few updates",

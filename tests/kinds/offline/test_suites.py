@@ -48,6 +48,11 @@ def test_the_suites_never_change():
     )
 
 
+def test_the_impatient_log_never_shows_the_age_at_which_the_optimum_begins_to_recruit():
+    data = hg.collect("offline-impatient")
+    assert not hg.solve(data.problem).policy.table(int(data.observations.max())).any()
+
+
 def test_a_learner_gets_the_seeds_log_without_its_problem_and_is_scored_exactly(run):
     def learn(task):
         assert task.dataset.problem is None
