@@ -46,6 +46,8 @@ class OwnSettings(Settings):
     """Thermometer features of each age, as the network's first layer; 0 for the raw observation."""
     age_visits: Annotated[Whole, Field(ge=0)] = 0
     """With `age_bins`: an age looks like a younger one until this many steps were at or past it."""
+    age_memory: Count | None = None
+    """With `age_visits`: only about this many of the latest steps count; None for all."""
     arrival_memory: Annotated[Number, Field(ge=1)] | None = None
     """Under hidden traffic, the network sees `ArrivalRates` with this memory; None for none."""
     hidden_gamma: Probability | None = None
@@ -83,6 +85,10 @@ class EntropySettings(OwnSettings):
 
     final_ent_coef: Amount | None = None
     """The entropy bonus fades to this, linearly; None keeps it constant."""
+    ent_fraction: Annotated[Number, Field(gt=0)] = 1.0
+    """The share of the budget over which it fades."""
+    ent_limit: Amount | None = None
+    """It starts at no more than this over the typical wait, as long waits have small advantages."""
 
 
 class ExplorationSettings(OwnSettings):
@@ -132,6 +138,10 @@ class DQNSettings(ExplorationSettings):
 class PPOSettings(EntropySettings):
     """PPO's. Its other arguments, such as `policy_kwargs`, may be set too."""
 
+    final_temperature: Annotated[Number, Field(gt=0)] = 1.0
+    """The network's logits are divided by a temperature, which goes from 1 to this."""
+    idle_odds: Amount = 0
+    """The odds of nobody are multiplied by this times the typical wait, if that is over 1."""
     learning_rate: Annotated[Number, Field(gt=0)] = 3e-4
     """The optimiser's step size at the start."""
     gamma: Probability = 0.99

@@ -64,7 +64,6 @@ class PatientDQN(DQN):
     """
 
     idle_epsilon, lateness = 1.0, 0.0
-    patient_from = 0  # the step count before which `idle_epsilon` does not apply
     _extra_slots: Any = 0.0  # that each copy has still to wait
 
     def _sample_action(self, learning_starts: int, *_: Any, **__: Any) -> tuple[Any, Any]:
@@ -73,9 +72,10 @@ class PatientDQN(DQN):
         greedy = values.argmax(dim=1).numpy(force=True)
         late = (greedy != 0) & (self._extra_slots >= 1)
         waits = late | (greedy == 0)
-        epsilon = 1.0 if self.num_timesteps < learning_starts else self.exploration_rate
-        patient = waits & (self.num_timesteps >= self.patient_from)
-        chances = np.where(patient, min(epsilon, self.idle_epsilon), epsilon)
+        # At the start the reward's unit is measured, and long waits would inflate it.
+        learning = self.num_timesteps >= learning_starts
+        epsilon = self.exploration_rate if learning else 1.0
+        chances = np.where(waits & learning, min(epsilon, self.idle_epsilon), epsilon)
         space: Any = self.action_space
         explores = space.np_random.random(self.n_envs) < chances
         drawn = space.np_random.integers(space.n, size=self.n_envs)

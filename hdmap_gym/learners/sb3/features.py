@@ -89,7 +89,7 @@ class MeetAges(BaseCallback):
     def __init__(self, visits: int, states: int, sites: int) -> None:
         super().__init__()
         self._visits, self._states = visits, states
-        self._counts = np.zeros((sites, 1), np.int64)  # by site and age
+        self._counts = np.zeros((sites, 1))  # by site and age
 
     def _on_training_start(self) -> None:
         parts = self.model.policy.modules()
@@ -101,12 +101,37 @@ class MeetAges(BaseCallback):
         rows = seen[:, None] // self._states if discrete else seen[:, :sites].astype(np.int64) - 1
         ages = max(known, rows.max() + 1)
         counts = np.bincount((rows + ages * np.arange(sites)).ravel(), minlength=sites * ages)
-        counts = counts.reshape(sites, ages)
-        counts[:, :known] += self._counts
-        self._counts = counts
+        self._counts = counts.reshape(sites, ages) + np.pad(
+            self._counts, ((0, 0), (0, ages - known))
+        )
         return True
 
     def _on_rollout_end(self) -> None:
         oldest = oldest_met(self._counts, self._visits)
         for extractor in self._extractors:
             extractor.oldest.clamp_(min=extractor.oldest.new_tensor(oldest))
+
+
+class FollowAges(MeetAges):
+    """Counts only about the latest `memory` steps, so the oldest ages also fall again.
+
+    An on-policy learner no longer trains at the ages that its policy has stopped reaching, and its
+    output there drifts. The features change only before a rollout, so its update sees the same.
+    """
+
+    def __init__(self, visits: int, states: int, sites: int, memory: int) -> None:
+        super().__init__(visits, states, sites)
+        self._memory = memory
+
+    def _on_step(self) -> bool:
+        self._counts *= max(0.0, 1 - self.model.n_envs / self._memory)
+        return super()._on_step()
+
+    def _on_rollout_start(self) -> None:
+        if self.n_calls * self.model.n_envs >= self._memory:  # until then, a saved model's stay
+            for extractor in self._extractors:
+                extractor.oldest.fill_(1)
+        super()._on_rollout_end()
+
+    def _on_rollout_end(self) -> None:
+        pass

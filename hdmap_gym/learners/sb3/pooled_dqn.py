@@ -70,8 +70,6 @@ class PooledDQNTrainer(DQNTrainer):
             return aids
         interval = model.target_update_interval
         model.target_update_interval = interval * model.n_envs // self.settings.n_envs
-        # The reward's unit is measured at the start, and long waits would inflate it.
-        model.patient_from = model.learning_starts
         return [aid for aid in aids if not isinstance(aid, AnchorValues)]  # c does its job
 
 

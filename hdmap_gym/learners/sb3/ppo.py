@@ -1,17 +1,26 @@
-"""`ppo`: Stable-Baselines3's PPO, with an entropy bonus that fades.
+"""`ppo`: Stable-Baselines3's PPO, with a policy that explores less and less.
 
-The rollout buffer, the advantages, the policy class, the loss and `train()` are SB3's own.
+The rollout buffer, the advantages, the loss and `train()` are SB3's own. The entropy bonus fades,
+and the network's last layer has a temperature that falls.
 """
 
+import math
 from typing import Any, ClassVar
 
+import torch
+from gymnasium.spaces import Discrete
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import LinearSchedule
+from torch import Tensor
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.learners.sb3.training import Trainer
 from hdmap_gym.learners.settings import EntropySettings, OwnSettings, PPOSettings
 from hdmap_gym.learners.task import Task
+from hdmap_gym.learners.waits import typical_wait
+
+_LATE = 4  # the power of the budget's used share by which the temperature falls
 
 
 class EntropyTrainer(Trainer):
@@ -21,10 +30,13 @@ class EntropyTrainer(Trainer):
     settings: EntropySettings
 
     def prepare(self, model: Any, task: Task) -> list[BaseCallback]:
-        aids, last = super().prepare(model, task), self.settings.final_ent_coef
-        if last is not None:
-            last_step = model.num_timesteps + self.budget(task)
-            aids.append(FadeEntropy(model.ent_coef, last, last_step))
+        aids, settings = super().prepare(model, task), self.settings
+        if settings.ent_limit is not None:
+            most = settings.ent_limit / typical_wait(task.beta, task.loss)
+            model.ent_coef = min(model.ent_coef, most)
+        if settings.final_ent_coef is not None:
+            fade = LinearSchedule(model.ent_coef, settings.final_ent_coef, settings.ent_fraction)
+            aids.append(FadeEntropy(fade, model.num_timesteps + self.budget(task)))
         return aids
 
 
@@ -41,15 +53,79 @@ class PPOTrainer(EntropyTrainer):
             if size == 1 and settings.normalize_advantage:
                 raise InputError(f"{name}: must be 2 or more, unless normalize_advantage=no")
 
+    def arguments(self, task: Task | None) -> dict[str, Any]:
+        settings, arguments = self.settings, super().arguments(task)
+        tempered = settings.final_temperature != 1 or settings.idle_odds
+        if tempered and arguments["policy"] == "MlpPolicy":
+            arguments["policy"] = TemperedPolicy
+        return arguments
+
+    def prepare(self, model: Any, task: Task) -> list[BaseCallback]:
+        settings, aids = self.settings, super().prepare(model, task)
+        if isinstance(model.policy, TemperedPolicy):
+            if isinstance(model.action_space, Discrete):
+                odds = max(1.0, settings.idle_odds * typical_wait(task.beta, task.loss))
+                model.policy.action_net.prior[0] = math.log(odds)
+            aids.append(Cool(settings.final_temperature, model.num_timesteps + self.budget(task)))
+        return aids
+
+
+class TemperedPolicy(ActorCriticPolicy):
+    """SB3's policy, with logits = the network's output / temperature + prior.
+
+    After a long wait, a small chance of recruiting in each slot does almost as well as a sure one.
+    So nothing lifts that chance over a half, and the likeliest action may be to idle for ever.
+    The prior favours nobody, so that such a small chance is an output of 0. As the temperature
+    falls, the policy then comes to recruit surely at the ages where its output leans that way.
+    """
+
+    action_net: Any
+
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        self.action_net = _TemperedHead(self.action_net)
+
+
+class _TemperedHead(torch.nn.Module):
+    temperature: Tensor
+    prior: Tensor
+
+    def __init__(self, linear: torch.nn.Linear) -> None:
+        super().__init__()
+        self.linear = linear
+        self.register_buffer("temperature", torch.ones(()))
+        self.register_buffer("prior", torch.zeros(linear.out_features))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        logits: Tensor = self.linear(hidden) / self.temperature + self.prior
+        return logits
+
+
+class Cool(BaseCallback):
+    """Lowers the temperature from 1 to `last`, mostly late, and only between rollouts."""
+
+    model: Any
+
+    def __init__(self, last: float, last_step: int) -> None:
+        super().__init__()
+        self._last, self._last_step = last, last_step
+
+    def _on_rollout_start(self) -> None:
+        used = self.model.num_timesteps / self._last_step
+        self.model.policy.action_net.temperature.fill_(self._last ** (used**_LATE))
+
+    def _on_step(self) -> bool:
+        return True
+
 
 class FadeEntropy(BaseCallback):
     """The bonus starts high, or an action that is poor at young ages dies out at all ages."""
 
     model: Any
 
-    def __init__(self, first: float, last: float, last_step: int) -> None:
+    def __init__(self, schedule: LinearSchedule, last_step: int) -> None:
         super().__init__()
-        self._schedule, self._last_step = LinearSchedule(first, last, 1.0), last_step
+        self._schedule, self._last_step = schedule, last_step
 
     def _on_rollout_end(self) -> None:
         self.model.ent_coef = self._schedule(1 - self.num_timesteps / self._last_step)

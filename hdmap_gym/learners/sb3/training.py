@@ -24,7 +24,7 @@ from hdmap_gym.base.checks import one_of, suggest
 from hdmap_gym.base.errors import InputError, brief, explain
 from hdmap_gym.envs.wrappers import VectorArrivalRates
 from hdmap_gym.learners.sb3.env import make_vec_env
-from hdmap_gym.learners.sb3.features import AgeExtractor, MeetAges, MetAgeExtractor
+from hdmap_gym.learners.sb3.features import AgeExtractor, FollowAges, MeetAges, MetAgeExtractor
 from hdmap_gym.learners.sb3.model_file import load_saved, network_of, save_model, take_over
 from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredRewards
 from hdmap_gym.learners.settings import DQNSettings, OwnSettings, PPOSettings, Switch
@@ -171,8 +171,11 @@ class Trainer:
         aids: list[BaseCallback] = []
         if isinstance(model.env, CentredRewards) and hasattr(model, "q_net_target"):
             aids.append(AnchorValues(model.env))
-        if self.settings.age_visits:
-            aids.append(MeetAges(self.settings.age_visits, task.states, task.sites))
+        visits, memory = self.settings.age_visits, self.settings.age_memory
+        if visits and memory:
+            aids.append(FollowAges(visits, task.states, task.sites, memory))
+        elif visits:
+            aids.append(MeetAges(visits, task.states, task.sites))
         return aids
 
     def _network(self, given: Any, task: Task | None) -> dict[str, Any]:
