@@ -1,9 +1,9 @@
-"""Choose DQN's or PPO's settings, on the random problems and cities of tuning_problems.py.
+"""Choose a learner's settings, on the random problems and cities of tuning_problems.py.
 
-    python agents/tune.py pooled-dqn --trials 12     # an Optuna search, which resumes
-    python agents/tune.py pooled-dqn --ablate        # the tuned preset without each of its parts
+    python agents/tune.py ppo --trials 12     # an Optuna search, which resumes
+    python agents/tune.py ppo --ablate        # the tuned preset without each of its parts
 
-The search begins at `STARTS`. Whatever it does not vary keeps its tuned value.
+The search begins at the tuned preset. Whatever it does not vary keeps its tuned value.
 """
 
 import argparse
@@ -14,15 +14,36 @@ from typing import Any
 
 import optuna
 from optuna.distributions import FloatDistribution as Real
+from optuna.distributions import IntDistribution as Whole
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from tuning_problems import CASES
 
 from hdmap_gym.learners import task
+from hdmap_gym.learners.presets import TUNED
 from hdmap_gym.scoring.kind import EnvSettings
 from hdmap_gym.study.arms import plan_runs
 from hdmap_gym.study.run import execute
 
 SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
+    "dqn": {
+        "learning_rate": Real(0.0015, 0.008, log=True),
+        "gamma": Real(0.998, 0.9995, step=0.0005),
+        "age_bins": Whole(12, 40, step=4),
+        "exploration_final_eps": Real(0.3, 0.6, step=0.05),
+        "idle_exploration": Real(0.3, 0.9, step=0.3),
+        "lateness": Real(0.15, 0.6, step=0.15),
+    },
+    "ppo": {
+        "learning_rate": Real(0.002, 0.006, log=True),
+        "gae_lambda": Real(0.4, 0.9, step=0.1),
+        "n_epochs": Whole(2, 4),
+        "age_bins": Whole(20, 32, step=4),
+        "ent_coef": Real(0.06, 0.2, step=0.02),
+        "ent_fraction": Real(0.6, 1.0, step=0.1),
+        "ent_limit": Real(1.5, 6.0, log=True),
+        "final_temperature": Real(0.03, 0.2, log=True),
+        "idle_odds": Real(0.04, 0.25, log=True),
+    },
     "pooled-dqn": {
         "learning_rate": Real(0.003, 0.007, step=0.001),
         "soap_momentum": Real(0.1, 0.7, step=0.2),
@@ -38,15 +59,29 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
         "rare_ages": Real(0.4, 0.8, step=0.1),
     },
 }
-STARTS = {"pooled-dqn": (0.004, 0.5, 0.6, 0.2), "pooled-ppo": (0.007, 0.06, 0.8, 0.02, 0.15, 0.7)}
 
-# Each part that tuned-v0 lacks: the value that turns it off, and the cases that it is there for.
+# For each part of a preset: the value that turns it off, and the cases that it is there for.
 _SHARED = {
     "arrival_memory": (None, ["hidden"]),
     "hidden_gamma": (None, ["hidden"]),
     "age_visits": (0, ["longer-wait", "four-types", "deadline", "traffic"]),
 }
 PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
+    "dqn": _SHARED
+    | {
+        "soap": (False, ["longer-wait"]),
+        "dueling": (False, ["longer-wait"]),
+        "idle_exploration": (None, ["longer-wait"]),
+        "lateness": (0, ["longer-wait"]),
+    },
+    "ppo": _SHARED
+    | {
+        "soap": (False, ["longer-wait"]),
+        "age_memory": (None, ["longer-wait"]),
+        "ent_limit": (None, ["poor-sensors"]),
+        "final_temperature": (1, ["longer-wait"]),
+        "idle_odds": (0, ["longer-wait"]),
+    },
     "pooled-dqn": _SHARED
     | {
         "soap": (False, ["longer-wait"]),
@@ -63,6 +98,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
         "tied_advantages": (False, ["longer-wait"]),
         "barrier": (0, ["slow-switch", "late-switch", "short-wait", "traffic"]),
         "patience": (0, ["longer-wait"]),
+        "rare_ages": (None, ["slow-switch", "late-switch"]),
     },
 }
 
@@ -101,7 +137,7 @@ def search(algo: str, trials: int, steps: int, out: Path) -> None:
         load_if_exists=True,
     )
     space = SPACES[algo]
-    study.enqueue_trial(dict(zip(space, STARTS[algo], strict=True)), skip_if_exists=True)
+    study.enqueue_trial({name: TUNED[algo][name] for name in space}, skip_if_exists=True)
     while (done := sum(trial.state.is_finished() for trial in study.trials)) < trials:
         study.sampler = optuna.samplers.TPESampler(n_startup_trials=6, seed=done)
         trial = study.ask(space)
@@ -111,7 +147,7 @@ def search(algo: str, trials: int, steps: int, out: Path) -> None:
     print(f"best score {study.best_value:.3f} with {study.best_params}")
 
 
-def ablate(algo: str, seeds: int, steps: int) -> None:
+def ablate(algo: str, parts: list[str], seeds: int, steps: int) -> None:
     """Print a table of mean gaps, with each part and without it."""
 
     def mean_gap(name: str, settings: dict[str, Any]) -> str:
@@ -119,7 +155,8 @@ def ablate(algo: str, seeds: int, steps: int) -> None:
         return f"{fmean(gaps):.3%}"
 
     whole: dict[str, str] = {}
-    for part, (off, names) in PARTS[algo].items():
+    for part in parts or PARTS[algo]:
+        off, names = PARTS[algo][part]
         for name in names:
             whole[name] = whole.get(name) or mean_gap(name, {})
             row = algo, f"`{part}`", name, whole[name], mean_gap(name, {part: off})
@@ -132,12 +169,14 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=12)
     parser.add_argument("--steps", type=int, default=1_000_000, help="each case gets a share")
     parser.add_argument("--out", type=Path, default=Path("runs/tuning"))
-    parser.add_argument("--ablate", action="store_true", help="leave out each part in turn")
+    parser.add_argument("--ablate", nargs="*", metavar="PART", help="leave out these, or each")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each figure of --ablate")
     options = parser.parse_args()
     task.CHECKPOINTS = 1  # only the last policy counts here, and some scores are slow
-    if options.ablate:
-        ablate(options.algo, options.seeds, options.steps)
+    if set(options.ablate or ()) - PARTS[options.algo].keys():
+        parser.error(f"--ablate: the parts are {', '.join(PARTS[options.algo])}")
+    if options.ablate is not None:
+        ablate(options.algo, options.ablate, options.seeds, options.steps)
     else:
         search(options.algo, options.trials, options.steps, options.out)
 

@@ -50,6 +50,7 @@ CASES = {
     "late-switch": Case(hg.random_problem(169), 0.5, 0.0005),
     "slow-switch": Case(hg.random_problem(156), 0.5, 0.0005),
     "long-wait": Case(long_wait(109), 1.0, 0.002),
+    "poor-sensors": Case(long_wait(112), 1.0, 0.002),
     "four-types": Case(hg.random_problem(100, types=4), 0.5, 0.0005),
     "city": Case(hg.random_city(101, sites=3, cap=1), 1.0, 0.002),
     "hidden": Case(road(102, states=2, stay=0.998), 1.0, 0.005, "hidden"),

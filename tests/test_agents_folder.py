@@ -42,9 +42,11 @@ def test_the_city_agent_beats_the_myopic_policy(cli, monkeypatch):
 
 
 @pytest.mark.train
-def test_plain_sb3(cli, monkeypatch):
-    run_script(monkeypatch, "plain_sb3.py", "--steps=2000", "--out=run")
-    assert cli.json("evaluate", "run")["average_cost"] >= hg.solve("default").average_cost
+def test_plain_sb3_learns_and_records_what_it_printed(cli, monkeypatch, capsys):
+    run_script(monkeypatch, "plain_sb3.py", "--steps=20000", "--problem=lh", "--out=run")
+    printed, gap = capsys.readouterr().out, cli.json("evaluate", "run")["gap"]
+    assert f"20,000 steps: gap {gap:.3%}" in printed
+    assert gap < hg.evaluate("lh", [3]).gap / 3
 
 
 @pytest.mark.train
@@ -55,14 +57,13 @@ def test_the_tuning_script(tmp_path, monkeypatch, capsys):
     import tune
 
     for algo, space in tune.SPACES.items():
-        assert all(one.low <= TUNED[algo].get(name, 0) <= one.high for name, one in space.items())
+        assert all(one.low <= TUNED[algo][name] <= one.high for name, one in space.items())
         assert TUNED[algo].keys() >= tune.PARTS[algo].keys()
     monkeypatch.setattr(tune, "CASES", {"deadline": tune.CASES["deadline"]})
-    monkeypatch.setitem(tune.PARTS, "pooled-ppo", {"barrier": (0, ["deadline"])})
-    for flag in ("--trials=1", "--ablate"):
-        monkeypatch.setattr(
-            sys, "argv", ["tune", "pooled-ppo", flag, "--steps=16000", f"--out={tmp_path}"]
-        )
+    for flags in (["--trials=1"], ["--ablate", "age_visits", "--seeds=1"]):
+        monkeypatch.setitem(tune.PARTS["ppo"], "age_visits", (0, ["deadline"]))
+        monkeypatch.setattr(sys, "argv", ["", "ppo", *flags, "--steps=16000", f"--out={tmp_path}"])
         tune.main()
-    printed = capsys.readouterr().out
-    assert "best score" in printed and "| pooled-ppo | `barrier` | deadline |" in printed
+    trial, best, row = capsys.readouterr().out.splitlines()
+    assert "'ent_limit': 2.4" in trial and best.startswith("best score")
+    assert row.startswith("| ppo | `age_visits` | deadline |")

@@ -22,7 +22,7 @@ def test_declared_defaults_are_those_of_sb3(algo):
 
     declared = {"dqn": DQNSettings, "ppo": PPOSettings}[algo]
     arguments = inspect.signature(getattr(stable_baselines3, algo.upper())).parameters
-    for name in inspect.get_annotations(declared):
+    for name in inspect.get_annotations(declared).keys() - {"final_temperature", "idle_odds"}:
         assert declared.model_fields[name].default == arguments[name].default
 
 
@@ -74,7 +74,9 @@ def test_dueling_no_builds_a_plain_network(cli):
         ("dqn", 'net_arch=[{"pi":[8],"vf":[8]}]', "one network"),
         ("dqn", "start_from=nowhere", "does not exist"),
         ("ppo", "net_arch=64", "list of widths"),
-        ("ppo", "batch_size=1", "2 or more"),
+        ("pooled-ppo", "batch_size=1", "2 or more"),
+        ("pooled-ppo", "final_temperature=0.5", "barrier"),
+        ("ppo", "final_temperature=0", "ppo.final_temperature"),
         ("ppo", "activation=relu7", "ppo.activation"),
         ("ppo", "policy=MlpPolicyy", "ppo.policy"),
         ("ppo", 'policy_kwargs={"net_arc":[8]}', "did you mean 'net_arch'"),

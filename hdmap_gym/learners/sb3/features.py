@@ -89,7 +89,7 @@ class MeetAges(BaseCallback):
     def __init__(self, visits: int, states: int, sites: int) -> None:
         super().__init__()
         self._visits, self._states = visits, states
-        self._counts = np.zeros((sites, 1))  # by site and age
+        self._counts: Any = np.zeros((sites, 1))  # by site and age
 
     def _on_training_start(self) -> None:
         parts = self.model.policy.modules()

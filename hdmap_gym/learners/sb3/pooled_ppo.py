@@ -21,6 +21,7 @@ from torch import Tensor
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.checks import Number
+from hdmap_gym.base.errors import InputError
 from hdmap_gym.learners.sb3.pool import Pairs, ReplayPool, nearness
 from hdmap_gym.learners.sb3.ppo import PPOTrainer
 from hdmap_gym.learners.settings import Amount, PPOSettings, Switch
@@ -52,6 +53,11 @@ class PooledPPOTrainer(PPOTrainer):
     own_settings = PooledPPOSettings
     needs_ages = True
     settings: PooledPPOSettings
+
+    def check(self) -> None:
+        super().check()
+        if self.tempered and (self.settings.barrier or self.settings.patience):
+            raise InputError("barrier and patience must be 0 with final_temperature or idle_odds")
 
     def arguments(self, task: Task | None) -> dict[str, Any]:
         arguments = super().arguments(task)

@@ -53,10 +53,13 @@ class PPOTrainer(EntropyTrainer):
             if size == 1 and settings.normalize_advantage:
                 raise InputError(f"{name}: must be 2 or more, unless normalize_advantage=no")
 
+    @property
+    def tempered(self) -> bool:
+        return self.settings.final_temperature != 1 or self.settings.idle_odds > 0
+
     def arguments(self, task: Task | None) -> dict[str, Any]:
-        settings, arguments = self.settings, super().arguments(task)
-        tempered = settings.final_temperature != 1 or settings.idle_odds
-        if tempered and arguments["policy"] == "MlpPolicy":
+        arguments = super().arguments(task)
+        if self.tempered and arguments["policy"] == "MlpPolicy":
             arguments["policy"] = TemperedPolicy
         return arguments
 

@@ -20,7 +20,8 @@ from hdmap_gym.learners.sb3.rewards import CentredRewards  # noqa: E402
 
 pytestmark = pytest.mark.train
 
-HOOKS = {"_on_training_start", "_on_step", "_on_rollout_end", "_on_training_end"}
+HOOKS = {"_on_training_start", "_on_rollout_start", "_on_step", "_on_rollout_end"}
+HOOKS |= {"_on_training_end"}
 TESTED = HOOKS | {"_sample_action", "_last_obs", "_options", "_reset_options", "_get_indices"}
 TESTED |= {"_update_learning_rate", "_n_updates", "_excluded_save_params"}
 TESTED |= {"_build", "_predict", "_get_action_dist_from_latent"}  # as test_pooled_ppo.py does
@@ -34,6 +35,9 @@ class Spy(BaseCallback):
     def _on_training_start(self):
         self.events.append("start")
         self.first = self.model._last_obs.copy()
+
+    def _on_rollout_start(self):
+        self.events.append("collect")
 
     def _on_step(self):
         self.events.append("step")
@@ -72,8 +76,9 @@ def test_no_other_private_name_is_used():
 def test_dqn_acts_through_sample_action_on_the_last_observation():
     arguments = list(inspect.signature(sb3.DQN._sample_action).parameters)
     assert arguments == ["self", "learning_starts", "action_noise", "n_envs"]
-    model = dqn.PatientDQN(dqn.DuelingPolicy, hg.sb3.make_vec_env(n_envs=2), buffer_size=20)
-    model.idle_epsilon = 0  # so it idles, where SB3's own warm-up would act at random
+    env = hg.sb3.make_vec_env(n_envs=2)
+    model = dqn.PatientDQN(dqn.DuelingPolicy, env, buffer_size=20, learning_starts=0, train_freq=8)
+    model.idle_epsilon, model.exploration_schedule = 0, lambda _: 1  # SB3 would act at random
     model.learn(16)
     assert not model.replay_buffer.actions.any()
     assert model._last_obs.tolist() == [[9], [9]]
@@ -92,7 +97,7 @@ def test_callbacks_run_after_the_reset_and_before_each_update():
     spy = Spy()
     env = hg.sb3.make_vec_env(n_envs=2)
     sb3.PPO("MlpPolicy", env, n_steps=2, batch_size=4, n_epochs=1).learn(8, callback=spy)
-    steps = ["step", "step"]
+    steps = ["collect", "step", "step"]
     assert spy.events == ["start", *steps, ("rollout", 0), *steps, ("rollout", 1), "end"]
     assert spy.first.tolist() == [[1], [1]]
 

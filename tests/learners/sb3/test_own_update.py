@@ -21,8 +21,8 @@ from hdmap_gym.learners.sb3.features import MeetAges  # noqa: E402
 
 pytestmark = pytest.mark.train
 
-# All that a subclass may define: how DQN explores, and what its file leaves out.
-FREE = {"_sample_action", "_excluded_save_params", "make_q_net"}
+# All that a subclass may define: how DQN explores, what its file leaves out, and the networks.
+FREE = {"_sample_action", "_excluded_save_params", "make_q_net", "_build"}
 HOOKS = ("on_training_start", "on_rollout_start", "on_step", "on_rollout_end", "on_training_end")
 
 
@@ -89,7 +89,7 @@ def test_that_of_a_pooled_learner_is_not(monkeypatch, algo, expected):
 
 def test_a_callback_that_moves_the_weights_is_noticed(monkeypatch):
     def nudge(callback):
-        callback.model.policy.action_net.bias.data += 0.1
+        callback.model.policy.value_net.bias.data += 0.1
 
     monkeypatch.setattr(MeetAges, "_on_training_end", nudge)
     assert departures(monkeypatch, "ppo") == {"weights"}

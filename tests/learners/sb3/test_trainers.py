@@ -20,7 +20,7 @@ from stable_baselines3 import DQN, PPO  # noqa: E402
 
 from hdmap_gym.kinds.site.kind import SiteKind  # noqa: E402
 from hdmap_gym.learners.sb3.dqn import PatientDQN  # noqa: E402
-from hdmap_gym.learners.sb3.features import AgeExtractor  # noqa: E402
+from hdmap_gym.learners.sb3.features import AgeExtractor, FollowAges, MetAgeExtractor  # noqa: E402
 
 pytestmark = pytest.mark.train
 
@@ -63,7 +63,7 @@ def assert_acts_by(policy, folder, observations, ages):
 def test_a_saved_model_acts_as_it_was_scored(tmp_path, algo, observation):
     (folder := tmp_path / algo).mkdir()
     env, ages = EnvSettings(observation=observation, max_age=200), torch.arange(1, 201)
-    patient = {"patience": 3} if algo == "pooled-ppo" else {}
+    patient = {"pooled-ppo": {"patience": 3}, "ppo": {"idle_odds": 1}}.get(algo, {})
     _, policy = run_of(algo, hg.scenario("table1-1e-2"), 40_000, folder, env, **patient)
     assert len(policy.switches) > 1
     shown = ages - 1 if observation == "discrete" else ages[:, None].float()
@@ -137,6 +137,33 @@ def test_a_saved_network_treats_ages_that_it_never_met_alike(tmp_path, observati
     ages = torch.tensor([[1], [2], [result.oldest_age], [200]]) - int(observation == "discrete")
     first, second, oldest, last = values(ages).tolist()
     assert first != second != oldest == approx(last)
+
+
+def test_the_oldest_age_follows_the_latest_steps():
+    network = {"features_extractor_class": MetAgeExtractor}
+    model = PPO("MlpPolicy", hg.sb3.make_vec_env(n_envs=2), batch_size=2, policy_kwargs=network)
+    follow, oldest = FollowAges(visits=3, states=1, sites=1, memory=20), []
+    follow.init_callback(model)
+    follow.on_training_start({}, {})
+    for age in [50] * 10 + [7] * 20:
+        follow.update_locals({"new_obs": np.full((2, 1), age)})
+        follow.on_step()
+        follow.on_rollout_start()
+        oldest.append(model.policy.features_extractor.oldest.item())
+    # Ten steps leave a count of 20 * (1 - 0.9**10) = 13, which is under 3 after 14 more.
+    assert oldest == [1] + [50] * 22 + [7] * 7
+
+
+def test_ppo_ends_cold_with_a_prior_and_a_bonus_that_follow_the_typical_wait(tmp_path):
+    slow = hg.scenario("lh").model_copy(update={"beta": 1e-6})  # a typical wait of 100
+    settings = {"idle_odds": 0.5, "ent_limit": 2, "final_ent_coef": None}
+    trained("ppo", slow, 8000, tmp_path, final_temperature=0.1, **settings)
+    model = PPO.load(tmp_path / "model.zip")
+    head, hidden = model.policy.action_net, torch.ones(1, 32)
+    temperature = 0.1 ** (0.75**4)  # the last of four rollouts began at three quarters
+    logits = head.linear(hidden) / temperature + torch.tensor([50.0, 1, 1, 1]).log()
+    assert head(hidden)[0].tolist() == approx(logits[0].tolist())
+    assert model.ent_coef == approx(0.02)
 
 
 def test_late_copies_wait_longer_by_their_share_of_the_greedy_wait():
