@@ -13,7 +13,8 @@ Algos = Annotated[
         "NAME",
         "dqn, ppo, diffq, psrl, counting, pooled-dqn, pooled-ppo, shared-q, a comparison policy, "
         "or module:name for your own function or a class in the style of Stable-Baselines3. "
-        "May be repeated.  [default: dqn and ppo]",
+        "On a log: cloning and pessimistic, or model, importance and doubly-robust. "
+        "May be repeated.  [default: dqn and ppo, or those of a log]",
         "--algo",
     ),
 ]

@@ -6,5 +6,6 @@ Start at `task.py`, and then read `diffq.py`, the shortest learner.
     registry, settings, presets     from an algorithm's name to a learner and its settings
     sb3/                            `dqn`, `ppo`, their pooled forms, and any other SB3 algorithm
     diffq, counts, psrl, shared_q   the other learners; `counts` has `counting`
+    offline                         those that learn from a log, or estimate from one
     copies, waits, soap             parts that several learners share
 """

@@ -5,11 +5,13 @@ It has no discount and no resets. Each step moves Q(s, a), and the mean reward w
     reward - mean reward + max Q(next s) - Q(s, a).
 """
 
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
+from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.checks import Probability
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.policy import Policy
@@ -61,5 +63,18 @@ def diffq(task: Task) -> None:
             row[action] += change
             mean_reward += settings.eta * change
         # Its last row holds at all the ages that it never met, so that one must recruit somebody.
-        beyond = 1 + np.argmax(np.array(values[-1])[:, 1:], axis=1)
-        task.record(Policy.from_table(np.vstack([np.argmax(values, axis=2), beyond])))
+        table = np.array([*values, values[-1]])
+        just_worse = np.nextafter(table[-1, :, 1:].max(axis=1), -np.inf)
+        table[-1, :, 0] = np.minimum(table[-1, :, 0], just_worse)
+        task.record(Policy.from_table(table.argmax(axis=2)), q=partial(_looked_up, table))
+
+
+def _looked_up(table: Floats, observations: Any) -> Floats:
+    """The table's rows for a batch of observations, of either form."""
+    states = table.shape[1]
+    if observations.ndim == 1:
+        index, state = np.divmod(observations, states)
+    else:
+        index = observations[:, 0].astype(int) - 1
+        state = observations[:, 1:].argmax(axis=1) if states > 1 else 0
+    return np.asarray(table[np.minimum(index, len(table) - 1), state])

@@ -12,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
 from hdmap_gym.base.errors import InputError
+from hdmap_gym.learners.sb3.rewards import CentredRewards
 from hdmap_gym.learners.sb3.training import Trainer
 from hdmap_gym.learners.settings import DQNSettings
 from hdmap_gym.learners.task import Task
@@ -49,6 +50,18 @@ class DQNTrainer(Trainer):
             if settings.idle_exploration is not None:
                 model.idle_epsilon = settings.idle_exploration / typical_wait(task.beta, task.loss)
         return super().prepare(model, task)
+
+    def critic(self, model: Any) -> dict[str, Any]:
+        discount = model.gamma if model.gamma < 1 else None
+
+        def q(observations: Any) -> Any:
+            with torch.no_grad():
+                values = model.q_net(model.policy.obs_to_tensor(observations)[0])
+            learned = values.numpy(force=True).astype(float)
+            centred = isinstance(model.env, CentredRewards)
+            return model.env.in_env_units(learned, discount) if centred else learned
+
+        return {"q": q, "discount": discount}
 
 
 class PatientDQN(DQN):

@@ -64,6 +64,10 @@ class PooledDQNTrainer(DQNTrainer):
     def model_class(self) -> type[DQN]:
         return PooledDQN if self.settings.pools else super().model_class()
 
+    def critic(self, model: Any) -> dict[str, Any]:
+        """The pooled update leaves the values' level free, so they have no bias to measure."""
+        return {} if self.settings.pools else super().critic(model)
+
     def prepare(self, model: Any, task: Task) -> list[BaseCallback]:
         aids = super().prepare(model, task)
         if not self.settings.pools:

@@ -56,9 +56,17 @@ class CentredRewards(VecNormalize):
         for name in _STATISTICS:
             setattr(self, name, statistics[name])
 
+    @property
+    def _scale(self) -> float:
+        return self._unit * self._spent / max(self._updates, 1) or 1.0
+
+    def in_env_units(self, values: Any, discount: float | None) -> Any:
+        """Values that were learned from these rewards, as values of the env's own."""
+        taken_off = self._mean + self._scale * self.shift
+        return self._scale * values + (0.0 if discount is None else taken_off / (1 - discount))
+
     def normalize_reward(self, reward: Any) -> Any:
-        scale = self._unit * self._spent / max(self._updates, 1) or 1.0
-        centred = (reward - self._mean) / scale - self.shift
+        centred = (reward - self._mean) / self._scale - self.shift
         return centred.clip(-_LARGEST, _LARGEST).astype(np.float32)
 
     def normalize_obs(self, obs: Any) -> Any:

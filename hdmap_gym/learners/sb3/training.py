@@ -6,8 +6,8 @@ has the model scored on the way. `dqn.py` and `ppo.py` add what is particular to
 
 import copy
 import inspect
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -78,7 +78,8 @@ class Trainer:
         shown = task.make_vec(BATCHES)
         if memory is not None:
             shown = VectorArrivalRates(shown, memory)
-        callbacks = [_Checkpoints(task, shown, budget), *self.prepare(model, task)]
+        record = partial(task.record, model, shown, **self.critic(model))
+        callbacks = [_Checkpoints(task, record, budget), *self.prepare(model, task)]
         going_on = {"reset_num_timesteps": False} if saved else {}
         first_weights = _weights(model)
 
@@ -87,7 +88,7 @@ class Trainer:
             if task.folder:
                 save_model(model, env, task.folder)
             model.logger.dump(model.num_timesteps)
-            task.record(model, shown, sampled=isinstance(model, OnPolicyAlgorithm))
+            record(sampled=isinstance(model, OnPolicyAlgorithm))
 
         try:
             model.learn(budget, callback=callbacks, **going_on)
@@ -178,6 +179,10 @@ class Trainer:
             aids.append(MeetAges(visits, task.states, task.sites))
         return aids
 
+    def critic(self, model: Any) -> dict[str, Any]:
+        """The `q` and `discount` of `Task.record`, if the model has action values."""
+        return {}
+
     def _network(self, given: Any, task: Task | None) -> dict[str, Any]:
         """`policy_kwargs`: those that were given, and what our own settings add."""
         if not isinstance(given, dict):
@@ -220,9 +225,9 @@ def _weights(model: Any) -> torch.Tensor:
 class _Checkpoints(BaseCallback):
     """Records the learning curve and SB3's own scalars, and holds the algorithm to its budget."""
 
-    def __init__(self, task: Task, env: Any, budget: int) -> None:
+    def __init__(self, task: Task, record: Callable[[], None], budget: int) -> None:
         super().__init__()
-        self._task, self._env, self._budget = task, env, budget
+        self._record, self._budget = record, budget
         self._due = checkpoints(budget, task.sites)[:-1]
         self._slow_to_score = task.observation == "hidden" or task.sites > 1
         self._scored_weights = torch.empty(0)
@@ -235,7 +240,7 @@ class _Checkpoints(BaseCallback):
             self.logger.dump(self.num_timesteps)
             weights = _weights(self.model)
             if not (self._slow_to_score and weights.equal(self._scored_weights)):
-                self._task.record(self.model, self._env)
+                self._record()
                 self._scored_weights = weights
         if taken < self._budget:
             return True
