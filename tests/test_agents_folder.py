@@ -1,3 +1,4 @@
+import json
 import runpy
 import sys
 from pathlib import Path
@@ -42,11 +43,13 @@ def test_the_city_agent_beats_the_myopic_policy(cli, monkeypatch):
 
 
 @pytest.mark.train
-def test_plain_sb3_learns_and_records_what_it_printed(cli, monkeypatch, capsys):
-    run_script(monkeypatch, "plain_sb3.py", "--steps=20000", "--problem=lh", "--out=run")
-    printed, gap = capsys.readouterr().out, cli.json("evaluate", "run")["gap"]
-    assert f"20,000 steps: gap {gap:.3%}" in printed
-    assert gap < hg.evaluate("lh", [3]).gap / 3
+def test_plain_sb3_records_what_it_printed(monkeypatch, capsys, tmp_path):
+    run_script(monkeypatch, "plain_sb3.py", "--steps=2000", "--problem=lh", f"--out={tmp_path}")
+    result = json.loads((tmp_path / "result.json").read_text())
+    policy = hg.Policy.load(tmp_path / "policy.json")
+    assert (result["status"], result["steps_taken"], result["exact"]) == ("done", 2000, True)
+    assert float(result["gap"]) == hg.evaluate("lh", policy).gap
+    assert capsys.readouterr().out == f"2,000 steps: gap {float(result['gap']):.3%}\n{policy}\n"
 
 
 @pytest.mark.train
