@@ -126,8 +126,8 @@ def test_a_name_claims_no_preset_that_was_changed(preset, settings, name):
 def test_a_released_study_grows_with_its_stored_settings(tmp_path, monkeypatch):
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
     monkeypatch.setitem(TUNED["dqn"], "gamma", 0.5)
-    released = json.loads((RELEASED / "benchmark.json").read_text())
-    for config in (StudyConfig(seeds=3), StudyConfig(algos=list(released["algos"]), seeds=3)):
+    algos = ["dqn", "pooled-ppo", "diffq", "psrl"]
+    for config in (StudyConfig(seeds=3), StudyConfig(algos=algos, seeds=3)):
         manifest, specs, _ = config.plan(Manifest.load(tmp_path))
         new = specs[Path("runs/dqn/lh/seed-2")]
         assert (len(specs), new.steps, new.settings["gamma"]) == (12, 8000, 0.995)
