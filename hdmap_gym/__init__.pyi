@@ -26,6 +26,10 @@ from .kinds.city.solvers.solve import whittle_indices as whittle_indices
 from .kinds.clock.problem import Clock as Clock
 from .kinds.clock.problem import ClockProblem as ClockProblem
 from .kinds.clock.solution import ClockSolution as ClockSolution
+from .kinds.family.policy import FamilyPolicy as FamilyPolicy
+from .kinds.family.problem import Family as Family
+from .kinds.family.score import FamilyScore as FamilyScore
+from .kinds.family.truth import FamilySolution as FamilySolution
 from .kinds.offline.collect import collect as collect
 from .kinds.offline.dataset import Dataset as Dataset
 from .kinds.offline.estimators import CoverageWarning as CoverageWarning

@@ -23,7 +23,10 @@ PLUMBING |= {
 }
 PLUMBING |= {f"Plan.{name}" for name in ("rules", "site_terms", "long_run", "outcome")}
 PLUMBING |= {"Check.rules", "Check.simulated"}
-INHERITS = {"CityScore": "Score", "ClockProblem": "Problem", "ClockSolution": "Solution"}
+PLUMBING |= {f"Family.{name}" for name in ("test_numbers", "training_numbers", "spans")}
+PLUMBING |= {"Family.figures_at", "Family.problems_at"}
+INHERITS = {"FamilyScore": "Score"}
+INHERITS |= {"CityScore": "Score", "ClockProblem": "Problem", "ClockSolution": "Solution"}
 
 PAGE_OF_COMMAND = {
     **{"scenarios": "problems", "solve": "solvers", "evaluate": "scoring", "train": "training"},
@@ -47,6 +50,8 @@ ROW_OF_FORMAT = {
     "PLAN": "`plan.json`",
     "DATASET": "a dataset",
     "LOG": "a log's recipe",
+    "FAMILY": "a family",
+    "FAMILY_POLICY": "a family's `policy.json`",
 }
 ROW_OF_LIMIT = {
     "MIN_BETA": "beta",
@@ -58,6 +63,8 @@ ROW_OF_LIMIT = {
     "MAX_CITY_SITES": "Sites",
     "MAX_FLAT_ACTIONS": "Flat actions",
     "MAX_JOINT_STATES": "Joint states",
+    "MAX_FAMILY_TYPES": "vehicle types in a family",
+    "MAX_TEST_MEMBERS": "test members",
     "MAX_PLAN_SITES": "sites in a plan",
     "MAX_LEDGER_ROWS": "rows in a ledger",
     "MAX_MONTHS": "simulated months",

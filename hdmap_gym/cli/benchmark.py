@@ -134,7 +134,8 @@ def benchmark(
     leagues = leagues_of(runs)
     if as_json:
         counts = {"runs": len(runs), "reused": reused, "failed": failed}
-        print_json({"out": out, **counts, **league_fields(leagues[0])})
+        first, *others = map(league_fields, leagues)
+        print_json({"out": out, **counts, **first, **({"other_leagues": others} if others else {})})
     else:
         print_leagues(leagues)
         say(f"Reused {reused} of {asked} runs, and ran {asked - reused}.")

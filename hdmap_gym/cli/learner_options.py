@@ -45,8 +45,8 @@ Observation = Annotated[
     str | None,
     option(
         "KIND",
-        "age is a Box, discrete a Discrete, and hidden also hides the traffic state.  "
-        "[default: age]",
+        "age is a Box, discrete a Discrete, and hidden also hides the traffic state. A family "
+        "has context, which shows a member's figures, and hidden.  [default: age, or context]",
     ),
 ]
 Action = Annotated[

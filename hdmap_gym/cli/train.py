@@ -3,6 +3,7 @@
 import math
 import shlex
 import sys
+from collections.abc import Collection, Mapping
 from contextlib import redirect_stdout, suppress
 from datetime import datetime
 from itertools import count
@@ -20,6 +21,7 @@ from hdmap_gym.cli.console import INTERRUPTED, note, print_json, print_table, pr
 from hdmap_gym.cli.options import JsonOption, LossOption, OverwriteOption, option
 from hdmap_gym.kinds import listings_of, load
 from hdmap_gym.scoring.kind import EnvSettings
+from hdmap_gym.scoring.score import Score
 from hdmap_gym.study.agent_code import forget_code
 from hdmap_gym.study.algorithms import comparison_score, learner_for
 from hdmap_gym.study.arms import plan_runs
@@ -168,21 +170,22 @@ def print_runs(runs: dict[Path, Run]) -> None:
 
 
 def _print_figures(runs: dict[Path, Run], first: RunResult) -> None:
-    """For a problem whose runs are ranked by something other than a policy's gap."""
-    measure = first.kind.listing.measure
+    """For a problem whose runs are ranked by something other than one policy's gap."""
+    measure, for_scale = first.kind.listing.measure, _for_scale(runs, first)
     for line in [*first.kind.about(), ""]:
         say(line)
+    entries: list[tuple[str, Any, Mapping[str, float]]] = [
+        *((result.label or result.algo, result, result.figures) for result, _ in runs.values()),
+        *((name, score, vars(score)) for name, (_, score) in for_scale.items()),
+    ]
     rows = [
-        [
-            result.label or result.algo,
-            percent(result.gap),
-            *(figure_text(figure, result.figures[name]) for name, figure in measure.beside),
-        ]
-        for result, _ in runs.values()
+        [algo, _gap_text(score), *(figure_text(one, figures[key]) for key, one in measure.beside)]
+        for algo, score, figures in entries
     ]
     print_table(["algorithm", measure.name, *(figure.label for _, figure in measure.beside)], rows)
     say()
     say(measure.about)
+    _name_untrained(for_scale)
 
 
 def _print_gaps(runs: dict[Path, Run], first: RunResult) -> None:
@@ -193,13 +196,8 @@ def _print_gaps(runs: dict[Path, Run], first: RunResult) -> None:
         (result.label or result.algo, result, policy, result.guard_from)
         for result, policy in runs.values()
     ]
-    for_scale = []
-    for name in kind.for_scale():
-        if name not in (run.result.algo for run in runs.values()):
-            with suppress(InputError):
-                policy, score = comparison_score(kind, first.env, name)
-                entries.append((name, score, policy, None))
-                for_scale.append(name)
+    for_scale = _for_scale(runs, first)
+    entries += [(name, score, policy, None) for name, (policy, score) in for_scale.items()]
 
     def rows(cells: list[str], policy: Any, guard_from: int | None = None) -> list[list[str]]:
         words = ([] if policy is None else kind.in_words(policy)) or [""]
@@ -211,11 +209,7 @@ def _print_gaps(runs: dict[Path, Run], first: RunResult) -> None:
     cells = ["optimal" if optimal else "lower bound", f"{best.cost:.6g}", percent(0)]
     table = rows([*cells, percent(1 if optimal else None)], best.policy)
     for name, score, policy, guard_from in entries:
-        gap = percent(score.gap)
-        if not score.exact:
-            error = f" +- {percent(score.std_error)}" if _has_error(score) else ""
-            gap += f"{error} (estimated)"
-        cells = [name, f"{score.average_cost:.6g}", gap, percent(score.agreement)]
+        cells = [name, f"{score.average_cost:.6g}", _gap_text(score), percent(score.agreement)]
         table += rows(cells, policy, guard_from)
     say()
     header = ["policy", "average cost", "gap", "agreement", "whom it recruits, by the map's age"]
@@ -229,12 +223,29 @@ def _print_gaps(runs: dict[Path, Run], first: RunResult) -> None:
         say("Agreement is the share of the optimal policy's time in which a policy acts optimally.")
     else:
         say("No policy need reach the bound, so the gap to the optimum may be smaller.")
-    if for_scale:
-        say(f"Shown for scale, and not trained: {', '.join(for_scale)}.")
+    _name_untrained(for_scale)
 
 
-def _has_error(score: Any) -> bool:
-    return score.std_error is not None and math.isfinite(score.gap + score.std_error)
+def _for_scale(runs: dict[Path, Run], first: RunResult) -> dict[str, tuple[Any, Score]]:
+    """The policy and the score of each usual comparison that is not among the runs."""
+    found = {}
+    for name in first.kind.for_scale():
+        if name not in (run.result.algo for run in runs.values()):
+            with suppress(InputError):
+                found[name] = comparison_score(first.kind, first.env, name)
+    return found
+
+
+def _name_untrained(names: Collection[str]) -> None:
+    if names:
+        say(f"Shown for scale, and not trained: {', '.join(names)}.")
+
+
+def _gap_text(score: Any) -> str:
+    if score.exact:
+        return percent(score.gap)
+    known = score.std_error is not None and math.isfinite(score.gap + score.std_error)
+    return f"{percent(score.gap)}{f' +- {percent(score.std_error)}' * known} (estimated)"
 
 
 def _print_details(folder: Path, result: RunResult) -> None:

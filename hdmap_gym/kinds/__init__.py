@@ -19,8 +19,8 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import existing_file
 from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.envs.common import dynamics_of
-from hdmap_gym.kinds import city, clock, hidden, offline, site
-from hdmap_gym.scoring.kind import Kind, Listing, Stored
+from hdmap_gym.kinds import city, clock, family, hidden, offline, site
+from hdmap_gym.scoring.kind import EnvSettings, Kind, Listing, Stored
 from hdmap_gym.scoring.stacks import bases_of, within_reach
 
 # A file is offered to the last kind first, and the first kind takes whatever is left.
@@ -30,6 +30,8 @@ KINDS: list[Listing] = [
     clock.LISTING,
     clock.HIDDEN_LISTING,
     city.LISTING,
+    family.LISTING,
+    family.HIDDEN_LISTING,
     *offline.LISTINGS,
 ]
 
@@ -164,6 +166,13 @@ def kind_of(problem: Any, observation: str | None = None) -> Kind[Any]:
     )
 
 
+def settings_for(problem: Any, settings: EnvSettings) -> EnvSettings:
+    """The settings, with the problem's usual observation unless they name one."""
+    if "observation" in settings.model_fields_set:
+        return settings
+    return settings.model_copy(update={"observation": listings_of(problem)[0].observations[0]})
+
+
 def kind_in(env: Any) -> Kind[Any]:
     """The kind that an env plays, under whatever wrappers."""
     dynamics = dynamics_of(bases_of(within_reach(env))[0])
@@ -195,8 +204,10 @@ def kind_and_policy(
     """
     kind = kind_of(problem, observation)
     if not isinstance(source, str | os.PathLike):
-        return kind, kind.checked(source)
+        return kind, kind.accepted(source)
     name, offered = name_in(source), comparisons_of(problem)
+    if name in kind.comparisons:
+        return kind, kind.comparison(name)
     if name in offered:
         return kind if observation else offered[name], offered[name].comparison(name)
     if name == "optimal":

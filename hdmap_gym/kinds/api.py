@@ -23,8 +23,7 @@ from hdmap_gym.kinds import (
 )
 from hdmap_gym.kinds.city.problem import City
 from hdmap_gym.kinds.site.problem import Problem
-from hdmap_gym.scoring import estimate as estimates
-from hdmap_gym.scoring.kind import FINAL_SLOTS, Values
+from hdmap_gym.scoring.kind import Values
 from hdmap_gym.scoring.probe import View
 from hdmap_gym.scoring.score import BATCHES, Score, is_policy
 
@@ -95,6 +94,8 @@ def baseline(name: str, problem: Any) -> Any:
         "random": every action equally likely.
     With the traffic hidden: "age-only", and "bayes-filter", which is an agent with memory.
     In a city: "gain-index", "whittle", "myopic", "oldest-first" and "random".
+    In a family: those of one site, made for each member; "single-rule", which is one for all; and
+    the agents "psrl" and "counting", for where the members' figures are hidden.
     """
     offered = comparisons_of(load(problem).problem)
     name = one_of("baseline", name, offered)
@@ -115,10 +116,11 @@ def evaluate(
     Args:
         problem: A problem of any kind, its name, or a file's path.
         policy: A policy, "optimal", a comparison policy's name, a saved policy or a run's folder.
+            A family also takes an agent for its bare env.
         overdue_after: An age, for the score's `overdue`. It may be a length of time such as "12h"
             if `problem` is a fitted file.
         observation: "hidden" for a policy that was not shown the traffic. The optimum of someone
-            who is shown it is then only a bound.
+            who is shown it is then only a bound. In a family, it hides the member's figures.
         slots: The length of a simulation, if one is needed.
         seed: Its seed.
     """
@@ -130,11 +132,11 @@ def evaluate(
 
     kind, given = kind_and_policy(loaded.problem, policy, observation)
     overdue = None if overdue_after is None else kind.overdue(given, overdue_after)
-    if isinstance(given, kind.policy_type):
+    if isinstance(given, kind.policy_type) or is_policy(given):
         score = kind.score(kind.checked(given), seed, slots)
     else:
-        env = kind_and_policy(loaded.problem, policy)[0].make_env()
-        score = estimate(given, env, FINAL_SLOTS if slots is None else slots, seed)
+        own = comparisons_of(loaded.problem).get(name_in(policy), kind)
+        score = own.simulate(given, own.make_env(), slots, seed)
     return score if overdue is None else replace(score, overdue=overdue)
 
 
@@ -159,7 +161,7 @@ def estimate(agent: Any, env: Any, slots: int = 200_000, seed: int = 0) -> Score
     policy = None if wrapped else kind.policy_or_none(agent, view.env)
     if policy is not None:
         return kind.score(policy, seed, slots)
-    return estimates.estimate(kind, agent, view.env, slots, seed)[0]
+    return kind.simulate(agent, view.env, slots, seed)
 
 
 # Ground truth.

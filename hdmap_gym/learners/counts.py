@@ -28,7 +28,7 @@ from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.problem import Problem, Traffic, VehicleType
 from hdmap_gym.kinds.site.solvers.solve import solve
 from hdmap_gym.learners.copies import long_lived_copies, max_age_of, random_sets
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.task import NotApplicable, Task
 
 Chance = Callable[[Floats, Floats], Any]  # from the two parameters of a beta posterior
 
@@ -196,12 +196,12 @@ def counting(task: Task) -> None:
         _counting_in_city(task)
         return
     if task.type_names is None or "age-table" not in task.offers:
-        raise NotApplicable("counting needs the traffic in plain sight")
+        raise NotApplicable("counting needs one problem in plain sight, or a family that is hidden")
     envs = long_lived_copies(task, _MOST_COPIES, _LEAST_SLOTS)
     names = task.state_names if task.states > 1 else None
     counts = _CountedCopies(task.beta, task.type_names, names, task.loss)
     rng, info = np.random.default_rng(task.seed), envs.reset()[1]
-    for checkpoint in checkpoints(task.steps // envs.num_envs):
+    for checkpoint in task.checkpoints(task.steps // envs.num_envs):
         while task.steps_taken < checkpoint * envs.num_envs:
             states = info.get("state", np.zeros(envs.num_envs, int))
             actions = rng.integers(1 << task.types, size=envs.num_envs)
@@ -215,7 +215,7 @@ def _counting_in_city(task: Task) -> None:
     envs: Any = long_lived_copies(task, _MOST_COPIES, _LEAST_SLOTS)
     counts, rng = CityCounts(task, max_age_of(envs)), np.random.default_rng(task.seed)
     envs.reset()
-    for checkpoint in checkpoints(task.steps // envs.num_envs, task.sites):
+    for checkpoint in task.checkpoints(task.steps // envs.num_envs):
         while task.steps_taken < checkpoint * envs.num_envs:
             sets = random_sets(task, envs.num_envs, rng)
             counts.add(sets, envs.step(task.encode_actions(sets))[-1])

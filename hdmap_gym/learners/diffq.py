@@ -16,7 +16,7 @@ from hdmap_gym.base.checks import Probability
 from hdmap_gym.base.limits import MAX_AGE
 from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.learners.settings import Settings
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.task import NotApplicable, Task
 from hdmap_gym.learners.waits import typical_wait
 
 
@@ -45,7 +45,7 @@ def diffq(task: Task) -> None:
     mean_reward = 0.0
     index, state = 0, env.reset()[1].get("state", 0)
 
-    for checkpoint in checkpoints(task.steps):
+    for checkpoint in task.checkpoints():
         count = checkpoint - task.steps_taken
         explores, choices = rng.random(count) < epsilon, rng.integers(actions, size=count)
         for explore, action in zip(explores.tolist(), choices.tolist(), strict=True):

@@ -1,10 +1,11 @@
-"""The presets: named sets of settings, each for all problems. `stock` changes nothing in SB3.
+"""The presets: named sets of settings, each for many problems. `stock` changes nothing in SB3.
 
 `TUNED` was chosen on random problems and cities only, as agents/README.md describes. `settings.py`
 explains each name, but for those that only a pooled learner has, which are in its own file.
 """
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 STOCK_GAMMA = 0.99  # of both DQN and PPO
@@ -117,7 +118,59 @@ TUNED: dict[str, dict[str, Any]] = {
     },
 }
 
+# What takes the place of those where a task has this offer. A study cannot mix such problems with
+# others. Those for "members" were chosen on `Family(seed=1)`, which shares no member with `mixed`.
+TUNED_WHERE: dict[str, dict[str, dict[str, Any]]] = {
+    "members": {
+        "dqn": {
+            "n_envs": 2000,
+            "age_bins": 12,
+            "age_visits": 200,
+            "activation": "LeakyReLU",
+            "dueling": True,
+            "reward_unit": 4,
+            "gamma": 0.95,
+            "learning_rate": 2e-3,
+            "final_learning_rate": 0.0,
+            "batch_size": 1024,
+            "train_freq": 1,
+            "gradient_steps": 8,
+            "buffer_size": 200_000,
+            "learning_starts": 20_000,
+            "target_update_interval": 10_000,
+            "exploration_fraction": 0.05,
+            "exploration_final_eps": 0.3,
+            "idle_exploration": 0.15,
+            "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
+        },
+        "ppo": {
+            "n_envs": 4000,
+            "age_bins": 12,
+            "age_visits": 200,
+            "activation": "LeakyReLU",
+            "reward_unit": 1,
+            "gamma": 0.98,
+            "gae_lambda": 0.6,
+            "learning_rate": 2e-3,
+            "final_learning_rate": 0.0,
+            "n_steps": 2,
+            "batch_size": 1000,
+            "n_epochs": 4,
+            "ent_coef": 0.1,
+            "final_ent_coef": 0.03,
+            "policy_kwargs": {"optimizer_kwargs": {"fused": True, "eps": 1e-5}},
+        },
+    },
+}
+
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {"tuned": TUNED, "stock": {"dqn": {}, "ppo": {}}}
+
+
+def settings_of(preset: str | None, algo: str, offers: Collection[str]) -> dict[str, Any]:
+    """A preset's settings for that algorithm, on a task with those offers."""
+    special = [TUNED_WHERE[offer] for offer in TUNED_WHERE if offer in offers and preset == "tuned"]
+    tables = [*special, PRESETS.get(preset or "", {})]
+    return next((table[algo] for table in tables if algo in table), {})
 
 
 def preset_for(algo: str, asked: str) -> str | None:

@@ -25,7 +25,7 @@ from hdmap_gym.kinds.site.policy import Policy
 from hdmap_gym.kinds.site.solvers.solve import solve
 from hdmap_gym.learners.copies import long_lived_copies, max_age_of
 from hdmap_gym.learners.counts import CityCounts, SiteCounts, gain_index, mean_chance
-from hdmap_gym.learners.task import NotApplicable, Task, checkpoints
+from hdmap_gym.learners.task import NotApplicable, Task
 
 SAMPLER_FORMAT = Format(dict)  # version 2 added `loss`
 
@@ -182,7 +182,7 @@ def psrl(task: Task) -> None:
         _psrl_in_city(task)
         return
     if task.type_names is None or "age-table" not in task.offers:
-        raise NotApplicable("psrl needs the traffic in plain sight")
+        raise NotApplicable("psrl needs one problem in plain sight, or a family that is hidden")
     env = task.make_env(max_episode_steps=-1)
     states = task.state_names if task.states > 1 else None
     sampler = PosteriorSampler(
@@ -190,7 +190,7 @@ def psrl(task: Task) -> None:
     )
     _, info = env.reset()
     try:
-        for checkpoint in checkpoints(task.steps):
+        for checkpoint in task.checkpoints():
             while sampler.steps < checkpoint:
                 *_, info = env.step(sampler.act(info["age"], info.get("state")))
                 sampler.observe(info["arrived"], info["qualified"], info["payment"])
@@ -204,7 +204,7 @@ def _psrl_in_city(task: Task) -> None:
     envs: Any = long_lived_copies(task, _MOST_COPIES, _LEAST_SLOTS)
     counts, rng = CityCounts(task, max_age_of(envs)), np.random.default_rng(task.seed)
     info, next_draw = envs.reset()[1], 0.0
-    for checkpoint in checkpoints(task.steps // envs.num_envs, task.sites):
+    for checkpoint in task.checkpoints(task.steps // envs.num_envs):
         while task.steps_taken < checkpoint * envs.num_envs:
             if task.steps_taken >= next_draw:
                 plan = gain_index(counts.city(rng.beta))

@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from hdmap_gym.kinds.offline.estimators import METHODS
 from hdmap_gym.learners import offline
 from hdmap_gym.learners.counts import counting
 from hdmap_gym.learners.diffq import DiffQSettings, diffq
-from hdmap_gym.learners.presets import PRESETS, preset_for
+from hdmap_gym.learners.presets import PRESETS, preset_for, settings_of
 from hdmap_gym.learners.psrl import psrl
 from hdmap_gym.learners.settings import Settings
 from hdmap_gym.learners.task import Task
@@ -39,7 +39,7 @@ class Learner(NamedTuple):
         return None if self.settings is None else set(self.settings.model_fields)
 
 
-def find_learner(algo: str, preset: str) -> Learner:
+def find_learner(algo: str, preset: str, offers: Collection[str] = ()) -> Learner:
     """A built-in learner, or `module:name` for a function or an SB3-style class."""
     preset = one_of("preset", preset, PRESETS)
     if algo in WITH_TORCH:
@@ -65,8 +65,7 @@ def find_learner(algo: str, preset: str) -> Learner:
     if not (hasattr(agent, "learn") and hasattr(agent, "predict")):
         raise InputError(f"algo: {algo} is a class, but has no `learn` and `predict` as SB3's do")
     require_extra("train", f"Training {algo}")
-    own = preset_for(algo, preset)
-    return _sb3_learner(algo, agent, PRESETS[own][algo] if own else {})
+    return _sb3_learner(algo, agent, settings_of(preset_for(algo, preset), algo, offers))
 
 
 def _sb3_learner(algo: str, algorithm: type, defaults: Mapping[str, Any]) -> Learner:

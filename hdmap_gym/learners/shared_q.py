@@ -31,7 +31,7 @@ from hdmap_gym.kinds.site.loss import loss_of
 from hdmap_gym.learners.copies import long_lived_copies, max_age_of, random_sets
 from hdmap_gym.learners.settings import Count, Settings
 from hdmap_gym.learners.soap import Soap, one_thread
-from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights, checkpoints
+from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights
 from hdmap_gym.learners.waits import oldest_met
 
 NETWORK_FORMAT = Format()
@@ -221,7 +221,7 @@ def shared_q(task: Task) -> None:
     torch.manual_seed(task.seed)
     envs: Any = long_lived_copies(task, settings.n_envs, _LEAST_SLOTS)
     learner, slots = _Learner(task, max_age_of(envs), settings), task.steps // envs.num_envs
-    info, records = envs.reset()[1], set(checkpoints(slots, task.sites))
+    info, records = envs.reset()[1], set(task.checkpoints(slots))
     for slot in range(1, slots + 1):
         ages = info["age"]
         sets = learner.explore(ages)

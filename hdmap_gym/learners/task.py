@@ -75,8 +75,10 @@ class Task:
     Attributes:
         seed: For the learner's own randomness. The envs are seeded already.
         steps: The budget of env steps, over all the envs that the task makes; or its log's length.
-        offers: What a learner may count on. "ages": an observation begins with `sites` ages, and
+        offers: What a learner may count on. "ages": an observation begins with `ages` ages, and
             `info` has "age". "age-table": the best policy is a table by age and traffic state.
+            "arrivals": traffic is hidden, and an observation ends with who was recruited and came.
+            "members": each episode is another problem, whose rewards have a size of their own.
             "sites": an action is a set of types at each of several sites. "dataset": there is a
             log in place of envs. "targets": it is their costs that are asked for.
         beta: The problem's weight on freshness; in a city, a tuple with each site's. It is None
@@ -86,7 +88,10 @@ class Task:
         states: The number of traffic states, or 1; `state_names` has their names, if any.
         sites: The number of sites.
         cap: How many of them may recruit in one slot.
-        observation: What the envs show: "age", "discrete" or "hidden".
+        observation: What the envs show: "age", "discrete", "hidden" or "context".
+        ages: How many of an observation's entries are ages.
+        figures: By its place in an observation, the range in training of each entry that is a
+            positive figure of the problem, such as a price. Any other is a flag, choice or amount.
         settings: The settings that were asked for.
         folder: Where to save a model, or None if this run keeps none.
         board: The run's TensorBoard writer, with `write(scalars, step)`, or None.
@@ -112,7 +117,9 @@ class Task:
         self._kind, self._env, self._tally = kind_of(problem, env.observation), env, tally
         facts = self._kind.facts()
         self.beta, self.loss, self.sites, self.cap = facts.beta, facts.loss, facts.sites, facts.cap
-        self.offers = facts.offers
+        self.offers, self.figures = facts.offers, dict(facts.figures)
+        self.ages = facts.sites if facts.ages is None else facts.ages
+        self._slow_to_score = facts.slow_to_score or facts.sites >= _MANY_SITES
         self.types, self.type_names = facts.types, facts.type_names
         self.states, self.state_names = facts.states, facts.state_names
         self.observation, self.board = facts.observation or env.observation, board
@@ -188,6 +195,12 @@ class Task:
             f"sets: must give each of {self.sites} sites a number from 0 to {2**self.types - 1}, "
             f"with at most {self.cap} of them over 0"
         )
+
+    def checkpoints(self, steps: int | None = None) -> list[int]:
+        """When our own learners record, over the budget or so many steps. Seldom, if it is slow."""
+        steps = self.steps if steps is None else steps
+        count = _FEW_CHECKPOINTS if self._slow_to_score else CHECKPOINTS
+        return sorted({-(-steps * index // count) for index in range(1, count + 1)})
 
     def record(
         self,
@@ -284,12 +297,6 @@ class Task:
         first, second = actions.generate_state(2).tolist()
         env.action_space.seed(first)
         getattr(env, "single_action_space", env.action_space).seed(second)
-
-
-def checkpoints(steps: int, sites: int = 1) -> list[int]:
-    """The step counts at which our own learners record."""
-    count = CHECKPOINTS if sites < _MANY_SITES else _FEW_CHECKPOINTS
-    return sorted({-(-steps * index // count) for index in range(1, count + 1)})
 
 
 def check_weights(agent: Any, largest: float = math.inf) -> None:

@@ -59,9 +59,11 @@ class Actor(NamedTuple):
     act: Callable[[list[Any], list[bool], TrueState], Any]
 
 
-def _model(model: Any, env: Any, width: int, copier: Callable[..., Copier]) -> tuple[Any, Actor]:
-    """A copy of the env, and the model. One call serves `BATCHES` lanes, unless it keeps state."""
-    prepare, lanes = as_trained(model, env), BATCHES
+def _model(
+    model: Any, env: Any, width: int, lanes: int, copier: Callable[..., Copier]
+) -> tuple[Any, Actor]:
+    """A copy of the env, and the model. One call serves all the lanes, unless it keeps state."""
+    prepare = as_trained(model, env)
     if is_plain_network(model):
         stack = copier().copy(env)
     else:
@@ -69,7 +71,7 @@ def _model(model: Any, env: Any, width: int, copier: Callable[..., Copier]) -> t
         seen = _Copy(trial, width, np.random.default_rng(0)).first_observations
         watch = Watch(twin, StackCopier)
         twin.predict(prepare(batched(seen)), deterministic=True)
-        lanes = width if watch.changed() else BATCHES
+        lanes = width if watch.changed() else lanes
         stack, model = copier().copy((env, model))
     network = getattr(model, "policy", model)
     was_training = getattr(network, "training", False)
@@ -93,12 +95,12 @@ def _model(model: Any, env: Any, width: int, copier: Callable[..., Copier]) -> t
 
 
 def _function(
-    agent: Any, env: Any, width: int, copier: Callable[..., Copier], rng: np.random.Generator
+    agent: Any, env: Any, lanes: int, copier: Callable[..., Copier], rng: np.random.Generator
 ) -> tuple[Any, Actor]:
     """A copy of the env, and a copy of the agent for each of its lanes."""
     stack, first = copier().copy((env, agent))  # together, in case the agent looks at the env
     layers = (*layers_of(stack), *bases_of(stack))
-    agents = [first, *(copier(layers).copy(first) for _ in range(min(width, BATCHES) - 1))]
+    agents = [first, *(copier(layers).copy(first) for _ in range(lanes - 1))]
     space = single_space(env, "action")
     count = int(space.n) if isinstance(space, gym.spaces.Discrete) else None
 
@@ -137,7 +139,9 @@ class Slots(NamedTuple):
 
 
 class Simulation:
-    """Runs the agent in as many lanes as suit it.
+    """Runs the agent in as many lanes as suit it, which is `lanes` if it can.
+
+    `seat` is given each copy of the env before its reset, with the number of its first lane.
 
     Attributes:
         slots: How many slots every lane has played.
@@ -145,7 +149,15 @@ class Simulation:
         waiting: The oldest age that a lane has now.
     """
 
-    def __init__(self, kind: Any, agent: Any, env: Any, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        kind: Any,
+        agent: Any,
+        env: Any,
+        rng: np.random.Generator,
+        lanes: int = BATCHES,
+        seat: Callable[[Any, int], None] = lambda stack, lane: None,
+    ) -> None:
         env, streams = within_reach(env), rng.spawn(1)[0]
         needs_limit = any(
             isinstance(one, gym.wrappers.TimeAwareObservation) for one in layers_of(env)
@@ -155,17 +167,19 @@ class Simulation:
         width = 1 if isinstance(env, gym.Env) else env.num_envs
         if is_policy(agent):
             first, policy = copier().copy(env), kind.checked(agent)
-            self._actor = Actor(BATCHES, lambda _, __, now: kind.act(policy, dynamics, *now(), rng))
+            self._actor = Actor(lanes, lambda _, __, now: kind.act(policy, dynamics, *now(), rng))
         elif hasattr(agent, "predict") and not hasattr(agent, "reset"):
-            first, self._actor = _model(agent, env, width, copier)
+            first, self._actor = _model(agent, env, width, lanes, copier)
         elif callable(agent) or hasattr(agent, "predict"):
-            first, self._actor = _function(agent, env, width, copier, rng)
+            first, self._actor = _function(agent, env, min(width, lanes), copier, rng)
         else:
             raise InputError(
                 f"agent: must be an SB3-style model, a function or a policy, not {brief(agent)}"
             )
         self.lanes = self._actor.lanes
         stacks = [first, *(copier().copy(env) for _ in range(math.ceil(self.lanes / width) - 1))]
+        for index, stack in enumerate(stacks):
+            seat(stack, index * width)
         self._copies = [
             _Copy(stack, min(width, self.lanes - index * width), rng)
             for index, stack in enumerate(stacks)

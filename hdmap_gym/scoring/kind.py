@@ -54,12 +54,14 @@ class Stored(NamedTuple, Generic[P]):
 class Suite(NamedTuple):
     """`problems` maps each to the env settings that the suite fixes for it.
 
-    `guard` is whether the guard applies, and `steps` the budget unless another is given.
+    `guard` is whether the guard applies, and `steps` the budget unless another is given. A suite
+    may pose a problem once more under another name, and `again` leads from there to the problem's.
     """
 
     problems: Mapping[str, Mapping[str, str | None]]
     steps: int
     guard: bool
+    again: Mapping[str, str] = {}
 
 
 class Figure(NamedTuple):
@@ -173,6 +175,9 @@ class Facts(NamedTuple):
     type_names: tuple[str, ...] | None = None
     state_names: tuple[str, ...] | None = None
     observation: str | None = None  # if the problem fixes it
+    ages: int | None = None  # if not one for each site
+    figures: Mapping[int, tuple[float, float]] = {}
+    slow_to_score: bool = False
 
 
 class SolveOptions(NamedTuple):
@@ -341,6 +346,10 @@ class Kind(ABC, Generic[P]):
             )
         return policy
 
+    def accepted(self, given: Any) -> Any:
+        """What `evaluate` makes of an object: a policy or, in some kinds, an agent to simulate."""
+        return self.checked(given)
+
     def tabulate(self, agent: Any, env: Any, deterministic: bool = True) -> Any:
         """`Policy.from_agent`: the agent as a policy, or a `NotExactError`."""
         return self.policy_from(*table_of(agent, env, deterministic))
@@ -401,7 +410,11 @@ class Kind(ABC, Generic[P]):
 
     def estimate(self, agent: Any, env: Any, seed: int, final: bool) -> Score:
         """The score of an agent that has no policy: rough for a learning curve, unless `final`."""
-        return estimate(self, agent, env, FINAL_SLOTS if final else ROUGH_SLOTS, seed)[0]
+        return self.simulate(agent, env, FINAL_SLOTS if final else ROUGH_SLOTS, seed)
+
+    def simulate(self, agent: Any, env: Any, slots: int | None, seed: int) -> Score:
+        """The same over so many slots, or else over as many as a final score takes."""
+        return estimate(self, agent, env, FINAL_SLOTS if slots is None else slots, seed)[0]
 
     def payment(self, played: Played) -> Any:
         """The money that each of some slots is expected to pay, for an estimate's mean."""
@@ -468,6 +481,11 @@ class Kind(ABC, Generic[P]):
 
     def panels(self, runs: LearnedByAlgo) -> list[Panel]:
         """The report's pictures of what was learned. The learning curves are not among them."""
+        return []
+
+    @classmethod
+    def panels_across(cls, runs: Mapping[P, LearnedByAlgo]) -> list[Panel]:
+        """Its pictures of all the problems of this kind that are ranked together."""
         return []
 
     def __reduce__(self) -> tuple[Any, ...]:

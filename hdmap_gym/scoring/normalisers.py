@@ -106,11 +106,12 @@ def _check_loaded_model(model: Any, view: View) -> None:
     """Refuse a model that may have had its observations normalised, unless the env does so too."""
     space, last = model.observation_space, model._last_obs
     bare = space == view.dynamics.observation_space() or not (view.suspects or view.transforms)
+    whole = bare and not (view.dynamics.observe_at(view.dynamics.positions().sample(2)) % 1).any()
 
     def could_be_raw(batch: Any) -> bool:
         if not isinstance(space, spaces.Box):
             return True
-        return bool((batch >= space.low).all()) and not (bare and (batch % 1).any())
+        return bool((batch >= space.low).all()) and not (whole and (batch % 1).any())
 
     if isinstance(space, spaces.Discrete) or not could_be_raw(_shown(view)):
         return

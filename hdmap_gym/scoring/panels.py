@@ -1,7 +1,7 @@
 """A report's pictures of one problem, as plain data in a few shapes that `reporting` draws."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hdmap_gym.base.arrays import Floats, Ints
@@ -60,6 +60,21 @@ class Lines(Panel):
     y_label: str
     series: Mapping[str, Floats]
     notes: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Curves(Panel):
+    """For each algorithm or other label, a value at each of `x`, which are numbers or labels.
+
+    `beside` has a second, fainter curve for some of them. Gaps are shares, and may be 0 or inf.
+    """
+
+    y_label: str
+    x: Floats | Sequence[str]
+    series: Mapping[str, Floats]
+    beside: Mapping[str, Floats] = field(default_factory=dict)
+    beside_label: str = ""
+    are_gaps: bool = False
 
 
 @dataclass(frozen=True)

@@ -278,6 +278,10 @@ def _without_counters(spec: Any) -> Any:
 def shared_dynamics(env: Any) -> Any:
     """The dynamics that all of a stack's copies have."""
     first, *others = map(dynamics_of, bases_of(env))
-    if any((one.problem, one.hidden) != (first.problem, first.hidden) for one in others):
+    if any(_posed(one) != _posed(first) for one in others):
         raise InputError("env: its copies have different problems; pass one copy")
     return first
+
+
+def _posed(dynamics: Any) -> tuple[Any, bool]:
+    return dynamics.problem, dynamics.observation == "hidden"

@@ -38,9 +38,10 @@ def algorithm_name(algo: str) -> str:
 
 
 def learner_for(algo: str, preset: str | None, kind: Kind[Any], env: EnvSettings) -> Learner:
-    if algo in comparison_names():
+    """Some kinds have a comparison of a learner's name, which there takes the learner's place."""
+    if algo in kind.comparisons or (algo in comparison_names() and algo not in BUILT_IN):
         return Learner(partial(_compare, algo, kind, env), {}, Settings)
-    return find_learner(algo, preset or "tuned")
+    return find_learner(algo, preset or "tuned", kind.facts().offers)
 
 
 def _compare(name: str, kind: Kind[Any], settings: EnvSettings, task: Task) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.base.checks import one_of, whole_number
 from hdmap_gym.base.errors import InputError, explain
-from hdmap_gym.kinds import kind_of
+from hdmap_gym.kinds import kind_of, settings_for
 from hdmap_gym.learners.presets import PRESETS, preset_for
 from hdmap_gym.learners.registry import Learner, share_out
 from hdmap_gym.scoring.kind import EnvSettings
@@ -139,7 +139,8 @@ def plan_runs(
     labels: Sequence[str] = (),
 ) -> list[RunSpec]:
     """The runs of one choice of settings, outside any study."""
-    posed = {name: Posed(problem, env or EnvSettings()) for name, problem in problems.items()}
+    env = env or EnvSettings()
+    posed = {name: Posed(one, settings_for(one, env)) for name, one in problems.items()}
     first = next(iter(posed.values()))
     arms = plan_arms(starting_arms(algos, labels, preset, first), first, settings or {}, {})
     return [spec for _, spec in specs_of(arms, posed, seeds, steps, guard)]

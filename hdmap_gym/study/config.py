@@ -12,7 +12,7 @@ from hdmap_gym.base.checks import Name, Value, Whole
 from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
-from hdmap_gym.kinds import KINDS, listings_of, load, problem_names
+from hdmap_gym.kinds import KINDS, listings_of, load, problem_names, settings_for
 from hdmap_gym.scoring.kind import EnvSettings, Suite
 from hdmap_gym.study.algorithms import is_algorithm
 from hdmap_gym.study.arms import (
@@ -183,9 +183,11 @@ class StudyConfig(Value):
         # Suites go first, so that a problem which is also named alone is posed as they pose it.
         wanted = [one for suite in suites.values() for one in suite.problems.items()]
         wanted += [(source, {}) for source in sources if source.casefold() not in SUITES]
+        again = {name: one for suite in suites.values() for name, one in suite.again.items()}
         for source, fixed in wanted:
-            loaded = load(source, loss=self.loss)
+            loaded = load(again.get(source, source), loss=self.loss)
             name, problem = loaded.name, loaded.problem
+            name = name.replace(again[source], source, 1) if source in again else name
             for setting in given.keys() & fixed.keys():
                 if given[setting] not in (
                     fixed[setting],
@@ -196,6 +198,8 @@ class StudyConfig(Value):
                         "with --problem"
                     )
             own = stored.problems[name].env if stored and name in stored.problems else env
+            if own.observation == EnvSettings().observation:  # the default, which a kind may lack
+                own = settings_for(problem, EnvSettings(**own.model_dump(exclude={"observation"})))
             posed = Posed(problem, own.model_copy(update=given | dict(fixed)))
             if asked.problems.setdefault(name, posed).problem != problem:
                 raise InputError(f"problems: two different ones are named {name!r}; rename a file")

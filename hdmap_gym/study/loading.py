@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import ASIDE
-from hdmap_gym.learners.presets import PRESETS
+from hdmap_gym.learners.presets import settings_of
 from hdmap_gym.study.manifest import MANIFEST, SUPERSEDED, Manifest
 from hdmap_gym.study.results import AGENT_CODE, RESULT, Run, RunResult
 from hdmap_gym.study.run_folder import DRAFT
@@ -114,7 +114,7 @@ def _family(result: RunResult, apart: Sequence[str]) -> tuple[str, str]:
     name, preset = result.label or result.algo, result.preset
     if preset is None or (result.label and preset == "tuned"):
         return name, ""
-    usual = PRESETS.get(preset, {}).get(result.algo, {})
+    usual = settings_of(preset, result.algo, result.kind.facts().offers)
     given = dict.fromkeys(usual, _UNSET) | result.settings
     changes = {
         key: value

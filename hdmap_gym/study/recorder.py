@@ -12,7 +12,7 @@ from hdmap_gym.base.checks import whole_number
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json
 from hdmap_gym.envs.watching import unwatched
-from hdmap_gym.kinds import load
+from hdmap_gym.kinds import load, settings_for
 from hdmap_gym.learners.task import Recorded
 from hdmap_gym.scoring.critic import critic_of
 from hdmap_gym.scoring.kind import EnvSettings
@@ -71,7 +71,7 @@ class Recorder:
             seed=seed,
             steps=steps or 0,
             settings=dict(settings or {}),
-            env=EnvSettings(**env_settings),
+            env=settings_for(loaded.problem, EnvSettings(**env_settings)),
             guard=guard,
         )
         with unwatched():

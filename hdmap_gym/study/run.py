@@ -20,7 +20,6 @@ import numpy as np
 
 from hdmap_gym.base.errors import InputError, explain
 from hdmap_gym.envs.watching import watched_by
-from hdmap_gym.kinds import comparison_names
 from hdmap_gym.learners.tally import (
     CHOSEN_AGES,
     COPIES,
@@ -84,7 +83,7 @@ def execute(
         with watched_by(task.adopt, tally.path.parent):
             seed_globals(spec.algo, spec.seed)
             ending = _ending(learner.run, task, curve)
-        if ending["status"] == "done" and spec.algo not in comparison_names():
+        if ending["status"] == "done" and spec.algo not in spec.kind.comparisons:
             ending["unranked"] = task.unranked or unranked_because(spec, tally, curve.last_agent)
             if task.untrained or _made_no_update(curve.last_agent):
                 untrained = f"made no update that changed its network in {tally.steps:,} steps"

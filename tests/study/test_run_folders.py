@@ -36,7 +36,7 @@ def test_train_takes_over_the_folder_of_a_killed_run(cli):
 
 
 def test_our_own_bug_shows_its_traceback(cli, monkeypatch):
-    monkeypatch.setattr("hdmap_gym.learners.diffq.checkpoints", lambda steps: int("many"))
+    monkeypatch.setattr("hdmap_gym.Task.checkpoints", lambda task: int("many"))
     assert "Traceback" in cli(*TRAIN, "--algo=diffq", code=1).err
 
 

@@ -120,7 +120,7 @@ class HiddenClockKind(ClockKind):
         name: CLOCK_BASELINES[name] for name in BLIND_BASELINES
     }
     has_guard: ClassVar[bool] = False
-    offers: ClassVar[frozenset[str]] = frozenset({"ages"})
+    offers: ClassVar[frozenset[str]] = frozenset({"ages", "arrivals"})
 
     def env_arguments(self, settings: EnvSettings) -> dict[str, Any]:
         return super().env_arguments(settings) | {"id": TRAFFIC_ID}

@@ -60,6 +60,8 @@ def collect(
         problem, policy, epsilon = problem.logged, logger_of(problem), problem.epsilon
     elif policy is None:
         raise InputError("policy: is missing; give a policy, or a name such as 'optimal'")
+    if "members" in (kind := kind_of(problem)).facts().offers:
+        kind.refuse("a log")
     steps, epsilon = whole_number("steps", steps, 1), _Exploring(epsilon=epsilon).epsilon
     rng = np.random.default_rng(
         np.random.SeedSequence(whole_number("seed", seed), spawn_key=[_STREAM])

@@ -70,7 +70,7 @@ class LoggedEnv(Value):
     def of(cls, env: gym.Env[Any, Any]) -> Self:
         dynamics, facts = dynamics_of(env), kind_in(env).facts()
         actions = dynamics.action_space()
-        if "ages" not in facts.offers or env.spec is None:
+        if "ages" not in facts.offers or "members" in facts.offers or env.spec is None:
             raise InputError("env: must be a site's or a city's, as `gym.make` gives it")
         per_site = not isinstance(actions, spaces.Discrete)
         settings = EnvSettings(

@@ -31,6 +31,8 @@ class _LogKind(Kind[Log]):
 
     @cached_property
     def logged(self) -> Kind[Any]:
+        if "members" in (usual := kind_of(self.problem.logged)).facts().offers:
+            usual.refuse("a log")
         return kind_of(self.problem.logged, self.problem.observation)
 
     def best(self) -> Best:

@@ -290,7 +290,10 @@ class AgeCosts:
         return self._rewards(np.arange(len(self.pays)), ages)
 
     def _rewards(self, cases: Ints, ages: Ints) -> Floats:
-        pays, weights = self.pays.take(cases), self.weights.take(cases)
+        return self.of_many(self.pays.take(cases), self.weights.take(cases), ages)
+
+    def of_many(self, pays: Floats, weights: Floats, ages: Ints) -> Floats:
+        """Minus the costs, from each slot's own pay and weight."""
         if not self._is_square:
             return np.asarray(-(pays + weights * self._losses(ages)))
         real_ages = ages.astype(float)

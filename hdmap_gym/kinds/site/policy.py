@@ -209,6 +209,8 @@ class Policy:
     def from_dict(cls, data: Mapping[str, Any]) -> "Policy":
         if "city" in data:  # `Policy.load` opens any run's policy.json
             return cast(Policy, hdmap_gym.CityPolicy.from_dict(data))
+        if "family" in data:
+            return cast(Policy, hdmap_gym.FamilyPolicy.from_dict(data))
         record = PolicyRecord.model_validate(data)
         if record.probabilities is None:
             return cls.from_switches(

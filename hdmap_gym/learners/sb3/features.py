@@ -1,9 +1,11 @@
 """The first layer of our networks, which turns the env's own observation into features.
 
 An observation is some ages, and then any other entries. Each age becomes a soft thermometer of its
-logarithm, as in `AgeFeatures`. The other entries are scaled to lie between 0 and 1.
+logarithm, as in `AgeFeatures`. A figure of the problem becomes its logarithm, centred on its range.
+The other entries are scaled to lie between 0 and 1.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,14 @@ from torch import Tensor
 from hdmap_gym.envs.wrappers import BINS, thermometer
 from hdmap_gym.learners.waits import oldest_met
 
+_FIGURE_SPREAD = 2.0  # of a feature, over its figure's range
+_LEAST_FIGURE, _LEAST_SHARE = 1e-12, 1e-6  # a figure may be 0, which has no logarithm
+
 
 class AgeExtractor(BaseFeaturesExtractor):
     """`sites` is the number of ages, and `states` that of the traffic states.
+
+    `figures` is as in `Task`.
 
     `flags` is the number of the other entries. One that has no bounds stays as it is.
     """
@@ -26,10 +33,16 @@ class AgeExtractor(BaseFeaturesExtractor):
     table: Tensor
     low: Tensor
     span: Tensor
-    _scaled = False  # a network that was pickled without `low` and `span` needs none
+    is_figure: Tensor
+    _has_figures = _scaled = False  # a network that was pickled without `low` and `span` needs none
 
     def __init__(
-        self, observation_space: Any, bins: int = BINS, states: int = 1, sites: int = 1
+        self,
+        observation_space: Any,
+        bins: int = BINS,
+        states: int = 1,
+        sites: int = 1,
+        figures: Mapping[int, tuple[float, float]] = {},
     ) -> None:
         self._discrete = isinstance(observation_space, Discrete)
         if self._discrete:
@@ -43,13 +56,22 @@ class AgeExtractor(BaseFeaturesExtractor):
         self.register_buffer("table", torch.from_numpy(thermometer(max_age, bins)))
         bounded = np.isfinite(high - low) & (high > low)
         low, span = np.where(bounded, low, 0), np.where(bounded, high - low, 1)
-        self._scaled = bool(low.any() or (span != 1).any())
+        is_figure = np.zeros(len(low), bool)
+        for place, ends in figures.items():
+            least, most = np.log(np.maximum(ends, max(_LEAST_SHARE * ends[1], _LEAST_FIGURE)))
+            index = place - sites
+            is_figure[index], low[index] = True, (least + most) / 2
+            span[index] = (most - least) / _FIGURE_SPREAD or 1
+        self._has_figures, self._scaled = bool(figures), bool(low.any() or (span != 1).any())
+        self.register_buffer("is_figure", torch.from_numpy(is_figure), persistent=False)
         self.register_buffer("low", torch.from_numpy(low).float(), persistent=False)
         self.register_buffer("span", torch.from_numpy(span).float(), persistent=False)
 
     def forward(self, observations: Tensor) -> Tensor:
         rows, others = self.split(observations)
         features = torch.nn.functional.embedding(rows, self.table).flatten(1)
+        if self._has_figures:
+            others = torch.where(self.is_figure, others.clamp(min=_LEAST_FIGURE).log(), others)
         if self._scaled:
             others = (others - self.low) / self.span
         return torch.cat([features, others], dim=1) if self.flags else features
@@ -59,7 +81,8 @@ class AgeExtractor(BaseFeaturesExtractor):
         if self._discrete:  # SB3 has made it one-hot
             grid = observations.reshape(-1, self.table.shape[0], self._states)
             return grid.sum(2).argmax(1, keepdim=True), grid.sum(1)
-        return observations[:, : self._sites].long() - 1, observations[:, self._sites :]
+        ages = observations[:, : self._sites].long().clamp(min=1)  # RecurrentPPO pads with 0
+        return ages - 1, observations[:, self._sites :]
 
 
 class MetAgeExtractor(AgeExtractor):
@@ -70,11 +93,9 @@ class MetAgeExtractor(AgeExtractor):
 
     oldest: Tensor
 
-    def __init__(
-        self, observation_space: Any, bins: int = BINS, states: int = 1, sites: int = 1
-    ) -> None:
-        super().__init__(observation_space, bins, states, sites)
-        self.register_buffer("oldest", torch.ones(sites, dtype=torch.int64))
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.register_buffer("oldest", torch.ones(self._sites, dtype=torch.int64))
 
     def split(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         rows, others = super().split(observations)

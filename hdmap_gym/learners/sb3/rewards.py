@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 _WARM_UP_UPDATES = 1_000
 _ANCHOR_SHARE = 0.5
 _MEMORY = 20_000  # env steps over which the mean reward is taken
+_PRIOR_SLOTS = 10
 _LARGEST = 1e12  # the square of any more, as an exponential loss can bring, overflows float32
 _STATISTICS = ("shift", "_unit", "_mean", "_spent", "_steps", "_updates")
 
@@ -71,6 +72,36 @@ class CentredRewards(VecNormalize):
 
     def normalize_obs(self, obs: Any) -> Any:
         return obs
+
+
+class CentredCopies(VecEnvWrapper):
+    """The same where each episode is another problem, with a mean and a scale for each copy.
+
+    Both are of the copy's episode so far, which begins with a few slots like those of all copies.
+    Else the dearest problems would drown out the rest. DQN replays the rewards as they were given.
+    """
+
+    passes_through = True
+
+    def __init__(self, venv: VecEnv, unit: float) -> None:
+        super().__init__(venv)
+        self._unit = unit
+        self._totals = np.zeros((3, venv.num_envs))  # of slots, of costs and of updates
+        self._overall = np.zeros((3, 1))
+
+    def reset(self) -> Any:
+        self._totals[:] = 0
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        slot = np.array([np.ones(len(infos)), -rewards, [info["age"] == 1 for info in infos]])
+        self._totals += slot
+        self._overall += slot.sum(axis=1, keepdims=True)
+        slots, costs, updates = self._totals + _PRIOR_SLOTS * self._overall / self._overall[0]
+        scales = np.where(costs > 0, self._unit * costs / np.maximum(updates, 1), 1)
+        self._totals[:, dones] = 0
+        return observations, ((rewards + costs / slots) / scales).astype(np.float32), dones, infos
 
 
 class AnchorValues(BaseCallback):

@@ -26,10 +26,10 @@ from hdmap_gym.envs.wrappers import VectorArrivalRates
 from hdmap_gym.learners.sb3.env import make_vec_env
 from hdmap_gym.learners.sb3.features import AgeExtractor, FollowAges, MeetAges, MetAgeExtractor
 from hdmap_gym.learners.sb3.model_file import load_saved, network_of, save_model, take_over
-from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredRewards
+from hdmap_gym.learners.sb3.rewards import AnchorValues, CentredCopies, CentredRewards
 from hdmap_gym.learners.settings import DQNSettings, OwnSettings, PPOSettings, Switch
 from hdmap_gym.learners.soap import Soap, one_thread
-from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights, checkpoints
+from hdmap_gym.learners.task import LARGEST_WEIGHT, NotApplicable, Task, check_weights
 from hdmap_gym.scoring.score import BATCHES
 
 _NEED_AGES = (
@@ -64,11 +64,11 @@ class Trainer:
 
     def train(self, task: Task) -> None:
         settings, budget = self.settings, self.budget(task)
-        memory = settings.arrival_memory if task.observation == "hidden" else None
+        memory = settings.arrival_memory if "arrivals" in task.offers else None
         env: Any = make_vec_env(task, self.copies(task), arrival_memory=memory)
         env.unwrapped.only_ages = not self.reads_infos
         if unit := (task.states > 1 and settings.traffic_reward_unit) or settings.reward_unit:
-            env = CentredRewards(env, unit)
+            env = (CentredCopies if "members" in task.offers else CentredRewards)(env, unit)
         saved = load_saved(self.algorithm, settings.start_from) if settings.start_from else None
         model = self._model(task, env, network_of(saved, env) if saved else {})
         if saved:
@@ -174,9 +174,9 @@ class Trainer:
             aids.append(AnchorValues(model.env))
         visits, memory = self.settings.age_visits, self.settings.age_memory
         if visits and memory:
-            aids.append(FollowAges(visits, task.states, task.sites, memory))
+            aids.append(FollowAges(visits, task.states, task.ages, memory))
         elif visits:
-            aids.append(MeetAges(visits, task.states, task.sites))
+            aids.append(MeetAges(visits, task.states, task.ages))
         return aids
 
     def critic(self, model: Any) -> dict[str, Any]:
@@ -195,7 +195,9 @@ class Trainer:
             network["activation_fn"] = getattr(torch.nn, name)
         if settings.age_bins:
             extractor = MetAgeExtractor if settings.age_visits else AgeExtractor
-            shape = {"states": task.states, "sites": task.sites} if task else {}
+            shape: dict[str, Any] = {"states": task.states, "sites": task.ages} if task else {}
+            if task and task.figures:
+                shape["figures"] = task.figures
             network["features_extractor_class"] = extractor
             network["features_extractor_kwargs"] = {"bins": settings.age_bins, **shape}
         if settings.soap and not network.keys() & {"optimizer_class", "optimizer_kwargs"}:
@@ -228,7 +230,7 @@ class _Checkpoints(BaseCallback):
     def __init__(self, task: Task, record: Callable[[], None], budget: int) -> None:
         super().__init__()
         self._record, self._budget = record, budget
-        self._due = checkpoints(budget, task.sites)[:-1]
+        self._due = task.checkpoints(budget)[:-1]
         self._slow_to_score = task.observation == "hidden" or task.sites > 1
         self._scored_weights = torch.empty(0)
 

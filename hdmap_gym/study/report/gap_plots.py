@@ -8,7 +8,7 @@ varied setting.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,9 +42,7 @@ _COLUMNS = 3  # of panels
 class GapAxis:
     """Makes the y axis one of gaps in percent. Whatever is too large is drawn at its top."""
 
-    def __init__(
-        self, axes: Axes, gaps: Iterable[float], kinds: Sequence[Kind[Any]], exact: bool
-    ) -> None:
+    def __init__(self, axes: Axes, gaps: Iterable[float]) -> None:
         self.axes = axes
         shown = 100 * np.array([0.0, *filter(math.isfinite, gaps)])
         self.top = 2.5 * float(np.clip(shown.max(), 1, 1e4))
@@ -55,10 +53,13 @@ class GapAxis:
         axes.set_yticks([*(-power for power in powers if -power >= least), 0, *powers])
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_locator(NullLocator())
+
+    def label(self, kinds: Sequence[Kind[Any]], exact: bool) -> Self:
         bases = {against(kind) for kind in kinds}
         base = bases.pop() if len(bases) == 1 else "mixed"
         name = kinds[0].listing.measure.name + (f" to {MEASURED_FROM[base]}" if base else "")
-        axes.set_ylabel(f"{'' if exact else 'estimated '}{name} (%)")
+        self.axes.set_ylabel(f"{'' if exact else 'estimated '}{name} (%)")
+        return self
 
     def heights(self, gaps: Any) -> Any:
         return np.minimum(100 * np.asarray(gaps, float), self.top)
@@ -107,12 +108,8 @@ def draw_gaps(
     curves = {algo: _curve([gaps(run.result) for run in group]) for algo, group in runs.items()}
     results = [run.result for group in runs.values() for run in group]
     shown = [one.gap.value for one in yardsticks] + [result.final_gap for result in results]
-    axis = GapAxis(
-        axes,
-        np.concatenate([shown, *(curve.middle for curve in curves.values())]),
-        [results[0].kind],
-        all(result.exact for result in results),
-    )
+    axis = GapAxis(axes, np.concatenate([shown, *(curve.middle for curve in curves.values())]))
+    axis.label([results[0].kind], all(result.exact for result in results))
     lines = {}
     for algo, curve in curves.items():
         style = series_style(algos.index(algo))
@@ -313,9 +310,7 @@ def _axis(
 ) -> GapAxis:
     groups = [group for name in problems for group in league.runs[name].values()]
     results = [run.result for group in groups for run in group]
-    return GapAxis(
-        axes,
-        [*more, *(result.final_gap for result in results)],
+    return GapAxis(axes, [*more, *(result.final_gap for result in results)]).label(
         [league.kinds[name] for name in problems],
         exact=len(problems) > 1 or all(result.exact for result in results),
     )

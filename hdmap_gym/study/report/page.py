@@ -1,6 +1,7 @@
 """A report on many runs: one HTML page that works offline, with its tables and figures as files."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,8 @@ from hdmap_gym.base.figures import (
 )
 from hdmap_gym.base.files import Changes, refuse_to_replace
 from hdmap_gym.base.pages import Table, latex_text, markdown_text, png_url, records_csv, render_page
+from hdmap_gym.scoring.kind import Kind
+from hdmap_gym.scoring.panels import LearnedByAlgo, Panel
 from hdmap_gym.study.ranking import MIN_SEEDS, RESAMPLES, League
 from hdmap_gym.study.report import gap_plots, tables
 from hdmap_gym.study.report.panel_plots import draw_panel
@@ -110,9 +113,27 @@ class _Section:
             "beats": self._table("beats", tables.beats_table(league)),
             "cautions": tables.cautions(league),
             "overview": self._figure(overview, PAGE_WIDTH, 2.9 + 0.05 * len(league.algos)),
+            "across": [self._figure(drawing, PAGE_WIDTH, 3.1) for drawing in self._across()],
             "varied": [self._figure(drawing, PAGE_WIDTH, height) for drawing in varied],
             "problems": [self._problem(name) for name in league.runs],
         }
+
+    def _across(self) -> Iterator[_Drawing]:
+        """Each kind's pictures of all its problems together."""
+        by_kind: dict[type[Kind[Any]], dict[Any, LearnedByAlgo]] = defaultdict(dict)
+        for name in self.league.runs:
+            kind = self.league.kinds[name]
+            by_kind[type(kind)][kind.problem] = self._learned(name)
+        for kind_class, runs in by_kind.items():
+            yield from map(self._drawing_of, kind_class.panels_across(runs))
+
+    def _learned(self, problem: str) -> LearnedByAlgo:
+        shown, by_algo = numbered_if_long(self.league.algos), self.league.runs[problem]
+        return {shown[algo]: [run.learned for run in runs] for algo, runs in by_algo.items()}
+
+    def _drawing_of(self, panel: Panel) -> _Drawing:
+        algos = list(numbered_if_long(self.league.algos).values())
+        return _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
 
     def _problem(self, name: str) -> dict[str, Any]:
         kind, by_algo = self.league.kinds[name], self.league.runs[name]
@@ -148,10 +169,7 @@ class _Section:
                 f"The {self.league.measure.name} as training goes: {_BAND}.",
                 partial(gap_plots.draw_gaps, runs=by_algo, algos=algos, yardsticks=yardsticks),
             )
-        for panel in kind.panels(
-            {algo: [run.learned for run in by_algo[algo]] for algo in by_algo}
-        ):
-            yield _Drawing(panel.name, panel.caption, partial(draw_panel, panel, algos=algos))
+        yield from map(self._drawing_of, kind.panels(self._learned(problem)))
         series = partial(gap_plots.draw_series, runs=by_algo, algos=algos)
         if any(gap_plots.on_curve("regret")(run.result) for run in runs):
             yield _Drawing(

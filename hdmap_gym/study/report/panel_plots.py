@@ -26,14 +26,15 @@ from hdmap_gym.base.figures import (
 )
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.labels import action_colour
-from hdmap_gym.scoring.panels import Bars, HeatMaps, Lines, Panel, Scatter, Strips
-from hdmap_gym.study.report.gap_plots import draw_gaps
+from hdmap_gym.scoring.panels import Bars, Curves, HeatMaps, Lines, Panel, Scatter, Strips
+from hdmap_gym.study.report.gap_plots import GapAxis, draw_gaps
 from hdmap_gym.study.report.scale import yardsticks_to_draw
 from hdmap_gym.study.results import Run
 
 _MOST_ACTIONS = 16
 _MOST_TICKS = 12
 _ROOM = 1.6  # times the points' own range, that a scatter plot shows
+_BESIDE: Any = {"linestyle": ":", "linewidth": 1, "markerfacecolor": "none"}
 _GUARDED: Any = {"facecolor": "none", "edgecolor": "#222222", "hatch": "////", "linewidth": 0}
 
 
@@ -89,6 +90,27 @@ def _lines(panel: Lines, figure: Any, algos: Sequence[str]) -> None:
     plots[-1].xaxis.set_major_locator(MaxNLocator(8, integer=True))
     plots[-1].set_xlabel(panel.x_label)
     figure.supylabel(panel.y_label, size=8)
+
+
+@draw_panel.register
+def _curves(panel: Curves, figure: Any, algos: Sequence[str]) -> None:
+    axes, lines = figure.subplots(), {}
+    heights: Any = np.asarray
+    if panel.are_gaps:
+        heights = GapAxis(axes, np.hstack([*panel.series.values(), *panel.beside.values()])).heights
+    labelled = isinstance(panel.x[0], str)
+    colours = [*algos, *(label for label in panel.series if label not in algos)]
+    for label, values in panel.series.items():
+        marker = MARKERS[colours.index(label) % len(MARKERS)] if labelled else None
+        style = {"color": _colour(label, colours), "marker": marker, "markersize": 4}
+        lines[label] = axes.plot(panel.x, heights(values), **style)[0]
+        if label in panel.beside:
+            axes.plot(panel.x, heights(panel.beside[label]), **style, **_BESIDE)
+    if panel.beside:
+        lines[panel.beside_label] = axes.plot([], [], color="#555555", **_BESIDE)[0]
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    axes.grid(axis="y", color="#EEEEEE")
+    legend_below(figure, list(lines.values()), list(lines))
 
 
 @draw_panel.register

@@ -53,7 +53,8 @@ def how_scored(league: League) -> list[str]:
     """What the gaps are, the best comparison policy's for scale, and what names leave out."""
     ways = {_scoring(row) for row in league.ranking if row.runs}
     plain = ways == {"exact, to the optimum"}
-    lines = [league.measure.about or "Every gap is exact, and to the optimum."] if plain else []
+    about = league.measure.about or "Every gap is exact, and to the optimum." * plain
+    lines = [about] if about else []
     if any(row.against != "optimum" for row in league.ranking):
         lines.append(
             "No policy need reach a lower bound, so the gap to the optimum may be smaller."
