@@ -9,7 +9,9 @@ simulation of this script's own, slot by slot, which knows a plan only by its di
 
 import argparse
 import io
+import os
 import tempfile
+import time
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -18,7 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from plan_speed import BUDGET_A_SITE, MILLION, SITES, TYPES, daily_flows
-from timing import Row, command, fastest, hdmap_gym, seconds, show
+from timing import Row, Took, command, fastest, hdmap_gym, seconds, show
 
 import hdmap_gym as hg
 from hdmap_gym.base.jit import compiled
@@ -36,9 +38,10 @@ SEEDS, MONTHS = 5, 1_000
 def live(spans: Any, chances: Any, qualities: Any, months: int, rng: Any, log: Any) -> Any:
     """One site's payments by month and type, and its slots overdue by month, after a month's start.
 
-    `spans` has each type's first age and the age at which it stops. The first month is logged.
+    `spans` has rows of a first age, the age at which it stops, and a type.
+    The first month is logged.
     """
-    paid, overdue = np.zeros((months + 1, len(spans))), np.zeros(months + 1)
+    paid, overdue = np.zeros((months + 1, len(chances))), np.zeros(months + 1)
     slot, age, count, wait = int(rng.random() * MONTH / 2), 1, 0, spans[:, 0].min()
     while slot < (months + 1) * MONTH:
         month, updated = slot // MONTH, False
@@ -47,8 +50,9 @@ def live(spans: Any, chances: Any, qualities: Any, months: int, rng: Any, log: A
             slot, age = slot + idle, age + idle
             continue
         overdue[month] += age > DAY
-        for vehicle in range(len(spans)):
-            if spans[vehicle, 0] <= age < spans[vehicle, 1] and rng.random() < chances[vehicle]:
+        for row in range(len(spans)):
+            vehicle = spans[row, 2]
+            if spans[row, 0] <= age < spans[row, 1] and rng.random() < chances[vehicle]:
                 good = rng.random() < qualities[vehicle]
                 paid[month, vehicle], updated = paid[month, vehicle] + 1, updated or good
                 if month == 1:
@@ -63,18 +67,14 @@ def simulate(
 ) -> tuple[Any, Any, pd.DataFrame]:
     """Each month's bill, each site's share of months over the promise, and a month's ledger."""
     dispatch = pd.read_csv(io.StringIO("".join(dispatch_csv(plan))), dtype={"site": str})
-    assert not dispatch.duplicated(["site", "vehicle"]).any()
-    spans = np.full((len(plan), len(truth.types), 2), 10**15)
-    places = (
-        truth.names.get_indexer(pd.Index(dispatch["site"])),
-        pd.Index(truth.types).get_indexer(pd.Index(dispatch["vehicle"])),
-    )
-    spans[places] = dispatch[["from_age_minutes", "until_age_minutes"]].fillna(10**15)
+    dispatch["vehicle"] = dispatch["vehicle"].map(truth.types.index)
+    spans = dispatch[["from_age_minutes", "until_age_minutes", "vehicle"]].fillna(10**15)
     rng, bills, misses, logs = np.random.default_rng(seed), np.zeros(months), [], []
     for site, name in enumerate(truth.names):
         log = np.empty((MONTH * len(truth.types), 3), np.int64)
+        rule = np.array(spans[dispatch["site"] == name], np.int64, order="C")
         figures = truth.arrivals[site, 0].copy(), truth.qualities[site].copy()
-        paid, overdue, count = live(spans[site], *figures, months, rng, log)
+        paid, overdue, count = live(rule, *figures, months, rng, log)
         bills += paid @ truth.costs[site]
         misses.append(np.mean(overdue > SHARE * MONTH))
         slots, vehicles, good = log[:count].T
@@ -86,23 +86,31 @@ def simulate(
     return bills, np.array(misses), pd.concat(logs)
 
 
-def second_plan(guess: Network, factors: tuple[float, float], promise: str | None) -> Row:
+def second_plan(
+    guess: Network, factors: tuple[float, ...], budget: int, promise: str | None
+) -> Row:
     """The truth is half the qualities, and those factors on the shares."""
-    what = f"the second plan at {factors} times the shares, with {'a' if promise else 'no'} promise"
-    arrivals = 1 - (1 - guess.arrivals) ** np.array(factors)
+    what = f"the second plan for {budget:,} and {promise or 'no promise'}, shares times {factors}"
+    arrivals, terms = 1 - (1 - guess.arrivals) ** np.array(factors), (budget / MONTH, promise)
     truth = replace(guess, arrivals=arrivals, qualities=guess.qualities / 2)
-    if promise and (least := hg.plan(truth, promise=promise).spending * MONTH) > BUDGET:
+    if promise and (least := hg.plan(truth, promise=promise).spending * MONTH) > budget:
         return Row(what, f"none exists, as the promise then takes {least:,.0f}")
-    first, knowing = (hg.plan(sites, TERMS[0], promise) for sites in (guess, truth))
+    first, knowing = (hg.plan(sites, *terms) for sites in (guess, truth))
     bills, losses = [], []
     for seed in range(SEEDS):
-        second = hg.plan(first.refit(simulate(first, truth, 1, seed)[2]), TERMS[0], promise)
-        true = second.check(sites=truth, months=1)
-        bills.append(true.spending * MONTH / BUDGET - 1)
+        learned = first.refit(simulate(first, truth, 1, seed)[2])
+        if promise and hg.plan(learned, promise=promise).spending * MONTH > budget:
+            continue
+        true = hg.plan(learned, *terms).check(sites=truth, months=1)
+        bills.append(true.spending * MONTH / budget - 1)
         losses.append(true.loss / knowing.loss - 1)
     measured = f"bill {min(bills):+.1%} to {max(bills):+.1%}, loss {min(losses):+.1%} to "
-    measured += f"{max(losses):+.1%}, over {SEEDS} ledgers"
-    return Row(what, measured, "2% and 3%", max(map(abs, bills)) <= 0.02 and max(losses) <= 0.03)
+    measured += f"{max(losses):+.1%}, over {len(bills)} ledgers"
+    if len(bills) < SEEDS:
+        measured += f"; after {SEEDS - len(bills)} more, the promise was refused as too dear"
+        measured += f" (it takes {least:,.0f})"
+    met = len(bills) == SEEDS and max(map(abs, bills)) <= 0.02 and max(losses) <= 0.03
+    return Row(what, measured, "2% and 3%", met)
 
 
 def confident_plans(sites: Network) -> list[Row]:
@@ -155,9 +163,13 @@ def fit_sites(folder: Path, count: int) -> Path:
 
 def million_rows(folder: Path) -> list[Row]:
     sites, budget = fit_sites(folder, MILLION), f"{BUDGET_A_SITE * MILLION:.0f}/month"
+    began = time.process_time()
     planning = seconds(lambda: hg.plan(sites, budget))
+    planning_cpu, before = time.process_time() - began, sum(os.times()[2:4])
     whole, megabytes = hdmap_gym("plan", sites, "--budget", budget, "--out", folder / "million")
-    measured = f"{whole / planning:.1f} times ({whole:.1f} s against {planning:.1f} s)"
+    whole_cpu = sum(os.times()[2:4]) - before
+    measured = f"{whole / planning:.1f} times: {Took(whole, whole_cpu)} against "
+    measured += str(Took(planning, planning_cpu))
     return [
         Row(
             "plan --out for a million sites, against hg.plan",
@@ -177,8 +189,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         first = hg.plan(load_network(given.sites or fit_sites(folder, SITES)), *TERMS)
-        cases = product(product((0.5, 2), repeat=2), (None, TERMS[1]))
-        rows = [second_plan(first.network, (car, van), promise) for (car, van), promise in cases]
+        terms = [(BUDGET, None), (BUDGET, TERMS[1]), (3 * BUDGET // 2, TERMS[1])]
+        cases = product(terms, product((0.5, 2), repeat=2))
+        rows = [second_plan(first.network, factors, *asked) for asked, factors in cases]
         rows += confident_plans(first.network) + speeds(first, folder)
         show(rows + ([] if given.skip_million else million_rows(folder)))
 

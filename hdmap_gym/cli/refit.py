@@ -104,7 +104,7 @@ def _say_learned(plan: Plan, found: Refit) -> None:
     share, number, cash = words.share, words.number, words.Units.of(plan).cash
 
     def times(factor: float) -> str:
-        return f"{number(factor)} times"
+        return "as guessed" if factor == 1 else f"{number(factor)} times"
 
     rows: list[tuple[Any, ...]] = []
     for name, row in found.types.to_dict("index").items():

@@ -25,6 +25,7 @@ _HALVINGS = 5  # of the range of a site's limit, in its logarithm
 _TIGHTER = 0.85  # a limit, where a policy within it still misses too often
 _WORK = 3e7  # payments, to simulate the whole bill
 _MOST_ROUNDS = 8
+_SLACK = 0.08  # of the bill's margin: as much of the budget may go unused
 
 
 @dataclass(frozen=True)
@@ -90,17 +91,22 @@ class Assurance:
         least = self.needed(cheapest.choices)
         if budget is None or least > budget:
             return cheapest, least
-        lowest = market.totals(cheapest.choices)[0]
-        target, near = budget - (least - lowest), None
-        for attempt in range(_MOST_ROUNDS):
+        best, near = (cheapest, least), None
+        low, high = market.totals(cheapest.choices)[0], budget  # spendings that do, and do not
+        target = budget - (least - low)
+        for _ in range(_MOST_ROUNDS):
             found = self._secured(market, within_budget(market, target, near))
-            if (needed := self.needed(found.choices)) <= budget:
-                return found, needed
-            target = min(target, market.totals(found.choices)[0])
-            target, near = target - (needed - budget) * 1.1 * 1.5**attempt, found.response
-            if target <= lowest:
-                break
-        return cheapest, least
+            needed, near = self.needed(found.choices), found.response
+            margin = needed - market.totals(found.choices)[0]
+            if needed <= budget:
+                best, low = (found, needed), target
+                if budget - needed <= _SLACK * margin or near.price == 0:
+                    break
+            else:
+                high = target
+            target += budget - needed - _SLACK / 2 * margin
+            target = target if low < target < high else (low + high) / 2
+        return best
 
     def _secured(self, market: Market, found: Allocation) -> Allocation:
         """The same, but that sites which miss too often get ever tighter limits."""

@@ -11,7 +11,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.checks import one_of
@@ -22,7 +21,8 @@ from hdmap_gym.base.units import DAY, HOUR
 from hdmap_gym.planner.network.months import GOOD, SLOT, VEHICLE, Months, Simulation
 from hdmap_gym.planner.network.network import Network, places_among
 from hdmap_gym.planner.network.rules import Calendar
-from hdmap_gym.planner.tables.cells import TEXT, Column, fold, listed
+from hdmap_gym.planner.network.writing import texts_of
+from hdmap_gym.planner.tables.cells import Column, fold, listed
 from hdmap_gym.planner.tables.formats import Grid
 from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers
 from hdmap_gym.planner.tables.table import OVERLONG, Table, open_table
@@ -72,9 +72,7 @@ class Ledger(NamedTuple):
 def read_ledger(source: PathLike | pd.DataFrame, network: Network, flags: LedgerFlags) -> Ledger:
     _slot_of(network)
     if isinstance(source, pd.DataFrame):
-        cells = [
-            pa.array(one.astype(str).where(one.notna(), ""), TEXT) for _, one in source.items()
-        ]
+        cells = [texts_of(column).fill_null("") for _, column in source.items()]
         table = Table(list(map(str, source)), [], np.arange(len(source)), Grid(cells))
         return _ledger(None, table, network, flags._replace(decimal=flags.decimal or "."))
     if not isinstance(source, str | os.PathLike):

@@ -255,7 +255,9 @@ class Plan:
     def load(cls, path: PathLike) -> "Plan":
         """Read what `save` or `plan --out` wrote."""
         with about(path := plan_file(path)):
-            fields = read_large_json(path)
+            with path.open("rb") as file:  # a ledger, say, is not called bad JSON
+                is_json = b"{" in file.read(1_000)
+            fields = read_large_json(path) if is_json else None
             if (kind := isinstance(fields, dict) and fields.get("kind")) != "plan":
                 what = "a file of sites, " * (kind == "sites")
                 raise InputError(f"is {what}not a plan as `plan --out` writes it")
@@ -288,9 +290,9 @@ def plan_json(plan: Plan) -> Iterator[str]:
 
 def holds_plan(path: PathLike) -> bool:
     """Whether this is a plan's file rather than a file of sites, wherever its keys have moved."""
-    if ending_of(Path(path)) != ".json":
+    if ending_of(path := plan_file(path)) != ".json":
         return False
-    data = Path(path).expanduser().read_bytes()
+    data = path.read_bytes()
     text = data.decode(detect_encoding(data), errors="replace")
     return '"from_ages"' in text and '"lower_bound"' in text
 

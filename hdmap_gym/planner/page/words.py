@@ -342,7 +342,9 @@ def _compared(this: float, other: float) -> str:
         return "the same"
     if this < other:
         return f"{share(1 - this / other)} lower"
-    return f"{share(this / other - 1)} higher" if other else "higher"
+    if this > 10 * other:
+        return "over ten times as high"
+    return f"{share(this / other - 1)} higher"
 
 
 def _about(seen: Outlook) -> str:

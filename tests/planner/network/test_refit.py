@@ -72,7 +72,7 @@ def test_a_ledger_by_hand():
 def test_wrong_guesses_are_mended(city):
     wrong = {"quality": 0.5, "car.share": 0.5, "van.share": 2}
     ledger = city.check(wrong, months=2).ledger()
-    found = city.refit(ledger.sample(frac=1, random_state=0))
+    found = city.refit(pd.concat([ledger[1::2], ledger[::2]]))
     for (_, row), quality, factor in zip(
         found.types.iterrows(), (0.25, 0.45), (0.5, 2), strict=True
     ):
