@@ -8,9 +8,8 @@ import pandas as pd
 
 from hdmap_gym.base.arrays import Floats, Ints
 from hdmap_gym.base.errors import brief
-from hdmap_gym.planner.network.writing import are_plain_numbers, plain_numbers, texts_of
-from hdmap_gym.planner.tables.cells import MISSING, fold
-from hdmap_gym.planner.tables.numbers import series_numbers
+from hdmap_gym.planner.tables.cells import MISSING, fold, texts_of
+from hdmap_gym.planner.tables.numbers import are_plain, plain_numbers, series_numbers
 
 _HEADER = r"((wgs ?84|gps|site|nb|start|geo|point) )?({})( \(?(wgs ?84|deg|degrees|dd)\)?)?"
 _AXES = (  # the header, the most degrees, and the letters for plus and minus
@@ -60,7 +59,7 @@ def _axes(columns: pd.DataFrame) -> "list[tuple[pd.Series[Any], Floats]]":
 def _degrees(cells: "pd.Series[Any]", letters: str) -> Floats:
     if pd.api.types.is_numeric_dtype(cells):
         return series_numbers(cells)[0]
-    if are_plain_numbers(plain := texts_of(cells)):
+    if are_plain(plain := texts_of(cells)):
         return plain_numbers(plain)
     # No coordinate reaches a thousand, so any mark in one is a decimal mark.
     texts = cells.astype(str).str.replace(",", ".")

@@ -12,20 +12,12 @@ from hdmap_gym.base.arrays import Ints
 from hdmap_gym.kinds.clock.hours import DAY_HOURS, WEEKDAYS
 from hdmap_gym.kinds.site.sites import Masks
 from hdmap_gym.planner.network.plan import Plan
-from hdmap_gym.planner.network.writing import (
-    all_match,
-    are_plain_numbers,
-    csv_pieces,
-    in_pieces,
-    joined,
-    mended,
-    plain_numbers,
-    texts_of,
-)
-from hdmap_gym.planner.tables.numbers import series_numbers
+from hdmap_gym.planner.network.writing import csv_pieces, in_pieces, joined, mended
+from hdmap_gym.planner.tables.cells import all_match, texts_of
+from hdmap_gym.planner.tables.numbers import are_plain, plain_numbers, series_numbers
 
 _ALL_DAY = -1
-_NUMBER = r"^(-?(0|[1-9]\d{0,14})([.,]\d+)*([eE][-+]?\d\d?)?)?$"  # with any marks
+_NUMBER = r"(-?(0|[1-9]\d{0,14})([.,]\d+)*([eE][-+]?\d\d?)?)?"  # with any marks
 
 
 def sites_csv(plan: Plan) -> Iterator[str]:
@@ -57,7 +49,7 @@ def _as_numbers(cells: "pd.Series[Any]") -> "pd.Series[Any]":
     """A column of text as numbers, if all its cells that are not empty are."""
     if cells.dtype.kind != "O":
         return cells
-    if are_plain_numbers(texts := texts_of(cells)):
+    if are_plain(texts := texts_of(cells)):
         values, fault = plain_numbers(texts), None
     elif all_match(texts, _NUMBER):
         values, fault = series_numbers(cells)

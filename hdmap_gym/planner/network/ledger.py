@@ -21,8 +21,7 @@ from hdmap_gym.base.units import DAY, HOUR
 from hdmap_gym.planner.network.months import GOOD, SLOT, VEHICLE, Months, Simulation
 from hdmap_gym.planner.network.network import Network, places_among
 from hdmap_gym.planner.network.rules import Calendar
-from hdmap_gym.planner.network.writing import texts_of
-from hdmap_gym.planner.tables.cells import Column, fold, listed
+from hdmap_gym.planner.tables.cells import Column, fold, listed, texts_of
 from hdmap_gym.planner.tables.formats import Grid
 from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers
 from hdmap_gym.planner.tables.table import OVERLONG, Table, open_table

@@ -169,6 +169,10 @@ def _thumb(rules: Rules, age: int | None, planned: Outcome) -> tuple[int, Choice
         return age, at(age)
     low, high, found = 0, MAX_AGE, None
     age = round(min(2 * planned.mean_age, MAX_AGE / 2))
+    if rules.network.on_the_clock:  # its mean traffic is far quicker, and gives a good first guess
+        means = rules.network.hourly_arrivals.mean(axis=1, keepdims=True)
+        steady = replace(rules.network, arrivals=means, states=None, shapes=None)
+        age = min(_thumb(rules.on(steady), None, planned)[0], MAX_AGE - 1)
     while high - low > 1:
         trial = at(age)
         if (ratio := trial.payment.sum() / planned.spending) > 1:
@@ -235,8 +239,8 @@ def _other_budgets(market: Market, start: Response, least: float, most: float) -
     """Responses to higher and lower prices, each of which is the best plan for what it spends."""
     if not 0 < start.price < math.inf:
         start = find_price(market, start.spending / 2).best
-    found = [start]
-    for factor in (3.0, 1 / 3):
+    found, step = [start], 5.0 if market.sites.rough else 3.0  # fewer, where each takes long
+    for factor in (step, 1 / step):
         last = start
         for _ in range(_CURVE_STEPS):
             if last.spending > least if factor > 1 else last.spending < most:

@@ -257,7 +257,7 @@ class Plan:
         with about(path := plan_file(path)):
             with path.open("rb") as file:  # a ledger, say, is not called bad JSON
                 is_json = b"{" in file.read(1_000)
-            fields = read_large_json(path) if is_json else None
+            fields = read_large_json(path) if is_json else {}
             if (kind := isinstance(fields, dict) and fields.get("kind")) != "plan":
                 what = "a file of sites, " * (kind == "sites")
                 raise InputError(f"is {what}not a plan as `plan --out` writes it")

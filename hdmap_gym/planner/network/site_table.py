@@ -22,7 +22,12 @@ from hdmap_gym.kinds.site.solvers.solution import Solution
 from hdmap_gym.planner.network.network import Network, check_sites, check_size
 from hdmap_gym.planner.network.terms import spells_a_loss
 from hdmap_gym.planner.tables.cells import fold
-from hdmap_gym.planner.tables.numbers import decimal_mark, parse_numbers, series_numbers
+from hdmap_gym.planner.tables.numbers import (
+    are_certain,
+    decimal_mark,
+    parse_numbers,
+    series_numbers,
+)
 from hdmap_gym.planner.tables.table import OVERLONG, Table, distinct_titles, find_column, open_table
 
 # The headers of a column that names the sites, the likeliest first.
@@ -129,6 +134,8 @@ def _sites_in(table: Table, numeric: list[int], decimal: str | None) -> tuple[Ta
     table = table.take(~table.footer())
     if decimal:
         return table, one_of("--decimal", decimal, ".,")
+    if all(are_certain(table.cells(index)) for index in numeric):
+        return table, None
     texts = [text for index in numeric for text in table.column(index).values]
     return table, decimal_mark(texts, (), table.grid.separator, counts=False)
 

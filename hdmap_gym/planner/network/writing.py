@@ -13,13 +13,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pydantic import ConfigDict, TypeAdapter
 
-from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.escaping import for_spreadsheet
 from hdmap_gym.base.files import Changes, PathLike, refuse_to_replace, to_json
-from hdmap_gym.planner.tables.cells import TEXT, Cells
+from hdmap_gym.planner.tables.cells import TEXT, Cells, texts_of
+from hdmap_gym.planner.tables.numbers import are_plain
 
 _CELLS = 200_000  # in a piece
-_PLAIN = r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d\d?)?)?$"  # a number, or nothing
 _NUMBERS: TypeAdapter[Any] = TypeAdapter(Any, config=ConfigDict(ser_json_inf_nan="null"))
 
 
@@ -79,7 +78,7 @@ def csv_pieces(table: pd.DataFrame, header: bool = True) -> Iterator[str]:
         columns = []
         for _, cells in table.iloc[part].items():
             texts = texts_of(cells)
-            if cells.dtype.kind == "O" and not are_plain_numbers(texts):
+            if cells.dtype.kind == "O" and not are_plain(texts):
                 texts = mended(texts, r'^[\s\pZ\pC]*[-=+@]|[",\r\n]', _csv_cell)
             columns += [texts.fill_null(""), ","]
         yield "".join(joined(*columns[:-1], "\n").to_pylist())
@@ -88,27 +87,6 @@ def csv_pieces(table: pd.DataFrame, header: bool = True) -> Iterator[str]:
 def _csv_cell(text: str) -> str:
     text = for_spreadsheet(text)
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in '",\n') else text
-
-
-def texts_of(cells: "pd.Series[Any]") -> Cells:
-    """Each cell as text, or null for a gap. A number is spelled with all its digits."""
-    plain = cells if cells.dtype.kind in "iuf" else cells.astype(str).where(cells.notna())
-    texts = pa.array(plain, from_pandas=True).cast(TEXT)
-    return texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
-
-
-def are_plain_numbers(texts: Cells) -> bool:
-    """Whether all that are not empty are numbers as JSON spells them, and so no codes like 007."""
-    return all_match(texts[:100], _PLAIN) and all_match(texts, _PLAIN)
-
-
-def all_match(texts: Cells, pattern: str) -> bool:
-    return bool(pc.all(pc.match_substring_regex(texts, pattern), min_count=0).as_py())
-
-
-def plain_numbers(texts: Cells) -> Floats:
-    """Such numbers, or NaN, far faster than `series_numbers` would read them."""
-    return np.array(pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64()))
 
 
 def mended(texts: Cells, pattern: str, mend: Callable[[str], str]) -> Cells:

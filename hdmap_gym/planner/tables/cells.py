@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hdmap_gym.base.arrays import Ints, Mask
@@ -51,6 +52,19 @@ def listed(values: Sequence[str], most: int = 14) -> str:
 def quoted(text: str) -> str:
     """A file's text as an argument to paste, in which a shell expands nothing."""
     return '"' + re.sub(r'["$`\\]', r"\\\g<0>", text) + '"'
+
+
+def texts_of(cells: "pd.Series[Any]") -> Cells:
+    """Each cell as text, or null for a gap. A number is spelled with all its digits."""
+    plain = cells if cells.dtype.kind in "iuf" else cells.astype(str).where(cells.notna())
+    texts = pa.array(plain, from_pandas=True).cast(TEXT)
+    return texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
+
+
+def all_match(cells: Cells, pattern: str) -> bool:
+    """Gaps aside. The first few are tried first, since most columns that fail do so there."""
+    parts = (pc.match_substring_regex(part, f"^(?:{pattern})$") for part in (cells[:100], cells))
+    return all(pc.all(matches, min_count=0).as_py() for matches in parts)
 
 
 def encoded(cells: Cells) -> tuple[NDArray[np.int32], Cells]:

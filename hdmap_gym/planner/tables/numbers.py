@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdmap_gym.base.arrays import Floats
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.units import typed_number
-from hdmap_gym.planner.tables.cells import MISSING
+from hdmap_gym.planner.tables.cells import MISSING, Cells, all_match, texts_of
 
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand or little more than 1
 _PLAIN = re.compile(r"-?(0?\.\d+|\d{1,20}(\.(\d\d?|\d{4,}))?)([eE][-+]?\d\d?)?", re.ASCII)
@@ -45,12 +47,30 @@ def parse_numbers(texts: Sequence[str], decimal: str | None) -> tuple[Floats, di
     return values, faults
 
 
+def are_plain(cells: Cells) -> bool:
+    """Whether each cell is empty, or a number as JSON spells it, and so no code such as 007."""
+    return all_match(cells, r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d\d?)?)?")
+
+
+def are_certain(cells: Cells) -> bool:
+    """Whether the cells are plain, and none could be read in another way."""
+    either = f"^{_EITHER.pattern}$"
+    return are_plain(cells) and not pc.any(pc.match_substring_regex(cells, either)).as_py()
+
+
+def plain_numbers(cells: Cells) -> Floats:
+    """The numbers of cells that `are_plain`, or NaN, all at once."""
+    return np.array(pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64()))
+
+
 def series_numbers(
     cells: "pd.Series[Any]", decimal: str | None = None
 ) -> tuple[Floats, tuple[int, str] | None]:
     """A column of any type as numbers or NaN; and the first row that is no number, with why."""
     if cells.dtype.kind in "iuf":
         return cells.to_numpy(float, na_value=np.nan), None
+    if are_certain(spelled := texts_of(cells)):
+        return plain_numbers(spelled), None
     try:
         codes, distinct = pd.factorize(cells)
     except TypeError:  # lists, say
