@@ -24,6 +24,7 @@ _MISSES = 100  # that a site may have in its simulated months, which sets how ma
 _HALVINGS = 5  # of the range of a site's limit, in its logarithm
 _TIGHTER = 0.85  # a limit, where a policy within it still misses too often
 _WORK = 3e7  # payments, to simulate the whole bill
+_SEED = 2**31 - 1  # so that a check is not shown the very months that the plan was fitted to
 _MOST_ROUNDS = 8
 _SLACK = 0.08  # of the bill's margin: as much of the budget may go unused
 
@@ -49,7 +50,7 @@ class Assurance:
         for months, low, high in ((self.months // 10, 0, _MISSES / 4), (self.months, most, most)):
             if doubtful.size:
                 rules = replace(self.rules.take(rows[doubtful]), firsts=choices.firsts[doubtful])
-                misses = Simulation(rules, 0, rows[doubtful]).run(months).misses
+                misses = Simulation(rules, _SEED, rows[doubtful]).run(months).misses
                 failing[doubtful] = misses > high
                 doubtful = doubtful[(misses > low) & (misses <= high)]
         return failing
@@ -57,7 +58,7 @@ class Assurance:
     def needed(self, choices: Choices) -> float:
         """The budget, by the slot, that those choices stay within often enough."""
         rules = replace(self.rules, firsts=choices.firsts)
-        bills = forecast(rules, choices.figures, self.months, _WORK)
+        bills = forecast(rules, choices.figures, self.months, _WORK, _SEED)
         if bills.bills is None:
             wider = bills.sd * (1 + 1 / math.sqrt(2 * bills.months))
             bill = bills._replace(sd=wider).bill_at(self.confidence)

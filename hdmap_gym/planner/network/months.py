@@ -137,7 +137,7 @@ def chance_over(bills: Floats, bill: float) -> float:
     return float(np.mean(bills > bill * (1 + 1e-12)))  # past rounding
 
 
-def forecast(rules: Rules, figures: Floats, months: int, work: float) -> Forecast:
+def forecast(rules: Rules, figures: Floats, months: int, work: float, seed: int = 0) -> Forecast:
     """Simulate up to so many months, in about `work` payments. `figures` are as in `Choices`."""
     payment, _, age, _ = figures.T
     network, count, slots = rules.network, len(rules), rules.network.slots_in_month()
@@ -149,7 +149,7 @@ def forecast(rules: Rules, figures: Floats, months: int, work: float) -> Forecas
     if sampled:
         rows = np.argsort(payment, kind="stable")[(np.arange(size) * 2 + 1) * count // (2 * size)]
     taken = min(months, max(int(work / each / len(rows)), _FEW_MONTHS))
-    run, scale = Simulation(rules.take(rows), 0, rows).run(taken), count / len(rows)
+    run, scale = Simulation(rules.take(rows), seed, rows).run(taken), count / len(rows)
     return Forecast(
         mean=float(payment.sum()) * slots,
         sd=float(run.bills.std(ddof=1)) * math.sqrt(scale),
