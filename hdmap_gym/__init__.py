@@ -9,7 +9,7 @@ import lazy_loader as _lazy_loader
 from hdmap_gym.base.moved import add_stand_ins as _add_stand_ins
 from hdmap_gym.kinds import register_envs as _register_envs
 
-__version__ = "1.1.0"
+__version__ = "2.0.0"
 
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)
 # `sb3` needs an extra, so neither `import *` nor `help` may load it.

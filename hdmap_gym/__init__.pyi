@@ -30,6 +30,14 @@ from .kinds.family.policy import FamilyPolicy as FamilyPolicy
 from .kinds.family.problem import Family as Family
 from .kinds.family.score import FamilyScore as FamilyScore
 from .kinds.family.truth import FamilySolution as FamilySolution
+from .kinds.market.env import parallel_env as parallel_env
+from .kinds.market.kind import BestResponse as BestResponse
+from .kinds.market.kind import best_response as best_response
+from .kinds.market.policy import MarketPolicy as MarketPolicy
+from .kinds.market.problem import Market as Market
+from .kinds.market.scenarios import markets as markets
+from .kinds.market.score import MarketScore as MarketScore
+from .kinds.market.solvers.equilibrium import MarketSolution as MarketSolution
 from .kinds.offline.collect import collect as collect
 from .kinds.offline.dataset import Dataset as Dataset
 from .kinds.offline.estimators import CoverageWarning as CoverageWarning

@@ -11,7 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run two at a time alr
 
 
 def pytest_runtest_setup(item):
-    for extra in ("train", "cluster", "offline"):
+    for extra in ("train", "cluster", "offline", "market"):
         if item.get_closest_marker(extra) and not has_extra(extra):
             pytest.skip(f"needs the {extra} extra")
 

@@ -25,7 +25,7 @@ PLUMBING |= {f"Plan.{name}" for name in ("rules", "site_terms", "long_run", "out
 PLUMBING |= {"Check.rules", "Check.simulated"}
 PLUMBING |= {f"Family.{name}" for name in ("test_numbers", "training_numbers", "spans")}
 PLUMBING |= {"Family.figures_at", "Family.problems_at"}
-INHERITS = {"FamilyScore": "Score"}
+INHERITS = {"FamilyScore": "Score", "MarketScore": "Score"}
 INHERITS |= {"CityScore": "Score", "ClockProblem": "Problem", "ClockSolution": "Solution"}
 
 PAGE_OF_COMMAND = {
@@ -48,6 +48,8 @@ ROW_OF_FORMAT = {
     "NETWORK": "`model.pt`",
     "SITES": "a file of sites",
     "PLAN": "`plan.json`",
+    "MARKET": "a market",
+    "MARKET_POLICY": "a market's `policy.json`",
     "DATASET": "a dataset",
     "LOG": "a log's recipe",
     "FAMILY": "a family",
@@ -65,6 +67,8 @@ ROW_OF_LIMIT = {
     "MAX_JOINT_STATES": "Joint states",
     "MAX_FAMILY_TYPES": "vehicle types in a family",
     "MAX_TEST_MEMBERS": "test members",
+    "MAX_MARKET_ACTIONS": "actions in a market",
+    "MAX_MARKET_AGE": "a market's `max_age`",
     "MAX_PLAN_SITES": "sites in a plan",
     "MAX_LEDGER_ROWS": "rows in a ledger",
     "MAX_MONTHS": "simulated months",

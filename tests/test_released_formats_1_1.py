@@ -32,6 +32,10 @@ SAVED = FIXTURES / "release-1.1"
 
 # Where the files of each format are, in the folder of any release.
 FILES_OF = {
+    "FAMILY_FORMAT": ["families/drawn.toml", "families/listed.json"],
+    "FAMILY_POLICY_FORMAT": ["families/policy.json"],
+    "MARKET_FORMAT": ["markets/small.toml"],
+    "MARKET_POLICY_FORMAT": ["markets/pair.json"],
     "CITY_FORMAT": ["cities/*"],
     "CITY_POLICY_FORMAT": ["city-policies/*"],
     "DATASET_FORMAT": ["log.npz"],

@@ -10,6 +10,7 @@ _MODULES = {
     "train": ("torch", "stable_baselines3", "tensorboard"),
     "cluster": ("distributed",),
     "offline": ("minari", "h5py"),
+    "market": ("pettingzoo",),
 }
 
 

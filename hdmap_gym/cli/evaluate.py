@@ -30,7 +30,8 @@ def evaluate(
             help="A policy's file, a run's folder, or a name: optimal, zero-wait, dynamic-pricing, "
             "quality-blind, myopic, single-threshold, random. With the traffic hidden: age-only, "
             "bayes-filter. In a city: optimal, gain-index, whittle, myopic, oldest-first, random. "
-            "In a family, also single-rule, psrl and counting.",
+            "In a family, also single-rule, psrl and counting. In a market: ignore-the-rival, "
+            "top-bid, nearest-equilibrium, joint-optimum.",
         ),
     ],
     problem: Annotated[

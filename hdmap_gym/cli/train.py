@@ -176,7 +176,7 @@ def _print_figures(runs: dict[Path, Run], first: RunResult) -> None:
         say(line)
     entries: list[tuple[str, Any, Mapping[str, float]]] = [
         *((result.label or result.algo, result, result.figures) for result, _ in runs.values()),
-        *((name, score, vars(score)) for name, (_, score) in for_scale.items()),
+        *((name, score, measure.figures_of(score)) for name, (_, score) in for_scale.items()),
     ]
     rows = [
         [algo, _gap_text(score), *(figure_text(one, figures[key]) for key, one in measure.beside)]

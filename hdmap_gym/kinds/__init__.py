@@ -19,7 +19,7 @@ from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import existing_file
 from hdmap_gym.base.limits import EPISODE_STEPS
 from hdmap_gym.envs.common import dynamics_of
-from hdmap_gym.kinds import city, clock, family, hidden, offline, site
+from hdmap_gym.kinds import city, clock, family, hidden, market, offline, site
 from hdmap_gym.scoring.kind import EnvSettings, Kind, Listing, Stored
 from hdmap_gym.scoring.stacks import bases_of, within_reach
 
@@ -33,14 +33,12 @@ KINDS: list[Listing] = [
     family.LISTING,
     family.HIDDEN_LISTING,
     *offline.LISTINGS,
+    market.LISTING,
 ]
 
 P = TypeVar("P")
 
-_NO_PROBLEMS = {
-    "sites": "is a file of many sites, not one problem; `hdmap-gym plan` takes it",
-    "plan": "is a plan, not a problem; `hdmap-gym plan` takes it",
-}
+_PLANNERS_FILES = {"sites": "a file of many sites, not one", "plan": "a plan, not a"}
 
 
 def register_envs() -> None:
@@ -124,10 +122,14 @@ def _found(source: Any, field: str) -> tuple[str, Stored[Any]]:
 
 
 def _read(fields: dict[str, Any]) -> Stored[Any]:
-    if refusal := _NO_PROBLEMS.get(str(fields.get("kind"))):
-        raise InputError(refusal)
+    _refuse_planners_file(fields, "problem")
     found: Stored[Any] = next(filter(None, (listing.read(fields) for listing in reversed(KINDS))))
     return found
+
+
+def _refuse_planners_file(fields: dict[str, Any], wanted: str) -> None:
+    if what := _PLANNERS_FILES.get(str(fields.get("kind"))):
+        raise InputError(f"is {what} {wanted}; `hdmap-gym plan` takes it")
 
 
 # Finding its kind.
@@ -211,18 +213,13 @@ def kind_and_policy(
     if name in offered:
         return kind if observation else offered[name], offered[name].comparison(name)
     if name == "optimal":
-        solution = kind_of(problem).solution()
-        if solution.policy is None:
-            instead = kind.for_scale()[0]
-            raise InputError(
-                f"policy: try {instead!r} in place of 'optimal'. {solution.explanation}"
-            )
-        return kind, solution.policy
+        return kind, kind_of(problem).optimal()
     path, names = Path(source).expanduser(), ["optimal", *offered]
     if path.exists() or path.suffix:
-        return kind, kind.checked(
-            kind.policy_type.load(path / "policy.json" if path.is_dir() else path)
-        )
+        path = path / "policy.json" if path.is_dir() else path
+        with document(path, None, "json") as fields:
+            _refuse_planners_file(fields, "policy")
+        return kind, kind.checked(kind.policy_type.load(path))
     if name in comparison_names():
         noun = kind.listing.noun
         raise InputError(f"policy: {name!r} is not for {noun}; choose from {', '.join(names)}")

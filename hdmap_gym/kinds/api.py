@@ -96,6 +96,7 @@ def baseline(name: str, problem: Any) -> Any:
     In a city: "gain-index", "whittle", "myopic", "oldest-first" and "random".
     In a family: those of one site, made for each member; "single-rule", which is one for all; and
     the agents "psrl" and "counting", for where the members' figures are hidden.
+    In a market: "ignore-the-rival", "top-bid", "nearest-equilibrium" and "joint-optimum".
     """
     offered = comparisons_of(load(problem).problem)
     name = one_of("baseline", name, offered)
@@ -116,7 +117,8 @@ def evaluate(
     Args:
         problem: A problem of any kind, its name, or a file's path.
         policy: A policy, "optimal", a comparison policy's name, a saved policy or a run's folder.
-            A family also takes an agent for its bare env.
+            A family also takes an agent for its bare env. A market takes a pair of tables, agents
+            or names, or one for both seats.
         overdue_after: An age, for the score's `overdue`. It may be a length of time such as "12h"
             if `problem` is a fitted file.
         observation: "hidden" for a policy that was not shown the traffic. The optimum of someone

@@ -80,7 +80,8 @@ class Task:
             "arrivals": traffic is hidden, and an observation ends with who was recruited and came.
             "members": each episode is another problem, whose rewards have a size of their own.
             "sites": an action is a set of types at each of several sites. "dataset": there is a
-            log in place of envs. "targets": it is their costs that are asked for.
+            log in place of envs. "targets": it is their costs that are asked for. "seats": it is a
+            game, and the copies of `make_vec` play each other in pairs.
         beta: The problem's weight on freshness; in a city, a tuple with each site's. It is None
             where the learner is not told.
         loss: Its loss, such as "square"; in a city, a tuple with each site's.
@@ -154,6 +155,8 @@ class Task:
 
     def make_env(self, *, max_episode_steps: int | None = None) -> gym.Env[Any, Any]:
         """A seeded env whose steps count. `max_episode_steps=-1` runs on without resets."""
+        if "seats" in self.offers:
+            raise NotApplicable("a game has no single env; use task.make_vec with an even number")
         env: gym.Env[Any, Any] = self._made(gym.make, max_episode_steps)
         return env
 

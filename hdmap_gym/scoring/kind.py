@@ -98,6 +98,11 @@ class Measure(NamedTuple):
     def is_gap(self) -> bool:
         return not self.about
 
+    def figures_of(self, score: Score, sampled_gap: float | None = None) -> dict[str, float]:
+        """Those beside the gap. "sampled_gap" is the gap itself, unless a run has another."""
+        known = vars(score) | {"sampled_gap": score.gap if sampled_gap is None else sampled_gap}
+        return {name: known[name] for name, _ in self.beside}
+
 
 class Listing(NamedTuple):
     """A kind of problem, as `kinds.KINDS` lists it.
@@ -255,6 +260,16 @@ class Kind(ABC, Generic[P]):
     def solution(self) -> Any:
         """It has `to_dict()`, and a `policy`. If that is None, its `explanation` says why."""
         self.refuse("solve")
+
+    def optimal(self) -> Any:
+        """The policy that the name "optimal" stands for."""
+        solution = self.solution()
+        if solution.policy is None:
+            instead = self.for_scale()[0]
+            raise InputError(
+                f"policy: try {instead!r} in place of 'optimal'. {solution.explanation}"
+            )
+        return solution.policy
 
     @abstractmethod
     def best(self) -> Best: ...

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hdmap_gym.base.arrays import Floats, Ints
+from hdmap_gym.base.arrays import Floats, Ints, Mask
 
 
 class Learned(NamedTuple):
@@ -51,6 +51,23 @@ class Strips(Panel):
 
     facets: Mapping[str, Mapping[str, Sequence[Strip | None]]]
     types: Sequence[str]
+
+
+class Grid(NamedTuple):
+    """The action at x = 1, 2, ... by y = 1, 2, ..., and where it is drawn pale."""
+
+    actions: Ints
+    pale: Mask
+
+
+@dataclass(frozen=True)
+class Grids(Panel):
+    """Policies of two ages, as `rows[label][column]`. `actions` names each action."""
+
+    y_label: str
+    columns: Sequence[str]
+    rows: Mapping[str, Sequence[Grid]]
+    actions: Sequence[str]
 
 
 @dataclass(frozen=True)

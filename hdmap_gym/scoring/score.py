@@ -14,6 +14,8 @@ from hdmap_gym.base.units import age_text, money_text
 
 MASS_THAT_MATTERS = 1e-4  # of the optimal policy's time, at an age where thresholds are compared
 
+Against = Literal["optimum", "bound", "best responses"]
+
 
 @dataclass(frozen=True)
 class Score:
@@ -35,7 +37,8 @@ class Score:
         explanation: Why the cost is infinite, or that the policy stalls though it is finite.
         exact: False if the figures come from a simulation.
         std_error: The standard error of an estimated gap. If it has none, `explanation` says why.
-        against: Whether the gap is to the "optimum" or to a "bound" that may lie below it.
+        against: Whether the gap is to the "optimum" or to a "bound" that may lie below it. In
+            a game, it is to the players' "best responses".
         lower_bound: That bound.
         overdue: The share of time for which the map is older than the age that was asked about.
     """
@@ -53,7 +56,7 @@ class Score:
     explanation: str | None = None
     exact: bool = True
     std_error: float | None = None
-    against: Literal["optimum", "bound"] = "optimum"
+    against: Against = "optimum"
     lower_bound: float | None = None
     overdue: float | None = None
 
@@ -62,7 +65,7 @@ class Best(NamedTuple):
     """What gaps are measured from: the optimum with its policy, or a lower bound with none."""
 
     cost: float
-    against: Literal["optimum", "bound"]
+    against: Against
     policy: Any = None
 
 

@@ -149,7 +149,7 @@ class LearningCurve:
         for name, value in vars(score).items():
             if name in RunResult.model_fields:
                 fields[name] = None if isinstance(value, float) and math.isnan(value) else value
-        figures = {name: getattr(score, name) for name, _ in kind.listing.measure.beside}
+        figures = kind.listing.measure.figures_of(score, fields.get("sampled_gap"))
         return policy, fields | {"figures": figures, "details": kind.details(score)}
 
     def _refined(self, last: _Checkpoint) -> Score:

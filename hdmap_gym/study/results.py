@@ -13,6 +13,7 @@ from hdmap_gym.base.files import Changes, PathLike, to_json
 from hdmap_gym.kinds import comparison_names, kind_of, listings_of, load
 from hdmap_gym.scoring.kind import EnvSettings, Kind, Reference
 from hdmap_gym.scoring.panels import Learned
+from hdmap_gym.scoring.score import Against
 
 RESULT, POLICY = "result.json", "policy.json"
 MAX_SEED = 2**32 - 1  # NumPy's global generator, which SB3 seeds, takes no more
@@ -167,7 +168,7 @@ class RunResult(RunSpec):
     curve: tuple[Point, ...] = ()
     exact: bool = True
     std_error: _Amount | None = None
-    against: Literal["optimum", "bound"] = "optimum"
+    against: Against = "optimum"
     lower_bound: _Amount | None = None
     unranked: str | None = None
     episode_steps: int | None = None

@@ -64,7 +64,10 @@ def execute(
         def on_record(recorded: Recorded) -> None:
             # A policy that took no step, such as a comparison policy, is scored as it stands.
             curve.add(
-                tally.steps, recorded, task.oldest_age if tally.steps else None, _regret(tally)
+                tally.steps,
+                recorded,
+                task.oldest_age if tally.steps else None,
+                _regret(spec, tally),
             )
             if on_progress:
                 on_progress(tally.steps)
@@ -92,7 +95,7 @@ def execute(
             **ending,
             versions={AGENT_CODE: digest} if digest else {},
             steps_taken=tally.steps,
-            regret=_regret(tally),
+            regret=_regret(spec, tally),
             logs={name: _thinned(points) for name, points in task.logs.items()},
         )
         if tally.steps and (length := episode_length(spec, tally)) != result.episode_length:
@@ -115,8 +118,9 @@ def _ending(learn: Callable[[Task], None], task: Task, curve: LearningCurve) -> 
     return {"status": "done"}
 
 
-def _regret(tally: Tally) -> float | None:
-    return max(0.0, tally.total(REGRET)) if tally.steps else None
+def _regret(spec: RunSpec, tally: Tally) -> float | None:
+    counted = tally.steps and "regret" not in spec.kind.listing.measure.left_out
+    return max(0.0, tally.total(REGRET)) if counted else None
 
 
 def _thinned(points: list[tuple[int, float]]) -> list[tuple[int, float]]:

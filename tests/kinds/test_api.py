@@ -113,3 +113,9 @@ def test_a_name_a_file_and_a_folder_give_one_policy(problem, name, tmp_path):
 def test_a_name_that_does_not_fit_is_told_from_a_typo(problem, name, words):
     with pytest.raises(hg.InputError, match=words):
         as_policy(name, load(problem).problem)
+
+
+def test_a_plan_is_called_a_plan_wherever_it_is_given(cli):
+    plan = Path(__file__).parents[1] / "fixtures/format-3/plans/week/plan.json"
+    assert "is a plan, not a problem" in cli.refusal("solve", plan)
+    assert "is a plan, not a policy" in cli.refusal("evaluate", plan)

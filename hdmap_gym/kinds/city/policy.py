@@ -8,9 +8,6 @@ This one serves the older of two sites, and recruits both types there:
 [0, 3]
 """
 
-import base64
-import math
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NoReturn, Self
@@ -29,8 +26,8 @@ from hdmap_gym.base.limits import (
     MAX_CITY_SITES,
     MAX_FILE_BYTES,
     MAX_LISTED_TYPES,
-    check_table_size,
 )
+from hdmap_gym.base.packing import PackedTable
 from hdmap_gym.kinds.city.problem import (
     City,
     actions_within_cap,
@@ -341,32 +338,6 @@ def _chances(given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 # A policy's file.
-
-
-class PackedTable(Value):
-    """An array's bytes, little-endian and row by row, through zlib and then Base64."""
-
-    dtype: Literal["uint8", "uint16", "float32", "float64"]
-    shape: tuple[Annotated[int, Field(ge=1)], ...]
-    data: str
-
-    @classmethod
-    def of(cls, table: NDArray[Any]) -> Self:
-        packed = zlib.compress(table.astype(table.dtype.newbyteorder("<")).tobytes())
-        data = base64.b64encode(packed).decode()
-        return cls.model_validate({"dtype": table.dtype.name, "shape": table.shape, "data": data})
-
-    def unpacked(self, name: str) -> NDArray[Any]:
-        cells, dtype = math.prod(self.shape), np.dtype(self.dtype).newbyteorder("<")
-        check_table_size(f"tables.{name}", cells)
-        try:
-            reader = zlib.decompressobj()
-            raw = reader.decompress(base64.b64decode(self.data), cells * dtype.itemsize + 1)
-            if reader.eof:  # only then has its checksum been read
-                return np.frombuffer(raw, dtype).reshape(self.shape)
-        except (ValueError, zlib.error):
-            pass
-        raise InputError(f"tables.{name}: its data is damaged")
 
 
 class CityPolicyRecord(Value):

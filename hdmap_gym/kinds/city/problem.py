@@ -24,6 +24,7 @@ from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import (
     DEFAULT_MAX_AGE,
+    LARGEST_COST,
     MAX_AGE,
     MAX_CITY_SITES,
     MAX_FLAT_ACTIONS,
@@ -38,8 +39,6 @@ from hdmap_gym.kinds.site.scenarios import scenario
 from hdmap_gym.scoring.kind import Stored
 
 CITY_FORMAT = Format()
-
-_LARGEST_COST = 1e100  # so that sums over sites and slots, and their squares, stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +113,9 @@ class City(Value):
         for index, site in enumerate(self.sites):
             self._check_site(f"sites[{index}]", site)
         for loss, index in {site.loss: index for index, site in enumerate(self.sites)}.items():
-            if not loss_of(loss)(self.max_age) <= _LARGEST_COST:
+            if not loss_of(loss)(self.max_age) <= LARGEST_COST:
                 raise InputError(
-                    f"sites[{index}].loss: is over {_LARGEST_COST:g} at age {self.max_age:,}; "
+                    f"sites[{index}].loss: is over {LARGEST_COST:g} at age {self.max_age:,}; "
                     "lower max_age"
                 )
         return self
@@ -129,8 +128,8 @@ class City(Value):
                 f"{field}.vehicles: has {len(site.vehicles)} types, but sites[0] has "
                 f"{self.types}; every site needs the same number"
             )
-        if any(vehicle.cost > _LARGEST_COST for vehicle in site.vehicles):
-            raise InputError(f"{field}.vehicles: a cost is over {_LARGEST_COST:g}")
+        if any(vehicle.cost > LARGEST_COST for vehicle in site.vehicles):
+            raise InputError(f"{field}.vehicles: a cost is over {LARGEST_COST:g}")
 
     @property
     def types(self) -> int:

@@ -17,7 +17,7 @@ from hdmap_gym.base.checks import Probability, Value, name_in, one_of, whole_num
 from hdmap_gym.base.errors import InputError
 from hdmap_gym.base.jit import compiled
 from hdmap_gym.kinds import as_policy, comparisons_of, kind_of, load
-from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv
+from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv, can_be_logged
 from hdmap_gym.kinds.offline.problem import Log, Rule
 from hdmap_gym.kinds.site.dynamics import SiteDynamics, passing
 from hdmap_gym.kinds.site.policy import Policy
@@ -60,7 +60,7 @@ def collect(
         problem, policy, epsilon = problem.logged, logger_of(problem), problem.epsilon
     elif policy is None:
         raise InputError("policy: is missing; give a policy, or a name such as 'optimal'")
-    if "members" in (kind := kind_of(problem)).facts().offers:
+    if not can_be_logged(kind := kind_of(problem)):
         kind.refuse("a log")
     steps, epsilon = whole_number("steps", steps, 1), _Exploring(epsilon=epsilon).epsilon
     rng = np.random.default_rng(

@@ -27,9 +27,15 @@ from hdmap_gym.base.limits import (
 from hdmap_gym.envs.common import dynamics_of
 from hdmap_gym.kinds import as_policy, kind_in, kind_of, load
 from hdmap_gym.kinds.offline import storage
-from hdmap_gym.scoring.kind import EnvSettings
+from hdmap_gym.scoring.kind import EnvSettings, Kind
 
 _ROWS_AT_ONCE = 16_384  # of a check, whose scratch arrays then stay in the processor's cache
+
+
+def can_be_logged(kind: Kind[Any]) -> bool:
+    """Whether its env is one problem of ages, with one player."""
+    offers = kind.facts().offers
+    return "ages" in offers and not offers & {"members", "seats"}
 
 
 class LoggedEnv(Value):
@@ -70,7 +76,7 @@ class LoggedEnv(Value):
     def of(cls, env: gym.Env[Any, Any]) -> Self:
         dynamics, facts = dynamics_of(env), kind_in(env).facts()
         actions = dynamics.action_space()
-        if "ages" not in facts.offers or "members" in facts.offers or env.spec is None:
+        if not can_be_logged(kind_in(env)) or env.spec is None:
             raise InputError("env: must be a site's or a city's, as `gym.make` gives it")
         per_site = not isinstance(actions, spaces.Discrete)
         settings = EnvSettings(

@@ -17,7 +17,7 @@ from hdmap_gym.envs.common import Played, dynamics_of
 from hdmap_gym.kinds import kind_of
 from hdmap_gym.kinds.offline import JUDGING, LEARNING
 from hdmap_gym.kinds.offline.collect import collect, logger_of, policy_of_rule
-from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv
+from hdmap_gym.kinds.offline.dataset import Dataset, LoggedEnv, can_be_logged
 from hdmap_gym.kinds.offline.problem import Log, LogWithTargets
 from hdmap_gym.scoring.kind import EnvSettings, Facts, Gap, Kind, Reference, Values
 from hdmap_gym.scoring.panels import LearnedByAlgo, Panel, Scatter
@@ -31,7 +31,7 @@ class _LogKind(Kind[Log]):
 
     @cached_property
     def logged(self) -> Kind[Any]:
-        if "members" in (usual := kind_of(self.problem.logged)).facts().offers:
+        if not can_be_logged(usual := kind_of(self.problem.logged)):
             usual.refuse("a log")
         return kind_of(self.problem.logged, self.problem.observation)
 

@@ -143,7 +143,8 @@ class Trainer:
 
     def copies(self, task: Task) -> int:
         """How many copies of the env step together."""
-        return min(self.settings.n_envs, task.steps)
+        copies = min(self.settings.n_envs, task.steps)
+        return copies + copies % 2 if "seats" in task.offers else copies
 
     def model_class(self) -> type:
         return self.algorithm

@@ -56,6 +56,8 @@ def write_report(
         warnings=warnings,
         files=list(files),
         measures=list(dict.fromkeys(league.measure for league in leagues)),
+        plain=any(league.measure.is_gap for league in leagues),
+        columns={column for section in sections for column in section["ranking"].header},
         min_seeds=MIN_SEEDS,
         resamples=RESAMPLES,
     )

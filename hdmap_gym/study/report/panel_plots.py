@@ -26,7 +26,7 @@ from hdmap_gym.base.figures import (
 )
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.labels import action_colour
-from hdmap_gym.scoring.panels import Bars, Curves, HeatMaps, Lines, Panel, Scatter, Strips
+from hdmap_gym.scoring.panels import Bars, Curves, Grids, HeatMaps, Lines, Panel, Scatter, Strips
 from hdmap_gym.study.report.gap_plots import GapAxis, draw_gaps
 from hdmap_gym.study.report.scale import yardsticks_to_draw
 from hdmap_gym.study.results import Run
@@ -73,6 +73,36 @@ def _strips(panel: Strips, figure: Any, algos: Sequence[str]) -> None:
     common = sorted(action for action, _ in uses.most_common(_MOST_ACTIONS))
     more = {"the guard's choice": Patch(**_GUARDED)} if guarded else {}
     action_legend(figure, common, panel.types, more)
+
+
+@draw_panel.register
+def _grids(panel: Grids, figure: Any, algos: Sequence[str]) -> None:
+    shape, whole = (len(panel.rows), len(panel.columns)), figure.figure
+    whole.set_figheight(max(whole.get_figheight(), 1.2 + shape[0]))
+    plots = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
+    colours = np.array([to_rgb(action_colour(action)) for action in range(len(panel.actions))])
+    uses: Counter[int] = Counter()
+    for row, (label, grids) in zip(plots, panel.rows.items(), strict=True):
+        for axes, column, (actions, pale) in zip(row, panel.columns, grids, strict=True):
+            image = np.dstack([colours[actions.T], np.where(pale.T, 0.35, 1)])
+            edges = (np.arange(ages + 1) + 0.5 for ages in actions.shape)
+            axes.pcolormesh(*edges, image, rasterized=True)
+            axes.set_title(f"{wrapped(label, 22)}\n{column}", size=6.5, pad=2)
+            uses.update(actions.ravel().tolist())
+    # Most of a policy's changes are at young ages.
+    ticks = [age for age in (1, 3, 10, 30, 100) if age <= len(actions)]
+    ends = 0.7, len(actions) + 0.5
+    plots[0, 0].set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    plots[0, 0].set_xticks(ticks, map(str, ticks))
+    plots[0, 0].set_yticks(ticks, map(str, ticks))
+    plots[0, 0].minorticks_off()
+    for axes in plots[-1]:
+        axes.set_xlabel(panel.x_label)
+    figure.supylabel(panel.y_label, size=8)
+    common = sorted(action for action, _ in uses.most_common(_MOST_ACTIONS))
+    patches = [Patch(color=colours[action]) for action in common]
+    labels = [short(panel.actions[action], 30) for action in common]
+    legend_below(figure, patches, labels, handlelength=1.2)
 
 
 @draw_panel.register

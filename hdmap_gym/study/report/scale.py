@@ -14,6 +14,7 @@ EACH_PROBLEMS_BEST = "chosen for each problem"
 MEASURED_FROM = {
     "optimum": "the optimum",
     "bound": "a lower bound",
+    "best responses": "the best responses",
     "mixed": "the optimum or a bound",
 }
 

@@ -55,7 +55,7 @@ def how_scored(league: League) -> list[str]:
     plain = ways == {"exact, to the optimum"}
     about = league.measure.about or "Every gap is exact, and to the optimum." * plain
     lines = [about] if about else []
-    if any(row.against != "optimum" for row in league.ranking):
+    if any(row.against in ("bound", "mixed") for row in league.ranking):
         lines.append(
             "No policy need reach a lower bound, so the gap to the optimum may be smaller."
         )
@@ -74,7 +74,7 @@ def ranking_table(standings: Sequence[Standing], measure: Measure) -> Table:
         f"{measure.name} (IQM)": lambda row: percent(row.gap.value),
         "95% interval": lambda row: _interval_text(row.gap),
     }
-    if any(not row.exact or row.against != "optimum" for row in standings):
+    if any(not row.exact or row.against in ("bound", "mixed") for row in standings):
         columns[f"the {measure.name} is"] = _scoring
     if any(row.unguarded_gap is not None for row in standings):
         columns["unguarded"] = lambda row: percent(row.unguarded_gap)
