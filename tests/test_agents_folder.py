@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import hdmap_gym as hg
+from hdmap_gym.base.labels import percent
 from hdmap_gym.learners.presets import TUNED
 from hdmap_gym.learners.task import CHECKPOINTS
 
@@ -70,3 +71,23 @@ def test_the_tuning_script(tmp_path, monkeypatch, capsys):
     trial, best, row = capsys.readouterr().out.splitlines()
     assert "'ent_limit': 2.4" in trial and best.startswith("best score")
     assert row.startswith("| ppo | `age_visits` | deadline |")
+
+
+def test_the_leaderboard_has_the_runs_figures_and_leaves_guarded_ones_out(cli, monkeypatch):
+    def record(seed, waits, guard=False):
+        terms = {"algo": "dqn", "problem": "lh", "seed": seed, "guard": guard}
+        with hg.Recorder(f"runs/{seed}", **terms) as run:
+            return [
+                run.record(steps, hg.Policy.from_table([0] * wait + [3]), oldest_age=30)
+                for steps, wait in zip((100_000, 200_000, 500_000), waits, strict=True)
+            ]
+
+    gaps = [record(0, (1, 2, 3)), record(1, (8, 6, 4))]
+    record(2, (9, 9, 9), guard=True)
+    Path("page.md").write_text("Before\n<!-- standard-v0 -->\nold\n<!-- end -->\nAfter\n")
+    run_script(monkeypatch, "leaderboard.py", "runs", "--page=page.md")
+    page = Path("page.md").read_text()
+    means = " | ".join(percent(sum(pair) / 2) for pair in zip(*gaps, strict=True))
+    assert f"| tuned | dqn | 1 of 7 | 2 | {means} |" in page
+    assert page.startswith("Before\n") and page.endswith("After\n") and "old" not in page
+    assert Path("leaderboard.png").read_bytes().startswith(b"\x89PNG")
