@@ -27,15 +27,15 @@ from hdmap_gym.study.results import Run, RunResult
 from hdmap_gym.study.settings import settings_key
 
 TIERS = {
-    "stock": ("dqn (stock)", "ppo (stock)"),
-    "tuned": ("dqn", "ppo", "diffq"),
-    "knows the form": ("counting", "psrl", "pooled-dqn", "pooled-ppo"),
+    **dict.fromkeys(("dqn (stock)", "ppo (stock)"), "stock"),
+    **dict.fromkeys(("dqn", "ppo", "diffq"), "tuned"),
+    **dict.fromkeys(("counting", "psrl", "pooled-dqn", "pooled-ppo"), "knows the form"),
 }
 BOARDS = {  # their problems and their budgets
     name: (list(SUITES[name].problems), SUITES[name].steps)
     for name in ("standard-v0", "standard-v1")
 } | {"random": ([f"random-{seed}" for seed in range(1000, 1020)], 500_000)}
-PICTURED = (*TIERS["stock"], "dqn", "ppo", "counting")
+PICTURED = ("dqn (stock)", "ppo (stock)", "dqn", "ppo", "counting")
 
 Board = dict[str, dict[str, list[RunResult]]]  # by learner and problem
 
@@ -45,7 +45,7 @@ def name_of(result: RunResult) -> str:
 
 
 def runs_of(runs: Sequence[Run], problems: Sequence[str], steps: int) -> list[Run]:
-    """Those that belong on a board: at its budget, without the guard, and with a right to a rank."""
+    """Those that belong on a board: at its budget, without the guard, and not unranked."""
     return [
         run
         for run in runs
@@ -56,7 +56,7 @@ def runs_of(runs: Sequence[Run], problems: Sequence[str], steps: int) -> list[Ru
 
 
 def board_of(runs: Sequence[Run]) -> Board:
-    board: Board = {name: {} for names in TIERS.values() for name in names}
+    board: Board = {name: {} for name in TIERS}
     settings: dict[str, str] = {}
     for result in (run.result for run in runs):
         if (name := name_of(result)) in board:
@@ -85,7 +85,7 @@ def final_gap(result: RunResult) -> float:
 
 def summary(board: Board, problems: Sequence[str], steps: int) -> str:
     early, rows = (steps // 5, steps // 2), []
-    for tier, name in ((tier, name) for tier in TIERS for name in TIERS[tier] if name in board):
+    for name in board:
         groups = list(board[name].values())
         results = [result for runs in groups for result in runs]
         seeds, gap = sorted({len(runs) for runs in groups}), middle(groups, final_gap)
@@ -97,13 +97,13 @@ def summary(board: Board, problems: Sequence[str], steps: int) -> str:
             percent(gap.value),
             "" if gap.low is None else f"{percent(gap.low)} to {percent(gap.high)}",
             percent(max(map(final_gap, results))),
-            str(sum(result.gap == math.inf for result in results)),
+            str(sum(result.final_gap > 1 for result in results)),
             f"{middle(groups, lambda one: one.regret or 0).value:,.0f}" if counted else "",
         ]
-        rows.append([tier, name, *cells])
+        rows.append([TIERS[name], name, *cells])
     gaps = [f"gap at {at:,}" for at in (*early, steps)]
-    header = ["tier", "learner", "problems", "seeds", *gaps, "95% interval", "worst", "stalls"]
-    return markdown_text([*header, "regret"], rows)
+    header = ["tier", "learner", "problems", "seeds", *gaps, "95% interval", "worst"]
+    return markdown_text([*header, "runs over 100%", "regret"], rows)
 
 
 def by_problem(board: Board, problems: Sequence[str]) -> str:
