@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from hdmap_gym.base.errors import has_extra
 from hdmap_gym.cli.main import run
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run two at a time already
+gc.set_threshold(50_000)  # each full collection walks all of torch and Numba
 
 
 def pytest_runtest_setup(item):
@@ -53,3 +55,10 @@ class Cli:
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Cli(capsys)
+
+
+@pytest.fixture
+def short_estimates(monkeypatch):
+    """For a test under hidden traffic that does not need a precise gap."""
+    for length in ("ROUGH_SLOTS", "FINAL_SLOTS"):
+        monkeypatch.setattr(f"hdmap_gym.kinds.hidden.kind.{length}", 2_000)

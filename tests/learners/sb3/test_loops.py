@@ -47,6 +47,7 @@ def test_inside_another_callback_it_still_meets_every_age():
         ("drift", {"observation": "hidden"}, "bound"),
     ],
 )
+@pytest.mark.usefixtures("short_estimates")
 def test_cities_and_hidden_traffic_in_ones_own_loop(problem, arguments, against):
     env = VecCheckNan(hg.sb3.make_vec_env(problem, 40, max_episode_steps=3, **arguments), True)
     env.reset()
@@ -80,6 +81,7 @@ def test_the_vec_env_renders_text():
     assert all(text.strip() in env.render() for text in env.venv.env.render())
 
 
+@pytest.mark.usefixtures("short_estimates")
 def test_a_recurrent_model_trains_and_is_estimated(cli):
     pytest.importorskip("sb3_contrib")
     settings = "n_envs=4", "n_steps=8", "n_epochs=1", 'policy_kwargs={"lstm_hidden_size":4}'

@@ -180,6 +180,7 @@ def test_late_copies_wait_longer_by_their_share_of_the_greedy_wait():
     assert recruited == [[17 + 1] * 2, [17 + 8] * 2]
 
 
+@pytest.mark.usefixtures("short_estimates")
 def test_under_hidden_traffic_the_network_sees_arrival_rates(tmp_path, monkeypatch):
     for slots in ("FINAL_SLOTS", "ROUGH_SLOTS"):
         monkeypatch.setattr(f"hdmap_gym.kinds.hidden.kind.{slots}", 2000)
