@@ -98,7 +98,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
         "tied_advantages": (False, ["longer-wait"]),
         "barrier": (0, ["slow-switch", "late-switch", "short-wait", "traffic"]),
         "patience": (0, ["longer-wait"]),
-        "rare_ages": (None, ["slow-switch", "late-switch"]),
+        "rare_ages": (None, ["slow-switch", "late-switch", "city", "hidden"]),
     },
 }
 
