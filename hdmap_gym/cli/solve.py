@@ -70,7 +70,7 @@ def solve(
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the optimal policy of a site, a city or a table of sites.
+    """Find the optimal policy of a problem, or of a table of sites.
 
     A policy says whom to recruit at each age of the map. A table has the column beta and, for each
     vehicle type, NAME_arrival, NAME_quality and NAME_cost.

@@ -221,6 +221,7 @@ def within_reach(env: Any) -> Any:
     That part is made again from its spec or, failing that, from the functions that made it. In the
     second case its holder is marked `unsure`, since the originals may have changed since.
     """
+    env = getattr(env, "__dict__", {}).get("vector_form", env)  # of a game's bare PettingZoo env
     holder = bases_of(env)[0]
     if not (is_layer(holder) and _is_remote(holder)):
         return env

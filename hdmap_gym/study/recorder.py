@@ -110,7 +110,7 @@ class Recorder:
         if oldest_age is not None:
             oldest_age = whole_number("oldest_age", oldest_age)
         if env is None and not (
-            hasattr(policy, "to_dict") or "dataset" in spec.kind.facts().offers
+            hasattr(policy, "to_dict") or spec.kind.facts().offers & {"dataset", "seats"}
         ):
             raise InputError(f"policy: must be a Policy, or come with env=, not {brief(policy)}")
         if env is not None:

@@ -24,6 +24,7 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
 
     Attributes:
         market: The `Market`.
+        vector_form: The vector env that it steps, in which its agents are scored.
         state_space: That of `state()`, which is the two companies' ages.
     """
 
@@ -35,7 +36,7 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
             "render_modes": RENDER_MODES,
             "is_parallelizable": True,
         }
-        self._seats: Any = gym.make_vec(
+        self.vector_form: Any = gym.make_vec(
             MARKET_ID,
             2,
             market=market,
@@ -43,7 +44,7 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
             render_mode=render_mode,
             max_episode_steps=-1,
         )
-        dynamics = dynamics_of(self._seats)
+        dynamics = dynamics_of(self.vector_form)
         self.market, self.render_mode = dynamics.problem, dynamics.render_mode
         self.max_cycles = (
             max_cycles if max_cycles == -1 else whole_number("max_cycles", max_cycles, 1)
@@ -68,7 +69,7 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
         for key in options.keys() - {"age"}:
             message = f"options: {brief(key)} is ignored; the only one is 'age'"
             warnings.warn(message, InputWarning, stacklevel=2)
-        seen, info = self._seats.reset(seed=seed, options={"age": options.get("age", 1)})
+        seen, info = self.vector_form.reset(seed=seed, options={"age": options.get("age", 1)})
         self.agents, self._slots = list(COMPANIES), 0
         return _by_agent(seen), _infos(info)
 
@@ -79,7 +80,7 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
             raise InputError(
                 f"actions: must have the keys {' and '.join(COMPANIES)}, not {brief(actions)}"
             )
-        seen, rewards, _, _, info = self._seats.step([actions[name] for name in COMPANIES])
+        seen, rewards, _, _, info = self.vector_form.step([actions[name] for name in COMPANIES])
         self._slots += 1
         if over := 0 < self.max_cycles <= self._slots:
             self.agents = []
@@ -87,12 +88,12 @@ class ParallelMarketEnv(ParallelEnv):  # type: ignore[misc]
         return _by_agent(seen), _by_agent(rewards.tolist()), ended, truncated, _infos(info)
 
     def state(self) -> NDArray[np.float32]:
-        if not self._seats.ages.any():
+        if not self.vector_form.ages.any():
             raise gym.error.ResetNeeded("call reset() before state()")
-        return np.asarray(self._seats.ages[0], np.float32)
+        return np.asarray(self.vector_form.ages[0], np.float32)
 
     def render(self) -> str | None:
-        return "".join(self._seats.render()) if self.render_mode else None
+        return "".join(self.vector_form.render()) if self.render_mode else None
 
 
 def _by_agent(values: Any) -> ByAgent:

@@ -93,6 +93,18 @@ def test_the_parallel_env_plays_what_the_vector_env_does():
         env.step({"company_0": 1})
 
 
+@pytest.mark.market
+def test_a_loop_of_ones_own_records_a_pair_or_an_agent_in_the_parallel_env(tmp_path):
+    from pettingzoo.utils import BaseParallelWrapper
+
+    env = hg.parallel_env("scarce", reward="sampled")
+    with hg.Recorder(tmp_path, algo="mine", problem="scarce", seed=0) as run:
+        assert run.record(1, ["ignore-the-rival"] * 2) == pytest.approx(1.3417997)
+        assert run.record(2, lambda seen: 8, env=env) == 0
+    with pytest.raises(hg.InputError, match="must be one of hdmap-gym's envs"):
+        hg.estimate(lambda seen: 8, BaseParallelWrapper(env))  # which might change anything
+
+
 LEARNERS = """
 def plays_itself(task):
     envs = task.make_vec(4)
