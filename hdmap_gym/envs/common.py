@@ -6,6 +6,7 @@ each slot that it plays, which is how steps are counted and regret is measured u
 
 import dataclasses
 import math
+import operator
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -68,6 +69,17 @@ def checked_render_mode(mode: str | None) -> str | None:
 
 def bad_action(action: Any, count: int) -> InputError:
     return InputError(f"action: must be an integer from 0 to {count - 1}, not {brief(action)}")
+
+
+def checked_action(action: Any, count: int) -> int:
+    """One integer from 0 to below `count`."""
+    try:
+        number = operator.index(action)
+    except TypeError:
+        raise bad_action(action, count) from None
+    if not 0 <= number < count:
+        raise bad_action(number, count)
+    return number
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...], count: int) -> Ints:

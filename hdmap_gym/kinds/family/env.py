@@ -1,6 +1,5 @@
 """The environment of a family, in a single and in a native vector form."""
 
-import operator
 from collections import deque
 from typing import Any
 
@@ -12,7 +11,13 @@ from numpy.typing import NDArray
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv, Seeds
-from hdmap_gym.envs.common import METADATA, Common, Played, bad_action, checked_actions
+from hdmap_gym.envs.common import (
+    METADATA,
+    Common,
+    Played,
+    checked_action,
+    checked_actions,
+)
 from hdmap_gym.envs.drawing import HISTORY
 from hdmap_gym.envs.watching import announce
 from hdmap_gym.kinds.family.dynamics import FamilyDynamics, Tables
@@ -107,12 +112,7 @@ class HDMapRecruitFamilyEnv(_Members, gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         dynamics, age = self.dynamics, self.ages
-        try:
-            action = operator.index(action)
-        except TypeError:
-            raise bad_action(action, dynamics.actions) from None
-        if not 0 <= action < dynamics.actions:
-            raise bad_action(action, dynamics.actions)
+        action = checked_action(action, dynamics.actions)
         if not self._coming or self._drawn_from is not self._np_random:
             self._draw_traffic()
         came, good = self._coming.pop()

@@ -77,19 +77,22 @@ class MarketKind(Kind[Market]):
             pair: MarketPolicy = super().checked(policy)
             return pair.checked_for(self.problem)
         apart = isinstance(policy, list | tuple) or getattr(policy, "ndim", 0) > 0
-        seated = policy if apart and len(policy) == 2 else (policy, policy)
+        seated = policy if apart and len(policy) == 2 else [self._pair_or_table(policy)] * 2
         return MarketPolicy.of(self.problem, map(self.table_in, (0, 1), seated))
 
     def table_in(self, seat: int, given: Any) -> NDArray[Any]:
         """What a table, an agent, a pair, or a pair's name or file does in that seat."""
-        if isinstance(given, str | os.PathLike):
-            given = kind_and_policy(self.problem, given)[1]
-        elif not is_policy(given) and (callable(given) or hasattr(given, "predict")):
-            with unwatched():
-                given = self.policy_or_none(given, self.make_env())
-        if is_policy(given):
+        if is_policy(given := self._pair_or_table(given)):
             return self.checked(given)[seat]
         return Layout.of(self.problem).checked(COMPANIES[seat], given)
+
+    def _pair_or_table(self, given: Any) -> Any:
+        if isinstance(given, str | os.PathLike):
+            return kind_and_policy(self.problem, given)[1]
+        if not is_policy(given) and (callable(given) or hasattr(given, "predict")):
+            with unwatched():
+                return self.policy_or_none(given, self.make_env())
+        return given
 
     def policy_from(self, table: NDArray[Any], dynamics: Any) -> MarketPolicy:
         by_state = table.reshape(dynamics.positions().shape + table.shape[1:])

@@ -1,6 +1,5 @@
 """The environments of one site, each in a single and in a native vector form."""
 
-import operator
 from collections import deque
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -12,7 +11,13 @@ from gymnasium.vector import AutoresetMode
 from hdmap_gym.base.arrays import Floats, Ints, Mask
 from hdmap_gym.base.limits import DEFAULT_MAX_AGE, EPISODE_STEPS, MAX_STATES
 from hdmap_gym.envs.autoreset import AutoresetVectorEnv
-from hdmap_gym.envs.common import METADATA, Common, Played, bad_action, checked_actions
+from hdmap_gym.envs.common import (
+    METADATA,
+    Common,
+    Played,
+    checked_action,
+    checked_actions,
+)
 from hdmap_gym.envs.drawing import HISTORY
 from hdmap_gym.envs.watching import announce
 from hdmap_gym.kinds.site.drawing import Slot, render
@@ -110,12 +115,7 @@ class HDMapRecruitEnv(Common, gym.Env[Any, Any]):
         return self._observation(), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        try:
-            action = operator.index(action)
-        except TypeError:
-            raise bad_action(action, self._actions) from None
-        if not 0 <= action < self._actions:
-            raise bad_action(action, self._actions)
+        action = checked_action(action, self._actions)
         if not self._coming or self._drawn_from is not self._np_random:
             self._draw_traffic()
         age, state, dynamics = self.age, self.traffic_state, self.dynamics

@@ -12,7 +12,7 @@ kept, and is called an equilibrium only if that gap is 0.
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -60,7 +60,7 @@ class MarketSolution:
     def to_dict(self) -> dict[str, Any]:
         figures = ("joint_optimum", "costs", "best_responses", "gap", "over_joint_optimum")
         return {
-            **{name: asdict(self.score)[name] for name in figures},
+            **{name: getattr(self.score, name) for name in figures},
             "is_equilibrium": self.is_equilibrium,
             "policy": self.policy.to_dict(),
             "joint_policy": self.joint_policy.to_dict(),
