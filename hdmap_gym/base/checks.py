@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -30,6 +31,17 @@ def whole_number(field: str, value: Any, low: int = 0, high: int | None = None) 
         span = f"{low:,} or more" if high is None else f"from {low:,} to {high:,}"
         raise InputError(f"{field}: must be a whole number, {span}, not {brief(value)}")
     return int(value)
+
+
+def number_array(field: str, given: Any, truths: bool = False) -> NDArray[Any]:
+    """`given` as an array, of the type that it has. True and False pass only with `truths`."""
+    try:
+        values = np.asarray(given)
+    except ValueError:  # its rows differ in length
+        values = np.array(None)
+    if values.dtype.kind not in ("biuf" if truths else "iuf"):
+        raise InputError(f"{field}: must be an array of numbers, not {brief(given)}")
+    return values
 
 
 def discount_of(discount: Any) -> float:

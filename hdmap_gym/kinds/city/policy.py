@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from hdmap_gym.base.arrays import Floats, Ints, drawn
-from hdmap_gym.base.checks import Value
+from hdmap_gym.base.checks import Value, number_array
 from hdmap_gym.base.documents import Format, document
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike, to_json, write_file
@@ -62,7 +62,7 @@ class Layout(Value):
 
     def checked_ages(self, given: ArrayLike) -> Ints:
         """Ages of shape (..., sites), stopped at `max_age`."""
-        ages = _numbers("ages", given)
+        ages = number_array("ages", given)
         if ages.shape[-1:] != (self.sites,):
             raise InputError(
                 f"ages: must be one for each of {self.sites} sites, not {brief(given)}"
@@ -282,7 +282,7 @@ def checked_tables(layout: Layout, form: Form, given: Mapping[str, ArrayLike]) -
     def table(name: str) -> NDArray[Any]:
         if name not in given:
             raise InputError(f"tables: a policy of the form {form!r} needs {name!r}")
-        return _numbers(name, given[name])
+        return number_array(name, given[name])
 
     def masks(name: str, shape: tuple[int, ...]) -> NDArray[Any]:
         smallest = np.min_scalar_type((1 << layout.types) - 1)
@@ -311,18 +311,8 @@ def checked_tables(layout: Layout, form: Form, given: Mapping[str, ArrayLike]) -
     return tables
 
 
-def _numbers(field: str, given: ArrayLike) -> NDArray[Any]:
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind not in "iuf":
-        raise InputError(f"{field}: must be an array of numbers, not {brief(given)}")
-    return values
-
-
 def _shaped(field: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    values = _numbers(field, given)
+    values = number_array(field, given)
     if values.shape != shape:
         raise InputError(f"{field}: must have shape {brief(shape)}, not {values.shape}")
     return values

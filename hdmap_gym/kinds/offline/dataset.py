@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 from hdmap_gym.base.arrays import Floats, Ints
-from hdmap_gym.base.checks import Value
+from hdmap_gym.base.checks import Value, number_array
 from hdmap_gym.base.errors import InputError, brief
 from hdmap_gym.base.files import PathLike
 from hdmap_gym.base.limits import (
@@ -283,7 +283,7 @@ def _logged_env(given: Any) -> LoggedEnv:
 
 
 def _checked(data: Dataset) -> dict[str, Any]:
-    env, rewards = _logged_env(data.env), _numbers("rewards", data.rewards)
+    env, rewards = _logged_env(data.env), number_array("rewards", data.rewards)
     if rewards.ndim != 1 or not rewards.size:
         raise InputError(f"rewards: must be one for each step, not of shape {rewards.shape}")
     steps, space = len(rewards), env.observation_space
@@ -292,7 +292,7 @@ def _checked(data: Dataset) -> dict[str, Any]:
     _check_each("rewards", rewards, lambda part: part <= 0, "0 or less, since it is minus a cost")
 
     def by_step(name: str) -> NDArray[Any]:
-        values = _numbers(name, getattr(data, name))
+        values = number_array(name, getattr(data, name), truths=True)
         _check_shape(name, values, (steps,))
         return values
 
@@ -338,19 +338,9 @@ def _check_traffic(data: Dataset) -> None:
             _check_each(name, getattr(data, name), shows_one, "in exactly one traffic state")
 
 
-def _numbers(name: str, given: Any) -> NDArray[Any]:
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name}: must be an array of numbers")
-    return values
-
-
 def _in_space(name: str, given: Any, space: Any, rows: int | None = None) -> NDArray[Any]:
     """So many rows of whole numbers within the space, in its type."""
-    values = np.atleast_1d(_numbers(name, given))
+    values = np.atleast_1d(number_array(name, given, truths=True))
     _check_shape(name, values, (len(values) if rows is None else rows, *space.shape))
     if isinstance(space, spaces.Box):
         low, high = space.low, space.high
