@@ -34,14 +34,15 @@ SPACES: dict[str, dict[str, optuna.distributions.BaseDistribution]] = {
         "lateness": Real(0.15, 0.6, step=0.15),
     },
     "ppo": {
-        "learning_rate": Real(0.002, 0.006, log=True),
-        "gae_lambda": Real(0.4, 0.9, step=0.1),
+        "learning_rate": Real(0.004, 0.012, log=True),
+        "gae_lambda": Real(0.3, 0.8, step=0.05),
         "n_epochs": Whole(2, 4),
-        "age_bins": Whole(20, 32, step=4),
-        "ent_coef": Real(0.06, 0.2, step=0.02),
-        "ent_fraction": Real(0.6, 1.0, step=0.1),
-        "ent_limit": Real(1.5, 6.0, log=True),
-        "final_temperature": Real(0.03, 0.2, log=True),
+        "age_bins": Whole(18, 32, step=2),
+        "ent_coef": Real(0.1, 0.4, step=0.05),
+        "final_ent_coef": Real(0.0, 0.006, step=0.001),
+        "ent_power": Real(1.5, 4.5, step=0.5),
+        "ent_limit": Real(2.5, 8.0, log=True),
+        "final_temperature": Real(0.05, 0.25, log=True),
         "idle_odds": Real(0.04, 0.25, log=True),
     },
     "pooled-dqn": {
@@ -70,6 +71,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
     "dqn": _SHARED
     | {
         "soap": (False, ["longer-wait"]),
+        "city_age_visits": (None, ["city"]),
         "dueling": (False, ["longer-wait"]),
         "idle_exploration": (None, ["longer-wait"]),
         "lateness": (0, ["longer-wait"]),
@@ -78,6 +80,7 @@ PARTS: dict[str, dict[str, tuple[Any, list[str]]]] = {
     | {
         "soap": (False, ["longer-wait"]),
         "age_memory": (None, ["longer-wait"]),
+        "ent_power": (1, ["longer-wait"]),
         "ent_limit": (None, ["poor-sensors"]),
         "final_temperature": (1, ["longer-wait"]),
         "idle_odds": (0, ["longer-wait"]),

@@ -69,7 +69,7 @@ def test_the_tuning_script(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["", "ppo", *flags, "--steps=16000", f"--out={tmp_path}"])
         tune.main()
     trial, best, row = capsys.readouterr().out.splitlines()
-    assert "'ent_limit': 2.4" in trial and best.startswith("best score")
+    assert "'ent_limit': 5" in trial and best.startswith("best score")
     assert row.startswith("| ppo | `age_visits` | deadline |")
 
 

@@ -46,6 +46,8 @@ class OwnSettings(Settings):
     """Thermometer features of each age, as the network's first layer; 0 for the raw observation."""
     age_visits: Annotated[Whole, Field(ge=0)] = 0
     """With `age_bins`: an age looks like a younger one until this many steps were at or past it."""
+    city_age_visits: Count | None = None
+    """Takes the place of `age_visits` in a city, where sites are seldom old together."""
     age_memory: Count | None = None
     """With `age_visits`: only about this many of the latest steps count; None for all."""
     arrival_memory: Annotated[Number, Field(ge=1)] | None = None
@@ -84,11 +86,13 @@ class EntropySettings(OwnSettings):
     """What we add around PPO and its kin."""
 
     final_ent_coef: Amount | None = None
-    """The entropy bonus fades to this, linearly; None keeps it constant."""
+    """The entropy bonus fades to this; None keeps it constant."""
     ent_fraction: Annotated[Number, Field(gt=0)] = 1.0
     """The share of the budget over which it fades."""
+    ent_power: Annotated[Number, Field(gt=0)] = 1.0
+    """It fades as this power of the time that is left; 1 is a straight line."""
     ent_limit: Amount | None = None
-    """It starts at no more than this over the typical wait, as long waits have small advantages."""
+    """All of it is scaled down to start at no more than this over the typical wait."""
 
 
 class ExplorationSettings(OwnSettings):

@@ -11,7 +11,6 @@ import torch
 from gymnasium.spaces import Discrete
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.utils import LinearSchedule
 from torch import Tensor
 
 from hdmap_gym.base.errors import InputError
@@ -20,7 +19,7 @@ from hdmap_gym.learners.settings import EntropySettings, OwnSettings, PPOSetting
 from hdmap_gym.learners.task import Task
 from hdmap_gym.learners.waits import typical_wait
 
-_LATE = 4  # the power of the budget's used share by which the temperature falls
+_LATE = 5  # the power of the budget's used share by which the temperature falls
 
 
 class EntropyTrainer(Trainer):
@@ -31,12 +30,14 @@ class EntropyTrainer(Trainer):
 
     def prepare(self, model: Any, task: Task) -> list[BaseCallback]:
         aids, settings = super().prepare(model, task), self.settings
+        final = settings.final_ent_coef
         if settings.ent_limit is not None:
             most = settings.ent_limit / typical_wait(task.beta, task.loss)
-            model.ent_coef = min(model.ent_coef, most)
-        if settings.final_ent_coef is not None:
-            fade = LinearSchedule(model.ent_coef, settings.final_ent_coef, settings.ent_fraction)
-            aids.append(FadeEntropy(fade, model.num_timesteps + self.budget(task)))
+            if model.ent_coef > most:
+                model.ent_coef, final = most, final and final * most / model.ent_coef
+        if final is not None:
+            steps = settings.ent_fraction * (model.num_timesteps + self.budget(task))
+            aids.append(FadeEntropy(model.ent_coef, final, steps, settings.ent_power))
         return aids
 
 
@@ -126,12 +127,13 @@ class FadeEntropy(BaseCallback):
 
     model: Any
 
-    def __init__(self, schedule: LinearSchedule, last_step: int) -> None:
+    def __init__(self, first: float, final: float, steps: float, power: float) -> None:
         super().__init__()
-        self._schedule, self._last_step = schedule, last_step
+        self._first, self._final, self._steps, self._power = first, final, steps, power
 
     def _on_rollout_end(self) -> None:
-        self.model.ent_coef = self._schedule(1 - self.num_timesteps / self._last_step)
+        left = max(0.0, 1 - self.num_timesteps / self._steps)
+        self.model.ent_coef = self._final + (self._first - self._final) * left**self._power
 
     def _on_step(self) -> bool:
         return True

@@ -174,6 +174,8 @@ class Trainer:
         if isinstance(model.env, CentredRewards) and hasattr(model, "q_net_target"):
             aids.append(AnchorValues(model.env))
         visits, memory = self.settings.age_visits, self.settings.age_memory
+        if visits and "sites" in task.offers:
+            visits = self.settings.city_age_visits or visits
         if visits and memory:
             aids.append(FollowAges(visits, task.states, task.ages, memory))
         elif visits:

@@ -157,13 +157,35 @@ def test_the_oldest_age_follows_the_latest_steps():
 def test_ppo_ends_cold_with_a_prior_and_a_bonus_that_follow_the_typical_wait(tmp_path):
     slow = hg.scenario("lh").model_copy(update={"beta": 1e-6})  # a typical wait of 100
     settings = {"idle_odds": 0.5, "ent_limit": 2, "final_ent_coef": None}
-    trained("ppo", slow, 8000, tmp_path, final_temperature=0.1, **settings)
+    trained("ppo", slow, 16_000, tmp_path, final_temperature=0.1, **settings)
     model = PPO.load(tmp_path / "model.zip")
     head, hidden = model.policy.action_net, torch.ones(1, 32)
-    temperature = 0.1 ** (0.75**4)  # the last of four rollouts began at three quarters
+    temperature = 0.1 ** (0.75**5)  # the last of four rollouts began at three quarters
     logits = head.linear(hidden) / temperature + torch.tensor([50.0, 1, 1, 1]).log()
     assert head(hidden)[0].tolist() == approx(logits[0].tolist())
     assert model.ent_coef == approx(0.02)
+
+
+@pytest.mark.parametrize(("limit", "scale"), [(None, 1), (100, 1), (2, 0.1)])
+def test_the_bonus_fades_as_a_power_and_its_limit_scales_all_of_it(monkeypatch, limit, scale):
+    bonuses = []
+    monkeypatch.setattr(PPO, "train", lambda model: bonuses.append(model.ent_coef))
+    slow = hg.scenario("lh").model_copy(update={"beta": 1e-6})  # a typical wait of 100
+    fade = {"ent_coef": 0.2, "final_ent_coef": 0.04, "ent_fraction": 0.5, "ent_power": 2}
+    run_of("ppo", slow, 800, n_envs=50, n_steps=2, batch_size=100, ent_limit=limit, **fade)
+    assert bonuses == approx(scale * np.array([0.13, 0.08, 0.05] + [0.04] * 5))
+
+
+def test_a_city_has_its_own_number_of_visits(tmp_path):
+    def oldest(name, problem, **visits):
+        trained("dqn", problem, 6000, tmp_path / name, **visits)
+        return DQN.load(tmp_path / name / "model.zip").q_net.features_extractor.oldest.tolist()
+
+    city = hg.City(sites=["default", "lh"], cap=1, max_age=12)
+    # All steps are at or past age 1, and not all of them are past it.
+    assert oldest("city", city, age_visits=1, city_age_visits=6000) == [1, 1]
+    assert min(oldest("unset", city, age_visits=1, city_age_visits=None)) > 5
+    assert min(oldest("site", hg.scenario("lh"), age_visits=1, city_age_visits=6000)) > 5
 
 
 def test_late_copies_wait_longer_by_their_share_of_the_greedy_wait():
